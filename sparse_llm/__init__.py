@@ -1,0 +1,13 @@
+"""Pretrain language models with sparse MLP activations, and run them through sparse kernels."""
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `sparse-llm --help` does not wait for torch.
+    if name == "ops":
+        return importlib.import_module("sparse_llm.ops")
+    raise AttributeError(f"module 'sparse_llm' has no attribute {name!r}")
