@@ -1,0 +1,21 @@
+"""Finds the text column among a table's names."""
+
+from collections.abc import Sequence
+
+from sparse_llm.data.errors import DataError
+
+
+def same_name(name: str, wanted: str) -> bool:
+    return name.strip().casefold() == wanted.strip().casefold()
+
+
+def find_column(names: Sequence[str], wanted: str, place: str) -> int:
+    """The exact name, or else the one name that differs from it only in letter case or padding."""
+    found = [i for i, name in enumerate(names) if name == wanted]
+    found = found or [i for i, name in enumerate(names) if same_name(name, wanted)]
+    if len(found) > 1:
+        raise DataError(f"{place}: {len(found)} columns are called {wanted!r}; rename all but one.")
+    if not found:
+        listed = ", ".join(repr(name[:30]) for name in names[:12]) or "none"
+        raise DataError(f"{place}: no column {wanted!r} (it has {listed}); name the right one with data.text_column.")
+    return found[0]

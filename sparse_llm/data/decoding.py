@@ -1,0 +1,134 @@
+"""Bytes -> text, in one place: compression, byte-order marks, encodings and line ends."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import zlib
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+import zstandard
+
+from sparse_llm.data.config import MAX_DOCUMENT_CHARS
+from sparse_llm.data.errors import DataError, one_line
+
+_CHUNK_BYTES = 1 << 20
+_ZSTD_STEP_BYTES = 1 << 10  # zstd's decompressor has no output limit; this much input gives at most 32 MiB
+
+# UTF-32 first: its little-endian mark starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+
+
+def too_long(place: str, way_out: str) -> DataError:
+    return DataError(f"{place}: a document is over the limit of {MAX_DOCUMENT_CHARS:,} characters; {way_out}.")
+
+
+def read_text(path: str, name: str, fallback: str | None) -> Iterator[str]:
+    """The file's text in chunks, with `\\n` line ends. `fallback` is the encoding of files that are not Unicode."""
+    chunks = _read_bytes(path, name)
+    head = next(chunks, b"")
+    if head.startswith(b"version https://git-lfs.github.com/spec/"):
+        raise DataError(f"{name} is a Git LFS pointer, not the data; run `git lfs pull`.")
+    encoding = _marked_encoding(head) or (fallback if fallback and not _is_utf8(path, name) else "utf-8")
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), translate=True)
+    line, at_start = 1, True
+    for chunk in chain([head], chunks, [b""]):
+        try:
+            text = decoder.decode(chunk, final=not chunk)
+        except UnicodeDecodeError as error:
+            line += error.object[: error.start].decode(encoding, "replace").count("\n")
+            raise DataError(
+                f"{name}, line {line}: byte 0x{error.object[error.start]:02x} is not valid {encoding}; "
+                "save the file as UTF-8, or name its encoding, as in data.encoding=cp1252."
+            ) from None
+        if (nul := text.find("\0")) >= 0:
+            line += text.count("\n", 0, nul)
+            raise DataError(f"{name}, line {line}: a NUL byte, so this is not plain text; save the file as UTF-8.")
+        line += text.count("\n")
+        if text:
+            yield text.lstrip("\ufeff") if at_start else text
+            at_start = False
+
+
+def split_lines(chunks: Iterable[str], name: str) -> Iterator[str]:
+    """Lines with their `\\n`. Unlike `str.splitlines`, form feeds and U+2028 stay inside a line."""
+    start: list[str] = []
+    start_chars, line = 0, 1
+    for chunk in chunks:
+        *ended, rest = chunk.split("\n")
+        if start_chars + len(ended[0] if ended else rest) > MAX_DOCUMENT_CHARS:
+            raise too_long(f"{name}, line {line}", "break the line up")
+        if ended:
+            ended[0] = "".join([*start, ended[0]])
+            start, start_chars = [], 0
+            line += len(ended)
+            yield from (text + "\n" for text in ended)
+        start.append(rest)
+        start_chars += len(rest)
+    if start_chars:
+        yield "".join(start)
+
+
+def _marked_encoding(head: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    # UTF-16 without a mark: spaces, digits and Latin letters put their zero bytes all on one side.
+    even, odd = head[0:65536:2].count(0), head[1:65536:2].count(0)
+    if max(even, odd) > 8 * min(even, odd) and max(even, odd) > max(1, min(len(head), 65536) // 32):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _is_utf8(path: str, name: str) -> bool:
+    try:
+        return not any("\0" in text for text in codecs.iterdecode(_read_bytes(path, name), "utf-8"))
+    except UnicodeDecodeError:
+        return False
+
+
+def _read_bytes(path: str, name: str) -> Iterator[bytes]:
+    """Decompresses by content, since browsers and servers unpack files without renaming them."""
+    try:
+        with open(path, "rb") as file:
+            magic = file.peek(10)[:10]
+            stream: io.BufferedIOBase = file
+            if magic.startswith(b"\x28\xb5\x2f\xfd") or magic[1:4] == b"\x2a\x4d\x18":
+                yield from _read_zstd(file)
+                return
+            if magic.startswith(b"\x1f\x8b"):
+                stream = gzip.GzipFile(fileobj=file)
+            elif magic.startswith(b"BZh") and magic[4:] == b"1AY&SY":
+                stream = bz2.BZ2File(file)
+            elif magic.startswith(b"\xfd7zXZ\0"):
+                stream = lzma.LZMAFile(file)  # noqa: SIM115 (`file` owns the descriptor)
+            while chunk := stream.read(_CHUNK_BYTES):
+                yield chunk
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError) as error:
+        raise DataError(f"{name} cannot be read ({one_line(error)}); copy or download it again.") from None
+
+
+def _read_zstd(file: io.BufferedIOBase) -> Iterator[bytes]:
+    """Frame by frame, because zstandard's own stream reader takes a truncated file for a whole one."""
+    decompressor = zstandard.ZstdDecompressor(max_window_size=1 << 31)
+    frame = decompressor.decompressobj()
+    out = bytearray()
+    while data := (frame.eof and frame.unused_data) or file.read(_ZSTD_STEP_BYTES):
+        if frame.eof:
+            frame = decompressor.decompressobj()
+        out += frame.decompress(data)
+        if len(out) >= _CHUNK_BYTES:
+            yield bytes(out)
+            out.clear()
+    if not frame.eof:
+        raise EOFError("the file ends inside a zstd frame")
+    if out:
+        yield bytes(out)

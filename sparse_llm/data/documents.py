@@ -1,0 +1,75 @@
+"""Any file of a source as a stream of documents."""
+
+import logging
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from sparse_llm.data.config import DataConfig
+from sparse_llm.data.decoding import read_text
+from sparse_llm.data.errors import DataError
+from sparse_llm.data.listing import format_of
+from sparse_llm.data.network import Network
+from sparse_llm.data.read_arrow import arrow_documents, parquet_documents
+from sparse_llm.data.read_csv import csv_documents
+from sparse_llm.data.read_json import json_documents
+from sparse_llm.data.read_plain import plain_documents
+from sparse_llm.data.source_file import SourceFile
+from sparse_llm.data.sources import list_files
+
+log = logging.getLogger(__name__)
+
+
+def read_documents(files: Any, text_column: str = "text", **options: Any) -> Iterator[str]:
+    """The documents of a file, folder, glob or URL, or of a list of them, in order and without the empty ones.
+
+    `options` are other fields of `DataConfig`, such as `encoding` or `text_unit`.
+    """
+    cfg = DataConfig(name="local", files=files, text_column=text_column, **options)
+    cfg.check()
+    network = Network(cfg)
+    empty = 0
+    for file in list_files(files, "data.files", cfg, network):
+        for text in file_documents(file, cfg, network):
+            if is_empty(text):
+                empty += 1
+            else:
+                yield text
+    if empty:
+        log.warning("Skipped %d empty documents", empty)
+
+
+def is_empty(text: str) -> bool:
+    return not text or text.isspace()
+
+
+def file_format(file: SourceFile, cfg: DataConfig) -> str:
+    if kind := cfg.format or format_of(file.name):
+        return kind
+    raise DataError(f"{file.name}: the name does not tell the format; name it, as in data.format=json.")
+
+
+def file_documents(file: SourceFile, cfg: DataConfig, network: Network, scratch: Path | None = None) -> Iterator[str]:
+    """All documents of one file, the empty ones too. A remote file is first downloaded into `scratch`."""
+    kind = file_format(file, cfg)
+    if not file.is_remote:
+        yield from _documents(file.path, file.name, kind, cfg)
+        return
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
+        path = Path(folder) / "download"
+        network.download(file.url(network.endpoint), path, file.size, file.etag)
+        yield from _documents(str(path), file.name, kind, cfg)
+
+
+def _documents(path: str, name: str, kind: str, cfg: DataConfig) -> Iterator[str]:
+    if kind == "parquet":
+        return parquet_documents(path, name, cfg.text_column)
+    if kind == "arrow":
+        return arrow_documents(path, name, cfg.text_column)
+    chunks = read_text(path, name, cfg.encoding)
+    if kind == "json":
+        return json_documents(chunks, name, cfg.text_column)
+    if kind == "text":
+        return plain_documents(chunks, name, cfg.text_unit)
+    return csv_documents(chunks, name, cfg.text_column, "\t" if kind == "tsv" else ",", cfg.csv_quotes)

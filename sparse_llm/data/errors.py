@@ -1,0 +1,10 @@
+"""The one error of this package."""
+
+
+class DataError(Exception):
+    """One line that names the key or file, the cause and the way out."""
+
+
+def one_line(error: BaseException) -> str:
+    """Another library's error, short enough to quote inside ours."""
+    return " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__

@@ -1,0 +1,127 @@
+"""A lane: one endless stream of tokens, which knows the position of each."""
+
+from collections import deque
+from concurrent.futures import Future, wait
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from sparse_llm.data.documents import is_empty
+from sparse_llm.data.holdout import text_hash
+from sparse_llm.data.network import Stopped, in_background
+from sparse_llm.data.order import Block, Order, no_training_text
+
+_STRINGS_AT_ONCE = 32
+
+
+class Position(NamedTuple):
+    slot: int
+    block: int = 0  # in the slot's piece
+    document: int = 0  # in the shuffled block
+    token: int = 0
+    empty_documents: int = 0  # passed in the first epoch
+
+
+@dataclass(slots=True)
+class Document:
+    position: Position
+    start: float  # in pieces read by this lane
+    span: float
+    tokens: np.ndarray = field(init=False)
+
+
+class Lane:
+    def __init__(self, order: Order, held_out: frozenset[int], lanes: int, position: Position) -> None:
+        self.ready_tokens = -position.token
+        self._order = order
+        self._held_out = held_out
+        self._lanes = lanes
+        self._ready: deque[Document] = deque()
+        self._offset = position.token  # into the first ready document
+        self._empty = position.empty_documents
+
+        # The reading end runs ahead of the ready documents.
+        self._place = (position.slot, position.block, 1)  # the last number is the piece's count of blocks
+        self._texts = pa.chunked_array([], pa.large_string())
+        self._strings: deque[str] = deque()
+        self._next_document = 0
+        self._upcoming = (position.slot, position.block, position.document)
+        self._fetching: Future[Block] | None = None
+        self._prefetch()
+
+    @property
+    def position(self) -> Position:
+        slot, block, document, _, empty = self._ready[0].position
+        return Position(slot, block, document, self._offset, empty)
+
+    @property
+    def epoch(self) -> float:
+        first = self._ready[0]
+        return (first.start + first.span * self._offset / len(first.tokens)) * self._lanes / self._order.pieces
+
+    def read(self) -> tuple[Document, str]:
+        """The next training document, to be tokenised and given to `push`."""
+        first_slot = self._place[0]
+        while True:
+            while self._next_document >= len(self._texts):
+                self._open_next_block()
+                if self._place[0] - first_slot > self._order.patience * self._lanes:
+                    raise no_training_text()
+            slot, block, blocks = self._place
+            index, count = self._next_document, len(self._texts)
+            self._next_document += 1
+            if not self._strings:  # the block stays in Arrow's UTF-8; Python strings can be four times as large
+                self._strings.extend(self._texts.slice(index, _STRINGS_AT_ONCE).to_pylist())
+            text = self._strings.popleft()
+            if 2 * self._next_document >= count:
+                self._prefetch()
+            if is_empty(text):
+                self._empty += slot < self._order.pieces
+            elif text_hash(text) not in self._held_out:
+                start = slot // self._lanes + (block + index / count) / blocks
+                return Document(Position(slot, block, index, 0, self._empty), start, 1 / count / blocks), text
+
+    def push(self, document: Document, tokens: np.ndarray) -> None:
+        document.tokens = tokens
+        self._ready.append(document)
+        self.ready_tokens += len(tokens)
+
+    def take(self, out: np.ndarray) -> None:
+        """Fills `out`. Its last token is kept to start the next take, so that every token is a target once."""
+        filled = 0
+        while True:
+            part = self._ready[0].tokens[self._offset : self._offset + len(out) - filled]
+            out[filled : filled + len(part)] = part
+            filled += len(part)
+            if filled == len(out):
+                break
+            self._ready.popleft()
+            self._offset = 0
+        self._offset += len(part) - 1
+        self.ready_tokens -= len(out) - 1
+
+    def wait_for_fetch(self) -> None:
+        if self._fetching:
+            wait([self._fetching])
+
+    def _prefetch(self) -> None:
+        if self._order.is_remote and self._fetching is None:
+            self._fetching = in_background(partial(self._order.fetch, *self._upcoming[:2], self._lanes))
+
+    def _open_next_block(self) -> None:
+        network = self._order.row_groups.network
+        if network.stopped.is_set():
+            raise Stopped
+        if self._fetching:
+            block = network.result(self._fetching)
+        else:
+            block = self._order.fetch(*self._upcoming[:2], self._lanes)
+        self._fetching = None
+        self._texts = self._order.documents(block)
+        self._place = (block.slot, block.index, block.of)
+        self._next_document = self._upcoming[2]
+        more = block.index + 1 < block.of
+        self._upcoming = (block.slot, block.index + 1, 0) if more else (block.slot + self._lanes, 0, 0)

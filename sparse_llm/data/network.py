@@ -1,0 +1,188 @@
+"""HTTP with bounded retries, which can be abandoned at any moment.
+
+The hub client's own retries cannot serve a training run: they can outlast NCCL's timeout, and cannot be interrupted.
+"""
+
+import logging
+import random
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import httpx2
+from huggingface_hub import constants, get_session, get_token
+from huggingface_hub.errors import OfflineModeIsEnabled
+from huggingface_hub.utils import parse_ratelimit_headers
+
+from sparse_llm.data.config import DataConfig
+from sparse_llm.data.errors import DataError, one_line
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+MAX_WAIT_SECONDS = 30.0
+POLL_SECONDS = 0.05
+_DOWNLOAD_STEP_BYTES = 16 << 20
+
+
+class Stopped(Exception):
+    """The reader was closed while it waited."""
+
+
+class _Transient(Exception):
+    def __init__(self, cause: str, wait_seconds: float = 0.0) -> None:
+        super().__init__(cause)
+        self.wait_seconds = wait_seconds
+
+
+@dataclass(frozen=True)
+class Description:
+    size: int | None  # None if the server does not serve ranges
+    etag: str | None
+
+
+def in_background(work: Callable[[], T]) -> Future[T]:
+    """Runs in a daemon thread: an executor's threads are joined at exit, so a stalled socket would hang it."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="sparse-llm-data", daemon=True).start()
+    return future
+
+
+def without_secrets(url: str) -> str:
+    """A URL for messages: passwords and signed queries stay out of logs."""
+    parsed = httpx2.URL(url)
+    return f"{parsed.scheme}://{parsed.netloc.decode()}{parsed.path}"
+
+
+class Network:
+    def __init__(self, cfg: DataConfig) -> None:
+        self.endpoint = (cfg.endpoint or constants.ENDPOINT).rstrip("/")
+        self.stopped = threading.Event()
+        self._cfg = cfg
+        self._connections = threading.Semaphore(cfg.connections)
+        self._outage: str | None = None
+
+    def json(self, url: str) -> tuple[Any, str | None]:
+        """A JSON answer and the URL of its next page."""
+
+        def take(response: httpx2.Response) -> tuple[Any, str | None]:
+            response.read()
+            try:
+                return response.json(), response.links.get("next", {}).get("url")
+            except ValueError:
+                raise _Transient("the answer is not JSON") from None
+
+        return self._get(url, {}, take)
+
+    def describe(self, url: str) -> Description:
+        # A one-byte GET, because signed URLs often refuse HEAD.
+        def take(response: httpx2.Response) -> Description:
+            if response.headers.get("content-type", "").startswith("text/html"):
+                raise DataError(f"{without_secrets(url)} is a web page, not a data file; use the link to the raw file.")
+            total = response.headers.get("content-range", "").rpartition("/")[2]
+            return Description(int(total) if total.isdigit() else None, response.headers.get("etag"))
+
+        return self._get(url, {"Range": "bytes=0-0", "Accept-Encoding": "identity"}, take)
+
+    def read(self, url: str, start: int, end: int, size: int, etag: str | None) -> bytes:
+        """Bytes `start` to `end` of a file that must still have this size and ETag."""
+
+        def take(response: httpx2.Response) -> bytes:
+            if response.status_code != 206:
+                raise _Transient("the server ignored the Range header")
+            same_range = response.headers.get("content-range") == f"bytes {start}-{end - 1}/{size}"
+            if not same_range or (etag and response.headers.get("etag", etag) != etag):
+                raise DataError(f"{without_secrets(url)} changed since the run began; restore it or use a new run.dir.")
+            if len(body := response.read()) != end - start:
+                raise _Transient(f"got {len(body)} of {end - start} bytes")
+            return body
+
+        return self._get(url, {"Range": f"bytes={start}-{end - 1}", "Accept-Encoding": "identity"}, take)
+
+    def download(self, url: str, path: Path, size: int | None, etag: str | None) -> None:
+        def take_whole(response: httpx2.Response) -> None:
+            with path.open("wb") as file:
+                file.writelines(response.iter_bytes())
+
+        if size is None:
+            self._get(url, {}, take_whole)
+            return
+        with path.open("wb") as file:
+            for start in range(0, size, _DOWNLOAD_STEP_BYTES):
+                file.write(self.read(url, start, min(start + _DOWNLOAD_STEP_BYTES, size), size, etag))
+
+    def result(self, future: Future[T]) -> T:
+        while not future.done():
+            if self.stopped.is_set():
+                raise Stopped
+            wait([future], POLL_SECONDS)
+        return future.result()
+
+    def _get(self, url: str, headers: dict[str, str], take: Callable[[httpx2.Response], T]) -> T:
+        with self._connections:
+            attempt = 0
+            # Once one request has given up, those queued behind it do not each wait out the same outage.
+            while self._outage is None:
+                if self.stopped.is_set():
+                    raise Stopped
+                try:
+                    return self.result(in_background(lambda: self._try(url, headers, take)))
+                except _Transient as error:
+                    attempt += 1
+                    self._back_off(without_secrets(url), error, attempt)
+        raise DataError(self._outage)
+
+    def _back_off(self, name: str, error: _Transient, attempt: int) -> None:
+        if attempt > self._cfg.retries:
+            self._outage = (
+                f"{name}: {error}, after {attempt} tries; check the network and run the same command again, "
+                "or raise data.retries."
+            )
+            return
+        # Jitter keeps ranks from coming back together; it has no effect on the tokens.
+        seconds = self._cfg.backoff * 2 ** min(attempt - 1, 20) * random.SystemRandom().uniform(0.75, 1.25)
+        seconds = min(max(seconds, error.wait_seconds), MAX_WAIT_SECONDS)
+        log.warning("%s: %s; retry %d of %d in %.1f s", name, error, attempt, self._cfg.retries, seconds)
+        self.stopped.wait(seconds)
+
+    def _try(self, url: str, headers: dict[str, str], take: Callable[[httpx2.Response], T]) -> T:
+        on_hub = url.startswith(f"{self.endpoint}/")
+        if on_hub and not constants.HF_HUB_DISABLE_IMPLICIT_TOKEN and (token := get_token()):
+            headers = {**headers, "Authorization": f"Bearer {token}"}  # httpx drops it on a redirect to another host
+        try:
+            with get_session().stream("GET", url, headers=headers, timeout=self._cfg.timeout) as response:
+                _check_status(response, without_secrets(url), on_hub)
+                return take(response)
+        except OfflineModeIsEnabled:
+            raise DataError(f"{without_secrets(url)} is out of reach while HF_HUB_OFFLINE is set; unset it.") from None
+        except httpx2.TimeoutException:
+            raise _Transient(f"no answer for {self._cfg.timeout:g} s") from None
+        except httpx2.RequestError as error:
+            raise _Transient(one_line(error)) from None
+
+
+def _check_status(response: httpx2.Response, name: str, on_hub: bool) -> None:
+    status = response.status_code
+    if response.is_success or status == 416:  # the range of an empty file; the callers check Content-Range
+        return
+    cause = f"HTTP {status} {response.headers.get('x-error-code') or response.reason_phrase}"
+    if status in (408, 425, 429) or status >= 500:
+        asked = response.headers.get("retry-after", "")
+        limit = parse_ratelimit_headers(response.headers)
+        reset = limit.reset_in_seconds if limit and limit.remaining == 0 else 0
+        raise _Transient(cause, max(int(asked) if asked.isdigit() else 0, reset))
+    if on_hub:
+        raise DataError(
+            f"{name}: {cause}; check data.repo and data.revision, and run `hf auth login` if it is private or gated."
+        )
+    raise DataError(f"{name}: {cause}; check the URL.")

@@ -1,0 +1,72 @@
+"""Documents from parquet and Arrow files."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from sparse_llm.data.columns import find_column
+from sparse_llm.data.config import MAX_DOCUMENT_CHARS
+from sparse_llm.data.decoding import too_long
+from sparse_llm.data.errors import DataError, one_line
+
+_TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.null())
+
+
+@contextmanager
+def arrow_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError) as error:
+        raise DataError(f"{name} cannot be read ({one_line(error)}); copy or download it again.") from None
+
+
+def text_field(schema: pa.Schema, column: str, name: str) -> str:
+    """The name under which the table holds `column`, checked to be text."""
+    field = schema.field(find_column(schema.names, column, name))
+    if (field.type.value_type if pa.types.is_dictionary(field.type) else field.type) not in _TEXT_TYPES:
+        raise DataError(f"{name}: column {field.name!r} holds {field.type}, not text; set data.text_column.")
+    return str(field.name)
+
+
+def as_text(values: pa.Array | pa.ChunkedArray, name: str, first_row: int) -> pa.Array | pa.ChunkedArray:
+    """A column as valid strings within the limit for one document. Nulls stay."""
+    try:
+        texts = values.cast(pa.large_string())
+        texts.validate(full=True)
+    except pa.ArrowInvalid:
+        rows = f"rows {first_row + 1} to {first_row + len(values)}"
+        raise DataError(f"{name}, {rows}: the text is not valid UTF-8; save the file again as UTF-8.") from None
+    if texts.nbytes > MAX_DOCUMENT_CHARS:
+        row = pc.index(pc.greater(pc.utf8_length(texts), MAX_DOCUMENT_CHARS), True).as_py()
+        if row >= 0:
+            raise too_long(f"{name}, row {first_row + row + 1}", "split it into several rows")
+    return texts
+
+
+def parquet_documents(path: str, name: str, column: str) -> Iterator[str]:
+    with arrow_errors(name), pa.OSFile(path) as source:
+        file = pq.ParquetFile(source, pre_buffer=False, buffer_size=1 << 20, page_checksum_verification=True)
+        field = text_field(file.schema_arrow, column, name)
+        yield from _documents(file.iter_batches(256, columns=[field], use_threads=False), field, name)
+
+
+def arrow_documents(path: str, name: str, column: str) -> Iterator[str]:
+    with arrow_errors(name), pa.OSFile(path) as source:
+        is_file_format = source.read(6) == b"ARROW1"
+        source.seek(0)
+        if is_file_format:
+            reader = pa.ipc.open_file(source)
+            batches = map(reader.get_batch, range(reader.num_record_batches))
+        else:  # what `Dataset.save_to_disk` writes
+            reader = batches = pa.ipc.open_stream(source)
+        yield from _documents(batches, text_field(reader.schema, column, name), name)
+
+
+def _documents(batches: Iterator[pa.RecordBatch], field: str, name: str) -> Iterator[str]:
+    row = 0
+    for batch in batches:
+        yield from (text or "" for text in as_text(batch.column(field), name, row).to_pylist())
+        row += batch.num_rows

@@ -1,0 +1,16 @@
+"""`data=sample`: the manual pages and standard library of the running Python, so that nothing is shipped or fetched."""
+
+import sysconfig
+import tokenize
+from collections.abc import Iterator
+from pathlib import Path
+from pydoc_data.topics import topics
+
+
+def sample_documents() -> Iterator[str]:
+    yield from (topics[name] for name in sorted(topics))
+    for path in sorted(Path(sysconfig.get_path("stdlib")).glob("*.py")):
+        # These two describe the machine, not Python.
+        if not path.name.startswith(("_sysconfigdata", "sitecustomize")):
+            with tokenize.open(path) as file:
+                yield file.read()

@@ -1,0 +1,32 @@
+"""One file of a source, pinned so that a change is noticed."""
+
+from dataclasses import dataclass
+from urllib.parse import quote
+
+from sparse_llm.data.network import without_secrets
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    path: str  # a local path, a URL, or a path inside `repo`
+    size: int | None  # None for a URL whose server does not serve ranges
+    repo: str | None = None
+    revision: str | None = None  # a commit
+    etag: str | None = None
+    mtime_ns: int | None = None
+    digest: str | None = None
+
+    @property
+    def is_remote(self) -> bool:
+        return self.repo is not None or self.path.lower().startswith(("http://", "https://"))
+
+    @property
+    def name(self) -> str:
+        if self.repo:
+            return f"{self.repo}/{self.path}"
+        return without_secrets(self.path) if self.is_remote else self.path
+
+    def url(self, endpoint: str) -> str:
+        if self.repo:
+            return f"{endpoint}/datasets/{self.repo}/resolve/{self.revision}/{quote(self.path)}"
+        return self.path
