@@ -1,0 +1,90 @@
+// The C interface of the CPU library: it gives the pointers their type and calls a kernel.
+#include "gate.h"
+#include "hybrid.h"
+
+namespace {
+
+// Casts the interface's untyped pointers to T, and keeps their constness.
+template <class T>
+struct As {
+  using Value = T;
+  const T* operator()(const void* pointer) const { return static_cast<const T*>(pointer); }
+  T* operator()(void* pointer) const { return static_cast<T*>(pointer); }
+};
+
+template <class Kernel>
+const char* run(const sl_call* call, Kernel kernel) {
+  try {
+    if (call->dtype == SL_FLOAT32) {
+      kernel(As<float>{});
+    } else if (call->dtype == SL_BFLOAT16) {
+      kernel(As<sl::bf16>{});
+    } else {
+      return "the CPU kernels take float32 or bfloat16";
+    }
+  } catch (const std::bad_alloc&) {
+    return "out of memory";
+  }
+  return nullptr;
+}
+
+}  // namespace
+
+int64_t sl_output_workspace_bytes(const sl_call*) { return 0; }
+
+int64_t sl_transpose_workspace_bytes(const sl_call* call) { return sl::transpose_workspace_bytes(*call); }
+
+const char* sl_gate_to_twell(const sl_call* call, int32_t route, const void* x, const void* gate, const sl_twell* out) {
+  if (route != 0) return "the CPU library has one GEMM";
+  return run(call, [&](auto as) { sl::gate_to_twell(*call, as(x), as(gate), *out); });
+}
+
+const char* sl_scores_to_twell(const sl_call* call, const void* scores, const sl_twell* out) {
+  return run(call, [&](auto as) { sl::scores_to_twell(*call, as(scores), *out); });
+}
+
+const char* sl_twell_to_output(const sl_call* call, const sl_twell* twell, const void* x, const void* gate,
+                               const void* up, const void* down, void* y, float* row_l1, int32_t* counts,
+                               uint8_t* fired, void*) {
+  return run(call, [&](auto as) {
+    sl::twell_to_output(*call, *twell, as(x), as(gate), as(up), as(down), as(y), row_l1, counts, fired);
+  });
+}
+
+const char* sl_twell_to_hybrid(const sl_call* call, const sl_twell* twell, const void* x, const void* gate,
+                               const sl_hybrid* out, uint8_t* fired, int32_t* needed) {
+  return run(call, [&](auto as) { sl::twell_to_hybrid(*call, *twell, as(x), as(gate), *out, fired, needed); });
+}
+
+const char* sl_dense_to_hybrid(const sl_call* call, const sl_hybrid* pattern, const void* a, const void* weight,
+                               void* values) {
+  return run(call, [&](auto as) { sl::dense_to_hybrid(*call, *pattern, as(a), as(weight), as(values)); });
+}
+
+const char* sl_hybrid_activate(const sl_call* call, const sl_hybrid* pattern, const void* up, void* h, float* row_l1) {
+  return run(call, [&](auto as) { sl::hybrid_activate(*call, *pattern, as(up), as(h), row_l1); });
+}
+
+const char* sl_hybrid_to_dense(const sl_call* call, const sl_hybrid* pattern, const void* values, const void* weight,
+                               const void* values2, const void* weight2, void* out) {
+  return run(call, [&](auto as) {
+    sl::hybrid_to_dense(*call, *pattern, as(values), as(weight), as(values2), as(weight2), as(out));
+  });
+}
+
+const char* sl_inject_l1(const sl_call* call, const sl_hybrid* pattern, const void* up, const float* l1_grad,
+                         void* grad, void* grad_up, void* h) {
+  return run(call, [&](auto as) { sl::inject_l1(*call, *pattern, as(up), *l1_grad, as(grad), as(grad_up), as(h)); });
+}
+
+const char* sl_hybrid_transpose(const sl_call* call, const sl_hybrid* pattern, const sl_transposed* out,
+                                void* workspace) {
+  return run(call, [&](auto as) {
+    sl::hybrid_transpose<typename decltype(as)::Value>(*call, *pattern, *out, static_cast<int64_t*>(workspace));
+  });
+}
+
+const char* sl_transposed_to_dense(const sl_call* call, const sl_hybrid* pattern, const sl_transposed* transposed,
+                                   const void* values, const void* a, void* out) {
+  return run(call, [&](auto as) { sl::transposed_to_dense(*call, *pattern, *transposed, as(values), as(a), as(out)); });
+}

@@ -1,0 +1,137 @@
+// Dot products with, and weighted sums of, scattered matrix rows: the inner loops of every sparse kernel.
+#pragma once
+
+#include <algorithm>
+
+#include "parallel.h"
+#include "simd.h"
+
+namespace sl {
+
+// Rows read side by side. That many streams hide the memory's latency, and share each load of the other operand.
+constexpr int kGroup = 8;
+
+template <class T>
+void widen_row(const T* from, int64_t size, float* to) {
+  int64_t k = 0;
+  for (; k + kLanes <= size; k += kLanes) store(to + k, load(from + k));
+  for (; k < size; ++k) to[k] = widen(from[k]);
+}
+
+// The row in fp32, valid until this thread asks for another.
+template <class T>
+const float* input_row(const T* row, int64_t size) {
+  if constexpr (sizeof(T) == sizeof(float)) {
+    return row;
+  } else {
+    float* wide = scratch<Use::kInput>(size);
+    widen_row(row, size, wide);
+    return wide;
+  }
+}
+
+// out[i] = x . rows[i]
+template <class T, int kRows = kGroup>
+void dot_rows(const float* x, const T* const* rows, int count, int64_t size, float* out) {
+  for (; count >= kRows; count -= kRows, rows += kRows, out += kRows) {
+    Vec sums[kRows] = {};
+    int64_t k = 0;
+    for (; k + kLanes <= size; k += kLanes) {
+      const Vec xs = load(x + k);
+#pragma GCC unroll 8
+      for (int i = 0; i < kRows; ++i) sums[i] = fma(xs, load(rows[i] + k), sums[i]);
+    }
+#pragma GCC unroll 8
+    for (int i = 0; i < kRows; ++i) out[i] = sum_lanes(sums[i]);
+    for (; k < size; ++k) {
+      for (int i = 0; i < kRows; ++i) out[i] += x[k] * widen(rows[i][k]);
+    }
+  }
+  if constexpr (kRows > 1) dot_rows<T, kRows / 2>(x, rows, count, size, out);
+}
+
+// sums += factors[i] * rows[i], for every i
+template <class T, int kRows = kGroup>
+void add_rows(const float* factors, const T* const* rows, int count, int64_t size, float* sums) {
+  for (; count >= kRows; count -= kRows, rows += kRows, factors += kRows) {
+    Vec scales[kRows];
+    const T* from[kRows];  // a copy, which the stores below cannot alias
+    for (int i = 0; i < kRows; ++i) scales[i] = splat(factors[i]), from[i] = rows[i];
+    int64_t k = 0;
+    for (; k + kLanes <= size; k += kLanes) {
+      Vec total = load(sums + k);
+#pragma GCC unroll 8
+      for (int i = 0; i < kRows; ++i) total = fma(scales[i], load(from[i] + k), total);
+      store(sums + k, total);
+    }
+    for (; k < size; ++k) {
+      for (int i = 0; i < kRows; ++i) sums[k] += factors[i] * widen(from[i][k]);
+    }
+  }
+  if constexpr (kRows > 1) add_rows<T, kRows / 2>(factors, rows, count, size, sums);
+}
+
+// A weighted sum of rows, in fp32. A thread may have one at a time.
+template <class T>
+class RowSum {
+ public:
+  explicit RowSum(int64_t size) : size_(size), sums_(scratch<Use::kSums>(size)) { std::fill_n(sums_, size, 0.0f); }
+
+  void add(float factor, const T* row) {
+    factors_[count_] = factor;
+    rows_[count_] = row;
+    if (++count_ == kGroup) flush();
+  }
+
+  void write(T* out) {
+    flush();
+    for (int64_t k = 0, size = size_; k < size; ++k) out[k] = narrow<T>(sums_[k]);
+  }
+
+ private:
+  void flush() {
+    add_rows(factors_, rows_, count_, size_, sums_);
+    count_ = 0;
+  }
+
+  int64_t size_;
+  float* sums_;
+  int count_ = 0;
+  float factors_[kGroup];
+  const T* rows_[kGroup];
+};
+
+// Dot products of `x` with rows. Each goes to done(tag, product), in the order of the calls to add.
+template <class T, class Tag, class Done>
+class RowDots {
+ public:
+  RowDots(const float* x, int64_t size, Done done) : x_(x), size_(size), done_(done) {}
+
+  void add(Tag tag, const T* row) {
+    tags_[count_] = tag;
+    rows_[count_] = row;
+    if (++count_ == kGroup) flush();
+  }
+
+  void flush() {
+    float products[kGroup];
+    dot_rows(x_, rows_, count_, size_, products);
+    for (int i = 0; i < count_; ++i) done_(tags_[i], products[i]);
+    count_ = 0;
+  }
+
+ private:
+  const float* x_;
+  int64_t size_;
+  Done done_;
+  int count_ = 0;
+  Tag tags_[kGroup];
+  const T* rows_[kGroup];
+};
+
+template <class T, class Tag, class Done>
+RowDots<T, Tag, Done> row_dots(const float* x, int64_t size, Done done) {
+  return {x, size, done};
+}
+
+}  // namespace sl

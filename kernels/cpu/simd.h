@@ -1,0 +1,99 @@
+// The few vector operations that the kernels need, and the GEMM's register tile, for each instruction set.
+#pragma once
+
+#include "formats.h"
+
+#if defined(SL_AVX512) || defined(SL_AVX2)
+#include <immintrin.h>
+#endif
+
+namespace sl {
+
+#if defined(SL_AVX512)
+
+using Vec = __m512;
+constexpr int kLanes = 16, kStripNeurons = 8, kPanelVecs = 3;  // 24 sums in 32 registers
+
+inline Vec splat(float value) { return _mm512_set1_ps(value); }
+inline Vec fma(Vec a, Vec b, Vec c) { return _mm512_fmadd_ps(a, b, c); }
+inline Vec load(const float* from) { return _mm512_loadu_ps(from); }
+inline Vec load(const bf16* from) {
+  const __m256i halves = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(from));
+  return _mm512_castsi512_ps(_mm512_slli_epi32(_mm512_cvtepu16_epi32(halves), 16));
+}
+inline uint32_t active_lanes(Vec v) { return _mm512_cmp_ps_mask(v, _mm512_setzero_ps(), _CMP_NLE_UQ); }
+
+#elif defined(SL_AVX2)
+
+using Vec = __m256;
+constexpr int kLanes = 8, kStripNeurons = 6, kPanelVecs = 2;  // 12 sums in 16 registers
+
+inline Vec splat(float value) { return _mm256_set1_ps(value); }
+inline Vec fma(Vec a, Vec b, Vec c) { return _mm256_fmadd_ps(a, b, c); }
+inline Vec load(const float* from) { return _mm256_loadu_ps(from); }
+inline Vec load(const bf16* from) {
+  const __m128i halves = _mm_loadu_si128(reinterpret_cast<const __m128i*>(from));
+  return _mm256_castsi256_ps(_mm256_slli_epi32(_mm256_cvtepu16_epi32(halves), 16));
+}
+inline uint32_t active_lanes(Vec v) { return _mm256_movemask_ps(_mm256_cmp_ps(v, _mm256_setzero_ps(), _CMP_NLE_UQ)); }
+
+#else
+
+// The compiler's own vectors, which become NEON on ARM and SSE2 on x86.
+using Vec = float __attribute__((vector_size(16)));
+constexpr int kLanes = 4, kStripNeurons = 4, kPanelVecs = 3;
+
+inline Vec splat(float value) { return Vec{value, value, value, value}; }
+inline Vec fma(Vec a, Vec b, Vec c) { return a * b + c; }
+inline Vec load(const float* from) {
+  Vec v;
+  memcpy(&v, from, sizeof(v));
+  return v;
+}
+inline Vec load(const bf16* from) {
+  uint16_t halves __attribute__((vector_size(8)));
+  using Words = uint32_t __attribute__((vector_size(16)));
+  memcpy(&halves, from, sizeof(halves));
+  return bit_cast<Vec>(__builtin_convertvector(halves, Words) << 16);
+}
+inline uint32_t active_lanes(Vec v) {
+  return is_active(v[0]) | is_active(v[1]) << 1 | is_active(v[2]) << 2 | is_active(v[3]) << 3;
+}
+
+#endif
+
+// With AVX-512 BF16 a lane of the GEMM's operands holds two neighbours along K, and one instruction multiplies both.
+#if defined(SL_AVX512_BF16)
+template <class T>
+constexpr bool kPaired = sizeof(T) == 2;
+#else
+template <class T>
+constexpr bool kPaired = false;
+#endif
+
+// sums + lanes * (the four bytes at `word`, in every lane)
+template <class T>
+inline Vec multiply_add(Vec lanes, const char* word, Vec sums) {
+#if defined(SL_AVX512_BF16)
+  if constexpr (kPaired<T>) {
+    int32_t pair;
+    memcpy(&pair, word, sizeof(pair));
+    return _mm512_dpbf16_ps(sums, bit_cast<__m512bh>(lanes), bit_cast<__m512bh>(_mm512_set1_epi32(pair)));
+  }
+#endif
+  float value;
+  memcpy(&value, word, sizeof(value));
+  return fma(lanes, splat(value), sums);
+}
+
+inline void store(float* to, Vec v) { memcpy(to, &v, sizeof(v)); }
+
+inline float sum_lanes(Vec v) {
+  using Quad = float __attribute__((vector_size(16)));
+  Quad quads[kLanes / 4];
+  memcpy(quads, &v, sizeof(v));
+  for (int i = 1; i < kLanes / 4; ++i) quads[0] += quads[i];
+  return (quads[0][0] + quads[0][2]) + (quads[0][1] + quads[0][3]);
+}
+
+}  // namespace sl

@@ -1,0 +1,96 @@
+// The one interface of the CPU and CUDA libraries. docs/kernels.md describes the formats.
+//
+// M is tokens, K hidden and N neurons. Matrices are row-major and contiguous, and every weight is [N, K].
+// The caller owns all memory. A kernel returns null, or a message that says what failed.
+#pragma once
+
+#include <stdint.h>
+
+#define SL_API __attribute__((visibility("default")))
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+enum { SL_FLOAT32 = 0, SL_BFLOAT16 = 1 };
+enum { SL_TILE = 256 };  // columns in a TwELL tile
+
+typedef struct {
+  int64_t tokens, hidden, neurons;  // each at least 1
+  int32_t dtype;
+  int32_t threads;  // CPU only
+  int32_t device;   // CUDA only
+  void* stream;     // CUDA only
+} sl_call;
+
+// [M, ceil(N / SL_TILE), slots] slots of twice a value's size. A tile's first slot holds its true count, and the
+// others a value and its column within the tile, in column order. Readers recompute a tile with count >= slots.
+typedef struct {
+  void* tiles;
+  int64_t slots;
+} sl_twell;
+
+// Where the active values are. Every array of values over this pattern is [M, width] followed by [backup_rows, N].
+typedef struct {
+  int32_t* counts;      // [M], the true counts
+  int32_t* backup_row;  // [M]: -1 for a row in the ELL part; backup_rows or more for one that found no room
+  int32_t* columns;     // [M, width], rising within a row
+  void* gate;           // values: relu(x Wg). In the backup, a zero marks an inactive neuron
+  int64_t width, backup_rows;
+} sl_hybrid;
+
+// The same pattern by neuron, tokens rising.
+typedef struct {
+  int64_t* offsets;  // [N + 1]
+  int32_t* entries;  // [M * width + backup_rows * N, 2]: a token, and the place of the value in that token's row
+} sl_transposed;
+
+// The `workspace` sizes of sl_twell_to_output and sl_hybrid_transpose.
+SL_API int64_t sl_output_workspace_bytes(const sl_call* call);
+SL_API int64_t sl_transpose_workspace_bytes(const sl_call* call);
+
+// out = relu(x gate^T), packed in the GEMM's epilogue. `route` picks among the library's GEMMs; 0 always exists.
+SL_API const char* sl_gate_to_twell(const sl_call* call, int32_t route, const void* x, const void* gate,
+                                    const sl_twell* out);
+
+// out = relu(scores), for scores [M, N] from somebody else's GEMM.
+SL_API const char* sl_scores_to_twell(const sl_call* call, const void* scores, const sl_twell* out);
+
+// y = (twell * (x up^T)) down, or twell down when `up` is null. Also each token's sum |h| and count, and 1 in
+// `fired` [N], which starts zeroed, for each active neuron.
+SL_API const char* sl_twell_to_output(const sl_call* call, const sl_twell* twell, const void* x, const void* gate,
+                                      const void* up, const void* down, void* y, float* row_l1, int32_t* counts,
+                                      uint8_t* fired, void* workspace);
+
+// A row goes to the backup if it is longer than `width` or has an overflowed tile. `needed` gets the number of such
+// rows: above backup_rows, it is the flag that the work must be repeated. out->gate and `fired` start zeroed.
+SL_API const char* sl_twell_to_hybrid(const sl_call* call, const sl_twell* twell, const void* x, const void* gate,
+                                      const sl_hybrid* out, uint8_t* fired, int32_t* needed);
+
+// values = a weight^T where the pattern is active.
+SL_API const char* sl_dense_to_hybrid(const sl_call* call, const sl_hybrid* pattern, const void* a, const void* weight,
+                                      void* values);
+
+// h = gate * up, or with `up` null no h is written. row_l1 is each token's sum |h|.
+SL_API const char* sl_hybrid_activate(const sl_call* call, const sl_hybrid* pattern, const void* up, void* h,
+                                      float* row_l1);
+
+// out [M, K] = values weight, plus values2 weight2 unless those are null.
+SL_API const char* sl_hybrid_to_dense(const sl_call* call, const sl_hybrid* pattern, const void* values,
+                                      const void* weight, const void* values2, const void* weight2, void* out);
+
+// With d = grad + *l1_grad * sign(h): grad = d * up, grad_up = d * gate, h = gate * up. With `up` null: grad = d.
+SL_API const char* sl_inject_l1(const sl_call* call, const sl_hybrid* pattern, const void* up, const float* l1_grad,
+                                void* grad, void* grad_up, void* h);
+
+SL_API const char* sl_hybrid_transpose(const sl_call* call, const sl_hybrid* pattern, const sl_transposed* out,
+                                       void* workspace);
+
+// out [N, K] = values^T a.
+SL_API const char* sl_transposed_to_dense(const sl_call* call, const sl_hybrid* pattern,
+                                          const sl_transposed* transposed, const void* values, const void* a,
+                                          void* out);
+
+#ifdef __cplusplus
+}
+#endif

@@ -1,0 +1,109 @@
+"""The MLP block as sequences of kernels. Inputs are contiguous, two-dimensional and not empty."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sparse_llm.ops.library import TILE, Hybrid, Kernels, Transposed, Twell
+
+
+class Weights(NamedTuple):
+    gate: Tensor  # decides which neurons are active, so in a non-gated block this is the up projection
+    up: Tensor | None
+    down: Tensor
+
+
+class Activations(NamedTuple):
+    """All that the backward pass needs, besides the input and the weights."""
+
+    pattern: Hybrid
+    up: Tensor | None
+
+
+def gate_to_twell(kernels: Kernels, x: Tensor, gate: Tensor, slots: int, scores: Tensor | None = None) -> Twell:
+    twell = Twell(kernels.empty(kernels.tokens, -(-kernels.neurons // TILE), slots, 2), slots)
+    if scores is None and (route := kernels.library.route(kernels.tokens, gate)) is not None:
+        kernels.run("gate_to_twell", route, x, gate, twell)
+    else:
+        # `out=` keeps autocast from choosing another dtype.
+        if scores is None:
+            scores = torch.mm(x, gate.T, out=kernels.empty(kernels.tokens, kernels.neurons))
+        kernels.run("scores_to_twell", scores, twell)
+    return twell
+
+
+def twell_to_output(
+    kernels: Kernels, twell: Twell, x: Tensor, weights: Weights
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Returns y, each token's sum |h| and count, and which neurons fired."""
+    y = torch.empty_like(x)
+    row_l1 = kernels.empty(kernels.tokens, dtype=torch.float32)
+    counts = kernels.empty(kernels.tokens, dtype=torch.int32)
+    fired = kernels.zeros(kernels.neurons, dtype=torch.bool)
+    kernels.run("twell_to_output", twell, x, *weights, y, row_l1, counts, fired, kernels.workspace("output"))
+    return y, row_l1, counts, fired
+
+
+def empty_pattern(x: Tensor, neurons: int, width: int, backup_rows: int) -> Hybrid:
+    tokens = x.shape[0]
+    return Hybrid(
+        counts=x.new_empty(tokens, dtype=torch.int32),
+        backup_row=x.new_empty(tokens, dtype=torch.int32),
+        columns=x.new_zeros((tokens, width), dtype=torch.int32),
+        gate=x.new_zeros(tokens * width + backup_rows * neurons),
+        width=width,
+        backup_rows=backup_rows,
+    )
+
+
+def twell_to_activations(
+    kernels: Kernels, twell: Twell, x: Tensor, weights: Weights, width: int, backup_rows: int
+) -> tuple[Activations, Tensor, Tensor]:
+    """Also returns which neurons fired, and how many backup rows were needed."""
+    pattern = empty_pattern(x, kernels.neurons, width, backup_rows)
+    fired = kernels.zeros(kernels.neurons, dtype=torch.bool)
+    needed = kernels.empty(dtype=torch.int32)
+    kernels.run("twell_to_hybrid", twell, x, weights.gate, pattern, fired, needed)
+    up = None
+    if weights.up is not None:
+        up = torch.zeros_like(pattern.gate)
+        kernels.run("dense_to_hybrid", pattern, x, weights.up, up)
+    return Activations(pattern, up), fired, needed
+
+
+def activations_to_output(kernels: Kernels, saved: Activations, down: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns y and each token's sum |h|."""
+    hidden = saved.pattern.gate if saved.up is None else torch.empty_like(saved.up)
+    row_l1 = kernels.empty(kernels.tokens, dtype=torch.float32)
+    kernels.run("hybrid_activate", saved.pattern, saved.up, hidden, row_l1)
+    y = kernels.empty(kernels.tokens, kernels.hidden)
+    kernels.run("hybrid_to_dense", saved.pattern, hidden, down, None, None, y)
+    return y, row_l1
+
+
+def gradients(
+    kernels: Kernels, saved: Activations, x: Tensor, weights: Weights, grad_y: Tensor, grad_l1: Tensor, of_weights: bool
+) -> list[Tensor]:
+    """The gradient of x and, if `of_weights`, those of the weights that exist. `grad_l1` is for the sum of all |h|."""
+    pattern = saved.pattern
+    grad_gate = torch.empty_like(pattern.gate)
+    grad_up = None if saved.up is None else torch.empty_like(saved.up)
+    hidden = pattern.gate if saved.up is None else torch.empty_like(saved.up)
+    kernels.run("dense_to_hybrid", pattern, grad_y, weights.down, grad_gate)
+    kernels.run("inject_l1", pattern, saved.up, grad_l1, grad_gate, grad_up, hidden)
+    grads = [torch.empty_like(x)]
+    kernels.run("hybrid_to_dense", pattern, grad_gate, weights.gate, grad_up, weights.up, grads[0])
+    if not of_weights:
+        return grads
+
+    transposed = Transposed(
+        offsets=kernels.empty(kernels.neurons + 1, dtype=torch.int64),
+        entries=kernels.empty(pattern.gate.numel(), 2, dtype=torch.int32),
+    )
+    kernels.run("hybrid_transpose", pattern, transposed, kernels.workspace("transpose"))
+    for values, dense in ((grad_gate, x), (grad_up, x), (hidden, grad_y)):
+        if values is not None:
+            grads.append(torch.empty_like(weights.gate))
+            kernels.run("transposed_to_dense", pattern, transposed, values, dense, grads[-1])
+    return grads

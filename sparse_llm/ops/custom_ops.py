@@ -1,0 +1,142 @@
+"""The block as `torch.library` ops, with shapes that do not depend on the data, so that it compiles whole.
+
+`gate` decides which neurons are active and `up` is None in a non-gated block. `scores` is `x @ gate.T` if the caller
+has it already. `l1` is the sum of |h| over all tokens.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sparse_llm.ops import block
+from sparse_llm.ops.backends import open_library
+from sparse_llm.ops.library import Hybrid, Kernels
+
+
+def _packed(tensor: Tensor) -> Tensor:
+    tensor = tensor.contiguous()
+    # A view into a flat buffer may start anywhere, and the CUDA kernels load 16 bytes at a time.
+    return tensor.clone() if tensor.data_ptr() % 16 else tensor
+
+
+def _prepare(
+    x: Tensor, gate: Tensor, up: Tensor | None, down: Tensor, backend: str
+) -> tuple[Kernels, Tensor, block.Weights]:
+    x = _packed(x)
+    weights = block.Weights(_packed(gate), None if up is None else _packed(up), _packed(down))
+    return Kernels(open_library(backend, x.device), x, gate.shape[0]), x, weights
+
+
+@torch.library.custom_op("sparse_llm::mlp_infer", mutates_args=())
+def mlp_infer(
+    x: Tensor, gate: Tensor, up: Tensor | None, down: Tensor, scores: Tensor | None, backend: str, slots: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Returns y, l1, nonzeros and fired. Keeps nothing, and never waits for the device."""
+    kernels, x, weights = _prepare(x, gate, up, down, backend)
+    twell = block.gate_to_twell(kernels, x, weights.gate, slots, None if scores is None else _packed(scores))
+    y, row_l1, counts, fired = block.twell_to_output(kernels, twell, x, weights)
+    return y, row_l1.sum(), counts, fired
+
+
+@mlp_infer.register_fake
+def _fake_infer(x: Tensor, gate: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    return (
+        x.new_empty(x.shape),
+        x.new_empty((), dtype=torch.float32),
+        x.new_empty(x.shape[0], dtype=torch.int32),
+        x.new_empty(gate.shape[0], dtype=torch.bool),
+    )
+
+
+@torch.library.custom_op("sparse_llm::mlp_train", mutates_args=())
+def mlp_train(
+    x: Tensor,
+    gate: Tensor,
+    up: Tensor | None,
+    down: Tensor,
+    scores: Tensor | None,
+    backend: str,
+    slots: int,
+    width: int,
+    backup_rows: int,
+    checked: bool,
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """Returns y, l1, nonzeros, fired, the backup rows needed, and then what the backward pass keeps.
+
+    If `checked`, the op itself reads whether the backup was large enough, and is right either way. Otherwise that is
+    the caller's job, and the op never waits for the device.
+    """
+    kernels, x, weights = _prepare(x, gate, up, down, backend)
+    twell = block.gate_to_twell(kernels, x, weights.gate, slots, None if scores is None else _packed(scores))
+    saved, fired, needed = block.twell_to_activations(kernels, twell, x, weights, width, backup_rows)
+    if checked and needed.item() > backup_rows:
+        y, row_l1, _, fired = block.twell_to_output(kernels, twell, x, weights)
+    else:
+        y, row_l1 = block.activations_to_output(kernels, saved, weights.down)
+    counts, backup_row, columns, gate_values, _, _ = saved.pattern
+    up_values = x.new_empty(0) if saved.up is None else saved.up
+    return y, row_l1.sum(), counts, fired, needed, backup_row, columns, gate_values, up_values
+
+
+@mlp_train.register_fake
+def _fake_train(x: Tensor, gate: Tensor, up: Tensor | None, *rest: Any) -> tuple[Tensor, ...]:
+    width, backup_rows, _ = rest[-3:]
+    pattern = block.empty_pattern(x, gate.shape[0], width, backup_rows)
+    up_values = x.new_empty(0 if up is None else pattern.gate.shape)
+    return (*_fake_infer(x, gate), x.new_empty((), dtype=torch.int32), *pattern[1:4], up_values)
+
+
+@torch.library.custom_op("sparse_llm::mlp_backward", mutates_args=())
+def mlp_backward(
+    grad_y: Tensor,
+    grad_l1: Tensor,
+    x: Tensor,
+    gate: Tensor,
+    up: Tensor | None,
+    down: Tensor,
+    kept: list[Tensor],
+    backend: str,
+    slots: int,
+    checked: bool,
+    of_weights: bool,
+) -> list[Tensor]:
+    """Returns the gradient of x and, if `of_weights`, those of the weights that exist."""
+    kernels, x, weights = _prepare(x, gate, up, down, backend)
+    needed, counts, backup_row, columns, gate_values, up_values = kept
+    width, backup_rows = columns.shape[1], (gate_values.numel() - columns.numel()) // kernels.neurons
+    pattern = Hybrid(counts, backup_row, columns, gate_values, width, backup_rows)
+    saved = block.Activations(pattern, None if up is None else up_values)
+    # A loop, since the forward pass may have had its scores from another GEMM, which rounds differently.
+    while checked and (rows := int(needed.item())) > saved.pattern.backup_rows:
+        twell = block.gate_to_twell(kernels, x, weights.gate, slots)
+        saved, _, needed = block.twell_to_activations(kernels, twell, x, weights, width, rows)
+    return block.gradients(kernels, saved, x, weights, _packed(grad_y), grad_l1, of_weights)
+
+
+@mlp_backward.register_fake
+def _fake_backward(grad_y: Tensor, grad_l1: Tensor, x: Tensor, *rest: Any) -> list[Tensor]:
+    weights = rest[:3] if rest[-1] else ()
+    return [tensor.new_empty(tensor.shape) for tensor in (x, *weights) if tensor is not None]
+
+
+def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    x, gate, up, down, _, ctx.backend, ctx.slots, _, _, ctx.checked = inputs
+    _, _, counts, _, needed, *hybrid = output
+    ctx.mark_non_differentiable(*output[2:])
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(x, gate, up, down, needed, counts, *hybrid)
+
+
+def _backward(ctx: Any, grad_y: Tensor | None, grad_l1: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
+    x, gate, up, down, *kept = ctx.saved_tensors
+    grad_y = torch.zeros_like(x) if grad_y is None else grad_y
+    grad_l1 = x.new_zeros((), dtype=torch.float32) if grad_l1 is None else grad_l1
+    of_weights = any(ctx.needs_input_grad[1:4])
+    grads = mlp_backward(grad_y, grad_l1, x, gate, up, down, kept, ctx.backend, ctx.slots, ctx.checked, of_weights)
+    if of_weights and up is None:
+        grads = [*grads[:2], None, grads[2]]
+    return (*grads, *[None] * (len(ctx.needs_input_grad) - len(grads)))
+
+
+mlp_train.register_autograd(_backward, setup_context=_keep)

@@ -1,0 +1,102 @@
+"""The Python side of kernels/include/sparse_llm.h, for every library that implements it."""
+
+import ctypes
+from collections.abc import Callable
+from ctypes import c_char_p, c_int32, c_int64, c_void_p
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sparse_llm.ops.build import KernelError
+
+TILE = 256
+_DTYPE_CODES = {torch.float32: 0, torch.bfloat16: 1}
+
+# Picks the gate GEMM from the token count and the weight: one of the library's own, or None for torch's.
+Route = Callable[[int, Tensor], int | None]
+
+
+class _Call(ctypes.Structure):
+    _fields_ = (
+        *((name, c_int64) for name in ("tokens", "hidden", "neurons")),
+        *((name, c_int32) for name in ("dtype", "threads", "device")),
+        ("stream", c_void_p),
+    )
+
+
+class Twell(NamedTuple):
+    tiles: Tensor
+    slots: int
+
+
+class Hybrid(NamedTuple):
+    counts: Tensor
+    backup_row: Tensor
+    columns: Tensor
+    gate: Tensor
+    width: int
+    backup_rows: int
+
+
+class Transposed(NamedTuple):
+    offsets: Tensor
+    entries: Tensor
+
+
+Argument = Tensor | Twell | Hybrid | Transposed | int | None
+
+
+def _to_c(argument: Argument) -> object:
+    if isinstance(argument, Tensor):
+        return c_void_p(argument.data_ptr())
+    if isinstance(argument, tuple):
+        # Every field of these structs is a pointer or an int64_t.
+        fields = [field.data_ptr() if isinstance(field, Tensor) else field for field in argument]
+        return (c_int64 * len(fields))(*fields)
+    return argument
+
+
+class Library:
+    """One loaded kernel library."""
+
+    def __init__(self, path: Path, device_type: str, dtypes: tuple[torch.dtype, ...], route: Route) -> None:
+        try:
+            self.functions = ctypes.CDLL(str(path))
+        except OSError as error:
+            raise KernelError(f"the kernels do not load ({error}); delete {path} to have them built again") from error
+        self.path = path
+        self.device_type = device_type
+        self.dtypes = dtypes
+        self.route = route
+
+
+class Kernels:
+    """A library's kernels for one input [tokens, hidden], on torch's current threads or stream."""
+
+    def __init__(self, library: Library, x: Tensor, neurons: int) -> None:
+        self.library = library
+        self.tokens, self.hidden = x.shape
+        self.neurons = neurons
+        self._like = x
+        stream = torch.cuda.current_stream(x.device).cuda_stream if x.is_cuda else None
+        sizes = (self.tokens, self.hidden, neurons)
+        self._call = _Call(*sizes, _DTYPE_CODES[x.dtype], torch.get_num_threads(), x.device.index or 0, stream)
+
+    def run(self, name: str, *arguments: Argument) -> None:
+        function = getattr(self.library.functions, f"sl_{name}")
+        function.restype = c_char_p
+        if error := function(ctypes.byref(self._call), *map(_to_c, arguments)):
+            raise KernelError(f"the kernel {name} failed: {error.decode()}")
+
+    def workspace(self, name: str) -> Tensor:
+        function = getattr(self.library.functions, f"sl_{name}_workspace_bytes")
+        function.restype = c_int64
+        return self.empty(function(ctypes.byref(self._call)), dtype=torch.uint8)
+
+    def empty(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
+        return self._like.new_empty(shape, dtype=dtype)
+
+    def zeros(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
+        return self._like.new_zeros(shape, dtype=dtype)
