@@ -15,6 +15,7 @@ format: null  # null goes by the file's name
 encoding: null  # of files that are not Unicode, such as cp1252
 text_unit: file  # one document of a text file: file, paragraph or line
 csv_quotes: true
+section_chars: null  # longer documents are cut; null goes by the size of the corpus
 
 tokenizer: null  # a hub model or a folder; null trains a BPE
 vocab_size: 4096  # of that BPE

@@ -34,6 +34,7 @@ class DataConfig:
     encoding: str | None = None
     text_unit: str = "file"
     csv_quotes: bool = True
+    section_chars: int | None = None
 
     tokenizer: str | None = None
     vocab_size: int = 4096
@@ -62,8 +63,12 @@ class DataConfig:
         for key, least in {**minimums, "retries": 0, "backoff": 0}.items():
             if not getattr(self, key) >= least:
                 raise DataError(f"data.{key}={getattr(self, key)} is too small; use at least {least}.")
+        if self.section_chars is not None and self.section_chars < 16:
+            raise DataError(f"data.section_chars={self.section_chars} is too small; use at least 16, or null.")
         if not self.timeout > 0:
             raise DataError(f"data.timeout={self.timeout} is too small; use a positive number of seconds.")
+        if self.endpoint is not None and not re.fullmatch(r"https?://[\w.\[\]:-]+(/\S*)?", self.endpoint):
+            raise DataError(f"data.endpoint={self.endpoint} is not a URL; write it as https://HOST.")
         if not self.text_column.strip():
             raise DataError("data.text_column is empty; name the column that holds the text.")
         if self.text_unit not in ("file", "paragraph", "line"):

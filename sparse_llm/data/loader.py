@@ -18,6 +18,7 @@ from sparse_llm.data.order import Order
 # One call to the tokenizer: enough text to keep its threads busy, little enough for `close` to be prompt.
 _MIN_CALL_TOKENS = 1 << 16
 _MAX_CALL_CHARS = 1 << 21
+_MAX_CALL_DOCUMENTS = 256  # of one lane
 _CHARS_PER_TOKEN = 4  # only a guess at how much to read; the tokens do not depend on it
 
 
@@ -72,6 +73,7 @@ class Packer:
         self.lanes = {i: Lane(order, held_out, share.lanes, position) for i, position in positions.items()}
         self.stopped = order.row_groups.network.stopped
         self._share = share
+        self._ahead = 256  # tokens; starts low so that the first batch comes soon
         self._tokenizer = tokenizer
         self._eos_id = eos_id
         self._identity = identity
@@ -101,11 +103,13 @@ class Packer:
     def _tokenise(self, needed: int) -> None:
         if self.stopped.is_set():
             raise Stopped
-        wanted = needed + max(needed // 4, _MIN_CALL_TOKENS // len(self.lanes))
+        self._ahead = min(2 * self._ahead, _MIN_CALL_TOKENS)
+        wanted = needed + max(needed // 4, self._ahead // len(self.lanes))
         documents, texts, chars = [], [], 0
         for lane in self.lanes.values():
             enough = min(chars + (wanted - lane.ready_tokens) * _CHARS_PER_TOKEN, _MAX_CALL_CHARS)
-            while chars < enough:
+            most = len(texts) + _MAX_CALL_DOCUMENTS
+            while chars < enough and len(texts) < most:
                 document, text = lane.read()
                 documents.append((lane, document))
                 texts.append(text)

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 _STREAM_FROM_BYTES = 256 << 20
 _MAX_STREAMED_GROUP_BYTES = 32 << 20  # every lane holds one in memory
-_BPE_SAMPLE_CHARS = 20_000_000
+_BPE_CHARS_PER_ENTRY = 2000
 _BPE_SECTION_CHARS = 1 << 16
 
 
@@ -88,7 +88,8 @@ def _build(cfg: DataConfig, folder: Path, network: Network) -> Manifest:
     pq.write_table(pa.table([validation], schema=shards.SCHEMA), folder / VALIDATION, 256, compression="zstd")
 
     manifest = Manifest(settings_of(cfg), files + validation_files, streamed, train, pieces, reading.empty, "", {})
-    texts = _training_sample(Order(manifest.train_files(folder), pieces, row_groups, seed=0), validation)
+    order = Order(manifest.train_files(folder), pieces, row_groups, seed=0)
+    texts = _training_sample(order, validation, _BPE_CHARS_PER_ENTRY * cfg.vocab_size)
     if (first := next(texts, None)) is None:
         raise no_training_text()
     # A list, because an error raised inside the BPE trainer's threads would lose its type.
@@ -138,7 +139,7 @@ def _streamed_pieces(files: list[SourceFile], row_groups: RowGroups) -> list[int
 def _copy(documents: Iterable[str], folder: Path, cfg: DataConfig) -> tuple[list[SourceFile], list[int], list[str]]:
     """Writes the shards. Returns them, their numbers of pieces, and a sample to hold out."""
     chars, documents = shards.measure(documents)
-    limit = shards.section_limit(chars)
+    limit = cfg.section_chars or shards.section_limit(chars)
     holdout = Holdout(cfg.validation_documents)
     sections = chain.from_iterable(shards.sections(text, limit) for text in documents)
     written = shards.write_shards((holdout.offer(s) for s in sections if not is_empty(s)), folder, "train", chars)
@@ -147,8 +148,8 @@ def _copy(documents: Iterable[str], folder: Path, cfg: DataConfig) -> tuple[list
     return [file for file, _ in written], pieces, holdout.texts()
 
 
-def _training_sample(order: Order, validation: list[str]) -> Iterator[str]:
-    """Training text from all over the corpus, up to the amount that a small BPE needs."""
+def _training_sample(order: Order, validation: list[str], enough_chars: int) -> Iterator[str]:
+    """Training text from all over the corpus."""
     held_out = set(map(text_hash, validation))
     slots = list(range(order.pieces))
     chars, index = 0, 0
@@ -164,7 +165,7 @@ def _training_sample(order: Order, validation: list[str]) -> Iterator[str]:
                 if not is_empty(text) and text_hash(text) not in held_out:
                     yield from shards.sections(text, _BPE_SECTION_CHARS)
                     chars += len(text)
-            if chars >= _BPE_SAMPLE_CHARS:
+            if chars >= enough_chars:
                 return
         slots, index = unfinished, index + 1
 

@@ -1,21 +1,24 @@
 """Documents from CSV and TSV. Every cell stays a string: `NA` and `007` are text like any other."""
 
 import csv
+import logging
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, product
 
 from sparse_llm.data.columns import find_column, same_name
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
 from sparse_llm.data.decoding import split_lines, too_long
-from sparse_llm.data.errors import DataError
+from sparse_llm.data.errors import DataError, one_line
+
+log = logging.getLogger(__name__)
 
 _HEADER_WITHIN_LINES = 30
 _SEPARATORS = ",\t;|"
 
 
 def csv_documents(chunks: Iterable[str], name: str, column: str, usual_separator: str, quotes: bool) -> Iterator[str]:
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_DOCUMENT_CHARS))
+    csv.field_size_limit(MAX_DOCUMENT_CHARS)
     lines = split_lines(chunks, name)
     head = list(islice(lines, _HEADER_WITHIN_LINES))
     if not "".join(head).strip():
@@ -25,7 +28,7 @@ def csv_documents(chunks: Iterable[str], name: str, column: str, usual_separator
         chain(head[above:], lines),
         delimiter=separator,
         quoting=csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE,
-        skipinitialspace=f"{separator} " in head[above],  # typed by hand: `id, text`
+        skipinitialspace=_has_padding(head[above : above + 2], separator),
         strict=True,
     )
     line = above + 1
@@ -51,10 +54,8 @@ def csv_documents(chunks: Iterable[str], name: str, column: str, usual_separator
         if "field limit" in str(error):
             raise too_long(f"{name}, line {line}", "look for a quote that is never closed") from None
         raise DataError(
-            f"{name}, line {line}: broken quoting ({error}); "
-            'write a quote inside quotes as "", or set data.csv_quotes=false if quotes are plain text here.'.replace(
-                "\t", "\\t"
-            )
+            f"{name}, line {line}: broken quoting ({one_line(error)}); "
+            'write a quote inside quotes as "", or set data.csv_quotes=false if quotes are plain text here.'
         ) from None
 
 
@@ -62,23 +63,29 @@ def _find_header(head: list[str], name: str, column: str, usual_separator: str) 
     """The number of lines above the header, and the separator. The header is the first row that names the column."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE)  # Excel's hint
     separators = declared[1] if declared else usual_separator + _SEPARATORS
-    for above, line in enumerate(head):
-        for separator in separators:
-            cells = _cells(line, separator)
-            if any(same_name(cell, column) for cell in cells):
-                # A full row above it means that this is data under a header which lacks the column.
-                filled = [sum(map(bool, _cells(title, separator))) for title in head[:above]]
-                if len(cells) == 1 or filled.count(len(cells)) == 0 or _is_set_apart(head, above, separator):
-                    return above, separator
-    above = next(i for i, line in enumerate(head) if (line.strip() and not (declared and i == 0)) or i == len(head) - 1)
-    separator = max(separators, key=head[above].count)
-    find_column(_cells(head[above], separator), column, f"{name}, line {above + 1}")
-    return above, separator
+    filled = [i for i, line in enumerate(head) if line.strip() and not (declared and i == 0)] or [0]
+    for index, separator in product(filled, separators):
+        cells = _cells(head[index], separator)
+        if not any(same_name(cell, column) for cell in cells):
+            continue
+        titles = [i for i in filled if i < index and any(_cells(head[i], separator))]
+        # A full row right above may be the real header, and this row data that happens to hold the word.
+        if index - 1 in titles and not head[index - 1].startswith("#"):
+            above = _cells(head[index - 1], separator)
+            if len(above) == len(cells) > 1 and all(above):
+                raise DataError(
+                    f"{name}, line {index + 1}: either this line or one above is the header; "
+                    "delete the lines above it, or name another column with data.text_column."
+                )
+        if titles:
+            log.warning("%s: took line %d for the header and left out the lines above it", name, index + 1)
+        return index, separator
+    return filled[0], max(separators, key=head[filled[0]].count)
 
 
-def _is_set_apart(head: list[str], index: int, separator: str) -> bool:
-    above = head[index - 1]
-    return not any(_cells(above, separator)) or all(line.startswith("#") for line in head[:index])
+def _has_padding(lines: list[str], separator: str) -> bool:
+    """Typed by hand, as in `id, text`."""
+    return all(line.partition(separator)[2].startswith(" ") for line in lines if line.strip())
 
 
 def _cells(line: str, separator: str) -> list[str]:

@@ -1,6 +1,7 @@
 """Random access to the text of parquet row groups, on disk or over HTTP."""
 
 import io
+import threading
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -14,6 +15,7 @@ from sparse_llm.data.source_file import SourceFile
 from sparse_llm.data.sources import check_local_file
 
 _TAIL_BYTES = 1 << 16
+_SMALL_FOOTER_BYTES = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,15 @@ class RowGroups:
     def __init__(self, network: Network, column: str, open_files: int = 8) -> None:
         self.network = network
         self._column = column
-        # A parsed footer is several times the size of its bytes and quick to make again, so few are kept.
-        self._footer = lru_cache(2 * open_files)(self._read_footer)
-        self.layout = lru_cache(8)(self._parse_footer)
+        self._footer = lru_cache(open_files + 32)(self._load_footer)
+        self._large_layout = lru_cache(8)(self._parse_footer)
+        self._locks: dict[str, threading.Lock] = {}
+
+    def layout(self, file: SourceFile) -> Layout:
+        # Lanes that come to a file together wait for one read of its footer.
+        with self._locks.setdefault(file.path, threading.Lock()):
+            footer = self._footer(file)
+        return footer if isinstance(footer, Layout) else self._large_layout(file, footer)
 
     def fetch(self, file: SourceFile, group: int) -> Fetched:
         chunk = self.layout(file).chunk(group)
@@ -63,8 +71,12 @@ class RowGroups:
             table = reader.read_row_group(fetched.group, column_indices=[layout.column], use_threads=False)
             return as_text(table.column(0), name, 0)
 
-    def _parse_footer(self, file: SourceFile) -> Layout:
-        footer = self._footer(file)
+    def _load_footer(self, file: SourceFile) -> Layout | bytes:
+        """A parsed footer is several times the size of its bytes, so large ones are kept as bytes."""
+        footer = self._read_footer(file)
+        return self._parse_footer(file, footer) if len(footer) <= _SMALL_FOOTER_BYTES else footer
+
+    def _parse_footer(self, file: SourceFile, footer: bytes) -> Layout:
         with arrow_errors(file.name):
             metadata = pq.read_metadata(pa.BufferReader(footer))
             field = text_field(metadata.schema.to_arrow_schema(), self._column, file.name)

@@ -13,7 +13,6 @@ SCHEMA = pa.schema([("text", pa.large_string())])
 
 # A small corpus gets small sections and row groups, to have enough of both to shuffle and to hold some out.
 _LOOK_AHEAD_CHARS = 1 << 26
-_SECTIONS = 256
 _GROUPS = 1024
 
 
@@ -30,7 +29,10 @@ def measure(documents: Iterable[str]) -> tuple[int, Iterator[str]]:
 
 
 def section_limit(corpus_chars: int) -> int:
-    return max(corpus_chars // _SECTIONS, min(8192, corpus_chars // 8), 16)
+    """A small run reads few tokens a step, and its lanes would stay in the same few books for hundreds of steps."""
+    if corpus_chars >= _LOOK_AHEAD_CHARS:
+        return 1 << 18
+    return max(corpus_chars // _GROUPS, min(8192, corpus_chars // 8), 16)
 
 
 def sections(text: str, limit: int) -> Iterator[str]:
