@@ -1,0 +1,13 @@
+# The paper's model; its recipes differ in depth only.
+layers: 8
+hidden_size: 2048
+heads: 32
+kv_heads: null  # as many as heads
+intermediate_size: null  # 5632 when gated, 8192 when not
+vocab_size: null  # the tokenizer's
+gated: true
+activation: relu
+tie_embeddings: true
+rope_theta: 10000
+norm_eps: 1e-5
+init_std: 0.02

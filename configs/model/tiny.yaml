@@ -1,0 +1,8 @@
+defaults:
+  - paper
+  - _self_
+
+layers: 4
+hidden_size: 128
+heads: 4
+intermediate_size: 512

@@ -1,0 +1,15 @@
+# @package _global_
+# The paper's smallest model. Its optimiser and batch are the defaults in train.yaml.
+defaults:
+  - override /model: paper
+  - override /data: fineweb_edu_dedup
+
+model:
+  layers: 8
+  vocab_size: 49152
+
+data:
+  tokenizer: HuggingFaceTB/SmolLM2-360M
+
+train:
+  steps: 10000

@@ -1,0 +1,22 @@
+# @package _global_
+# About ten minutes on two cores. For your own text, add data=local data.files=PATH.
+defaults:
+  - override /model: small
+  - override /data: sample
+
+sparsity:
+  l1: 1.6e-4
+  warmup_steps: ${train.steps}
+
+train:
+  steps: 800
+  seq_len: 128
+  batch_size: 16
+  micro_batch_size: ${train.batch_size}
+  lr: 2e-3
+  warmup_steps: 50
+  validate_every: 200
+  validation_tokens: 65536
+
+checkpoint:
+  every: 100

@@ -1,0 +1,111 @@
+"""Runs a command through Hydra. `DictConfig` stops here, and so do Hydra's tracebacks."""
+
+import argparse
+import contextlib
+import logging
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+import hydra
+import yaml
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+import sparse_llm
+from sparse_llm.cli.failure import fail
+from sparse_llm.cli.typed import ConfigError, all_keys, typed, unknown_key
+
+T = TypeVar("T")
+
+
+def config_folder() -> Path:
+    """Inside the package in a wheel, beside it in a checkout."""
+    package = Path(sparse_llm.__file__).resolve().parent
+    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+
+
+def run_with_hydra(config_name: str, schema: type[T], job: Callable[[T], None], argv: Sequence[str]) -> None:
+    """Calls `job` with the composed config, once, or under `--multirun` once for each point of the sweep."""
+
+    def task(composed: DictConfig) -> None:
+        _show_our_logs()
+        try:
+            config = typed(schema, OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
+        except (ConfigError, OmegaConfBaseException) as error:
+            fail(_explain(error, schema))
+        job(config)
+
+    try:
+        _refuse_shadowed_files(argv)
+        with _hydra_arguments([_quoted_if_need_be(argument) for argument in argv]):
+            hydra.main(str(config_folder()), config_name, version_base="1.3")(task)()
+    except (ConfigError, HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        fail(_explain(error, schema))
+
+
+@contextlib.contextmanager
+def _hydra_arguments(arguments: list[str]) -> Iterator[None]:
+    previous, sys.argv = sys.argv, [sys.argv[0], *arguments]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors and does not print them
+    try:
+        yield
+    finally:
+        sys.argv = previous
+
+
+def _show_our_logs() -> None:
+    logger = logging.getLogger("sparse_llm")
+    if not logger.handlers:
+        logger.addHandler(logging.StreamHandler())
+        logger.setLevel(logging.INFO if int(os.environ.get("RANK", 0)) == 0 else logging.WARNING)
+
+
+def _quoted_if_need_be(argument: str) -> str:
+    """Hydra's grammar refuses a bare path with brackets, accents or `=` in it. There is no other way to read one."""
+    key, equals, value = argument.partition("=")
+    if argument.startswith("-") or not equals or value.startswith(("[", "{", "'", '"')):
+        return argument
+    try:
+        OverridesParser.create().parse_override(argument)
+    except HydraException:
+        return f"{key}={QuotedString(value, Quote.single).with_quotes()}"
+    return argument
+
+
+def _refuse_shadowed_files(argv: Sequence[str]) -> None:
+    """Hydra would take our file over the user's of the same name, and say nothing."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--config-dir", "-cd", type=Path)
+    folder = parser.parse_known_args([a for a in argv if a != "-c"])[0].config_dir
+    for ours in config_folder().rglob("*.yaml") if folder else []:
+        theirs = folder / ours.relative_to(config_folder())
+        if theirs.is_file() and theirs.read_bytes() != ours.read_bytes():
+            raise ConfigError(f"{theirs} has the name of a built-in config, which Hydra would use instead; rename it.")
+
+
+def _explain(error: Exception, schema: type) -> str:
+    text = str(error)
+    first_line = text.partition("\n")[0].rstrip(".")
+    if isinstance(error, ConfigError):
+        return text
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, choice = str(error.missing_cfg_file).rpartition("/")
+        return f"{group}={choice} does not exist; use one of {', '.join(error.options)}."
+    if (match := re.match(r"Could not override '([^']+)'", text)) and not match[1].startswith("hydra"):
+        groups = [path.name for path in config_folder().iterdir() if path.is_dir()]
+        return str(unknown_key(match[1], [*all_keys(schema), *groups]))
+    if isinstance(error, yaml.YAMLError):
+        return f"A config file is not valid YAML: {' '.join(text.split())}"
+    if text.startswith("Ambiguous value"):
+        return f"{first_line}; write a list as key=[a,b], put text in quotes, or add --multirun to sweep."
+    if key := getattr(error, "full_key", None):
+        return f"{key}: {first_line}; correct it, or write a literal ${{ as \\${{."
+    where = f"Cannot read {override!r}: " if (override := getattr(error, "override", None)) else ""
+    return f"{where}{first_line}; settings are written key=value, and --help has examples."

@@ -1,0 +1,44 @@
+"""`sparse-llm COMMAND`. Imports only the command that is asked for, so that help comes at once."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from sparse_llm import __version__
+
+# Each is a module of this package with a `main(argv)`.
+COMMANDS = {
+    "train": "pretrain a model, or resume a run",
+}
+
+_EXAMPLES = """\
+examples:
+  sparse-llm train
+  sparse-llm train recipe=small data=local data.files=my-texts/
+  torchrun --nproc-per-node 8 -m sparse_llm train recipe=1.5b
+
+`sparse-llm COMMAND --help` describes a command."""
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    commands = "\n".join(f"  {name:<10}{purpose}" for name, purpose in COMMANDS.items())
+    parser = argparse.ArgumentParser(
+        prog="sparse-llm",
+        description=f"Pretrain language models with sparse MLP activations.\n\ncommands:\n{commands}",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"sparse-llm {__version__}")
+    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="one of the commands above")
+    command = parser.parse_args(arguments[:1] or ["--help"]).command
+    try:
+        importlib.import_module(f"sparse_llm.cli.{command}").main(arguments[1:])
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        sys.exit(130)
+    except BrokenPipeError:  # the reader, such as `head`, has left
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)

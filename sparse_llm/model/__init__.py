@@ -1,0 +1,1 @@
+"""Transformer++, and the bridge to transformers."""

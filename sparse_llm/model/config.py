@@ -1,0 +1,74 @@
+"""The model's shape. Free of torch, so that a config is checked before anything heavy loads."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+
+class ModelError(Exception):
+    """A model that cannot be built or read. The message is one line, fit to show to the user."""
+
+
+@dataclass(frozen=True)
+class ModelConfig:
+    layers: int
+    hidden_size: int
+    heads: int
+    kv_heads: int | None = None
+    intermediate_size: int | None = None
+    vocab_size: int | None = None  # None until the tokenizer is known
+    gated: bool = True
+    activation: Literal["relu", "silu"] = "relu"
+    tie_embeddings: bool = True
+    rope_theta: float = 10_000.0
+    norm_eps: float = 1e-5
+    init_std: float = 0.02
+
+    @property
+    def head_size(self) -> int:
+        return self.hidden_size // self.heads
+
+    @property
+    def key_value_heads(self) -> int:
+        return self.kv_heads or self.heads
+
+    @property
+    def neurons(self) -> int:
+        """The MLP's width. The defaults give the gated and the non-gated block about equally many parameters."""
+        if self.intermediate_size is not None:
+            return self.intermediate_size
+        return 256 * math.ceil(8 * self.hidden_size / 3 / 256) if self.gated else 4 * self.hidden_size
+
+    @property
+    def block_parameters(self) -> int:
+        attention = 2 * (self.heads + self.key_value_heads) * self.head_size
+        return self.hidden_size * (attention + (3 if self.gated else 2) * self.neurons + 2)
+
+    @property
+    def embedding_parameters(self) -> int:
+        assert self.vocab_size is not None
+        return self.vocab_size * self.hidden_size
+
+    @property
+    def parameters(self) -> int:
+        embeddings = (1 if self.tie_embeddings else 2) * self.embedding_parameters
+        return embeddings + self.layers * self.block_parameters + self.hidden_size
+
+    def flops_per_token(self, seq_len: int) -> int:
+        """Forward and backward, as if dense, with attention counted as in PaLM's MFU."""
+        weights = self.layers * self.block_parameters + self.embedding_parameters
+        return 6 * weights + 12 * self.layers * self.hidden_size * seq_len
+
+    def check(self) -> None:
+        sizes = ("layers", "hidden_size", "heads", "kv_heads", "intermediate_size", "vocab_size")
+        for key in (*sizes, "rope_theta", "norm_eps", "init_std"):
+            value = getattr(self, key)
+            if value is not None and value <= 0:
+                raise ModelError(f"model.{key}={value} is out of range; use a value above 0.")
+        if self.hidden_size % (2 * self.heads):
+            raise ModelError(
+                f"model.heads={self.heads} does not divide model.hidden_size={self.hidden_size} into heads of an even "
+                f"size; change one so that the hidden size is a multiple of twice the heads."
+            )
+        if self.heads % self.key_value_heads:
+            raise ModelError(f"model.kv_heads={self.kv_heads} does not divide model.heads={self.heads}; use a divisor.")

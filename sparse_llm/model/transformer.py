@@ -1,0 +1,150 @@
+"""Transformer++ on one device. Sharding, recomputation and compilation are applied from outside."""
+
+import zlib
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from einops import rearrange, repeat
+from torch import Tensor, nn
+
+from sparse_llm.model.config import ModelConfig
+from sparse_llm.model.cross_entropy import chunked_cross_entropy
+from sparse_llm.ops import MlpStats, Plan, planned_mlp
+
+
+def _widen(x: Tensor) -> Tensor:
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def rope_table(config: ModelConfig, length: int, device: torch.device) -> Tensor:
+    """Cosines and sines, [2, length, 1, head_size / 2]. Not a buffer, so no cast or meta init can spoil it."""
+    exponents = torch.arange(0, config.head_size, 2, device=device, dtype=torch.float32) / config.head_size
+    angles = torch.arange(length, device=device, dtype=torch.float32)[:, None, None] * config.rope_theta**-exponents
+    return torch.stack([angles.cos(), angles.sin()])
+
+
+def _rotate(x: Tensor, rope: Tensor) -> Tensor:
+    cos, sin = rope
+    first, second = x.chunk(2, dim=-1)
+    return torch.cat([first * cos - second * sin, second * cos + first * sin], dim=-1).to(x.dtype)
+
+
+def document_mask(tokens: Tensor, eos_id: int) -> Tensor:
+    """[batch, 1, query, key]: may the query see the key? An EOS belongs to the document that it ends."""
+    ends = (tokens == eos_id).int()
+    document = ends.cumsum(dim=1) - ends
+    return (document[:, None, :, None] == document[:, None, None, :]).tril()
+
+
+class RMSNorm(nn.Module):
+    def __init__(self, config: ModelConfig) -> None:
+        super().__init__()
+        self.eps = config.norm_eps
+        self.weight = nn.Parameter(torch.empty(config.hidden_size))
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = F.rms_norm(x, self.weight.shape, self.weight.to(x.dtype), self.eps)
+        # One cast here, not one for each projection that follows.
+        device = x.device.type
+        return y.to(torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else self.weight.dtype)
+
+
+class Attention(nn.Module):
+    def __init__(self, config: ModelConfig) -> None:
+        super().__init__()
+        self.head_size = config.head_size
+        self.group = config.heads // config.key_value_heads
+        self.q_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
+        self.k_proj = nn.Linear(config.hidden_size, config.hidden_size // self.group, bias=False)
+        self.v_proj = nn.Linear(config.hidden_size, config.hidden_size // self.group, bias=False)
+        self.o_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
+
+    def forward(self, x: Tensor, rope: Tensor, mask: Tensor | None) -> Tensor:
+        q, k, v = (proj(x).unflatten(-1, (-1, self.head_size)) for proj in (self.q_proj, self.k_proj, self.v_proj))
+        q, k, v = (rearrange(t, "b s h d -> b h s d") for t in (_rotate(q, rope), _rotate(k, rope), v))
+        if mask is None:
+            y = F.scaled_dot_product_attention(q, k, v, is_causal=True, enable_gqa=self.group > 1)
+        else:
+            # CUDA's memory-efficient kernel takes a mask but not grouped heads.
+            k, v = (repeat(t, "b h s d -> b (h g) s d", g=self.group) for t in (k, v))
+            y = F.scaled_dot_product_attention(q, k, v, attn_mask=mask)
+        return self.o_proj(rearrange(y, "b h s d -> b s (h d)"))
+
+
+class Mlp(nn.Module):
+    """Every weight is [neurons, hidden_size], `down` included: the kernels read one row for each active neuron."""
+
+    def __init__(self, config: ModelConfig) -> None:
+        super().__init__()
+        shape = (config.neurons, config.hidden_size)
+        self.activation = config.activation
+        self.gate = nn.Parameter(torch.empty(shape)) if config.gated else None
+        self.up = nn.Parameter(torch.empty(shape))
+        self.down = nn.Parameter(torch.empty(shape))
+
+    def forward(self, x: Tensor, plan: Plan) -> tuple[Tensor, MlpStats]:
+        return planned_mlp(x, self.gate, self.up, self.down, plan, self.activation)
+
+
+class Block(nn.Module):
+    def __init__(self, config: ModelConfig) -> None:
+        super().__init__()
+        self.attention_norm = RMSNorm(config)
+        self.attention = Attention(config)
+        self.mlp_norm = RMSNorm(config)
+        self.mlp = Mlp(config)
+
+    def forward(self, x: Tensor, rope: Tensor, mask: Tensor | None, plan: Plan) -> tuple[Tensor, MlpStats]:
+        x = x + self.attention(self.attention_norm(x), rope, mask)
+        y, stats = self.mlp(self.mlp_norm(x), plan)
+        return x + y, stats
+
+
+class Transformer(nn.Module):
+    """Built with empty weights: fill them from `initial_weights` or from a checkpoint."""
+
+    def __init__(self, config: ModelConfig) -> None:
+        super().__init__()
+        assert config.vocab_size is not None
+        self.config = config
+        self.embedding = nn.Parameter(torch.empty(config.vocab_size, config.hidden_size))
+        self.blocks = nn.ModuleList(Block(config) for _ in range(config.layers))
+        self.norm = RMSNorm(config)
+        # Tied means one parameter under one name, which neither `to_empty` nor sharding can untie.
+        self.head = None if config.tie_embeddings else nn.Parameter(torch.empty_like(self.embedding))
+
+    def forward(
+        self,
+        tokens: Tensor,
+        targets: Tensor | None = None,
+        plans: Sequence[Plan] | None = None,
+        eos_id: int | None = None,
+    ) -> tuple[Tensor, list[MlpStats]]:
+        """The mean cross-entropy of `targets`, or without them the logits, and each layer's statistics.
+
+        Without `plans` every layer runs dense. With `eos_id`, attention stays inside each document.
+        """
+        rope = rope_table(self.config, tokens.shape[1], tokens.device)
+        mask = None if eos_id is None else document_mask(tokens, eos_id)
+        x = _widen(F.embedding(tokens, self.embedding))  # the residual stream stays in fp32
+        stats = []
+        for block, plan in zip(self.blocks, plans or [Plan()] * len(self.blocks), strict=True):
+            x, layer_stats = block(x, rope, mask, plan)
+            stats.append(layer_stats)
+        x = self.norm(x)
+        head = self.embedding if self.head is None else self.head
+        if targets is None:
+            return F.linear(x, head), stats
+        return chunked_cross_entropy(x.flatten(0, 1), head, targets.flatten()), stats
+
+    def initial_weights(self, seed: int) -> Iterator[tuple[str, Tensor]]:
+        """Whole tensors on the CPU, one at a time, so that the values depend on neither device nor sharding."""
+        for name, parameter in self.named_parameters():
+            if parameter.ndim == 1:
+                yield name, torch.ones(parameter.shape)
+            else:
+                generator = np.random.default_rng([seed, zlib.crc32(name.encode())])
+                values = generator.standard_normal(tuple(parameter.shape), dtype=np.float32)
+                yield name, torch.from_numpy(values).mul_(self.config.init_std)

@@ -1,0 +1,1 @@
+"""The training loop, and what it calls: parallelism, the optimiser, checkpoints and metrics."""

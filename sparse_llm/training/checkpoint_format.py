@@ -1,0 +1,148 @@
+"""One checkpoint on disk: tensors through torch.distributed.checkpoint, state.json, and checksums of both."""
+
+import hashlib
+import json
+import os
+import pickle
+import re
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed.checkpoint as dcp
+from torch import Tensor
+
+from sparse_llm.model.config import ModelConfig
+from sparse_llm.model.transformer import Transformer
+from sparse_llm.training.errors import RunError
+
+FORMAT = 1
+STATE = "state.json"
+CHECKSUMS = "SHA256SUMS"
+INDEX = ".metadata"
+
+# All that torch's index, a pickle, has reason to name. Anything else could run code.
+_INDEX_CLASSES = {
+    "torch.distributed.checkpoint.metadata": {
+        *("Metadata", "MetadataIndex", "StorageMeta", "TensorStorageMetadata", "ChunkStorageMetadata"),
+        *("TensorProperties", "_MEM_FORMAT_ENCODING"),
+    },
+    "torch.distributed.checkpoint.filesystem": {"_StorageInfo"},
+    "torch.serialization": {"_get_layout"},
+    "torch": {"Size", "float32"},
+    "pathlib": {"PosixPath"},
+    "pathlib._local": {"PosixPath"},
+}
+
+warnings.filterwarnings("ignore", message="torch.distributed is disabled, unavailable or uninitialized")
+
+
+def saved_steps(root: Path) -> list[tuple[int, Path]]:
+    """Oldest first. Only names that we give count, so a user's `step-100.backup` is neither read nor removed."""
+    matches = (re.fullmatch(r"step-([1-9][0-9]*)", path.name) for path in root.glob("step-*"))
+    return sorted((int(match[1]), root / match[0]) for match in matches if match)
+
+
+def sync(path: Path) -> None:
+    """Waits until a file's bytes, or a folder's names, are on the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def checksums(paths: Iterable[Path]) -> dict[str, str]:
+    sums = {}
+    for path in paths:
+        with path.open("rb") as file:
+            sums[path.name] = hashlib.file_digest(file, "sha256").hexdigest()
+    return sums
+
+
+def seal(folder: Path, state: dict[str, Any], tensor_sums: dict[str, str]) -> None:
+    """Adds the state and the checksums to a folder that holds the tensors."""
+    (folder / STATE).write_text(json.dumps({"format": FORMAT, **state}))
+    sums = tensor_sums | checksums([folder / STATE, folder / INDEX])
+    (folder / CHECKSUMS).write_text("".join(f"{sums[name]}  {name}\n" for name in sorted(sums)))
+    for path in (folder / STATE, folder / CHECKSUMS, folder):
+        sync(path)
+
+
+def find_damage(folder: Path, part: int = 0, parts: int = 1) -> str | None:
+    """What is wrong with a checkpoint, if anything. Ranks can each take one part of the files."""
+    if not (folder / CHECKSUMS).is_file():
+        return f"{CHECKSUMS} is missing"
+    lines = re.findall(r"^([0-9a-f]{64})  ([\w.]+)\n", (folder / CHECKSUMS).read_text("ascii", "replace"), re.MULTILINE)
+    expected = {name: digest for digest, name in lines}
+    names = {STATE, INDEX, *expected, *(path.name for path in folder.glob("*.distcp"))}
+    for name in sorted(names)[part::parts]:
+        if not (folder / name).is_file():
+            return f"{name} is missing"
+        if checksums([folder / name])[name] != expected.get(name):
+            return f"{name} does not match {CHECKSUMS}"
+    return None
+
+
+def read_state(folder: Path) -> dict[str, Any]:
+    state = json.loads((folder / STATE).read_text())
+    if state["format"] != FORMAT:
+        raise RunError(f"{folder} has format {state['format']}, and this version reads {FORMAT}; upgrade sparse-llm.")
+    return state
+
+
+class _IndexUnpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        if name not in _INDEX_CLASSES.get(module, ()):
+            raise pickle.UnpicklingError(f"it asks for {module}.{name}")
+        return super().find_class(module, name)
+
+
+class _Reader(dcp.FileSystemReader):
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder)
+        try:
+            with (folder / INDEX).open("rb") as file:
+                self.index: dcp.Metadata = _IndexUnpickler(file).load()
+        except pickle.UnpicklingError as error:
+            raise RunError(f"{folder / INDEX} is not a plain index ({error}); use another checkpoint.") from error
+
+    def read_metadata(self, *args: Any, **kwargs: Any) -> dcp.Metadata:
+        return self.index
+
+
+def load_tensors(folder: Path, tensors: dict[str, Tensor]) -> None:
+    """Fills `tensors`, however they and the checkpoint are sharded. It calls on no other rank."""
+    reader = _Reader(folder)
+    # torch fills only what it is given, so a model with fewer layers would load without complaint. It would also
+    # unpickle an entry that is not a tensor; such an entry has no size.
+    kinds = {name.split(".")[0] for name in tensors}
+    entries = reader.index.state_dict_metadata
+    stored = {name: getattr(entry, "size", None) for name, entry in entries.items() if name.split(".")[0] in kinds}
+    for name in sorted({*stored, *tensors}):
+        if name not in tensors or stored.get(name) != tensors[name].shape:
+            raise RunError(f"{folder} holds another model than this one: {name} differs. Use the run's own config.")
+    try:
+        dcp.load(tensors, storage_reader=reader, no_dist=True)
+    except dcp.CheckpointException as error:
+        raise RunError(f"Cannot read {folder}: {root_cause(error)}. Use another checkpoint.") from error
+
+
+def root_cause(error: dcp.CheckpointException) -> str:
+    cause = next(iter(error.failures.values()))[0]
+    while cause.__context__ is not None and not isinstance(cause, OSError):
+        cause = cause.__context__  # torch.save turns a failed write into an error about positions
+    return str(cause).partition("\n")[0]
+
+
+def load_model(folder: Path) -> Transformer:
+    """A step's checkpoint as a plain fp32 model on the CPU, in one process, however it was trained."""
+    if damage := find_damage(folder):
+        raise RunError(f"{folder} is damaged: {damage}. Use another checkpoint.")
+    with torch.device("meta"):
+        model = Transformer(ModelConfig(**read_state(folder)["model"]))
+    model.to_empty(device="cpu")
+    load_tensors(folder, {f"model.{name}": weight for name, weight in model.state_dict().items()})
+    return model

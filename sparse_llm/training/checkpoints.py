@@ -1,0 +1,100 @@
+"""A run's checkpoints: written in the background, published by rename, verified before use, and thinned out."""
+
+import shutil
+import tempfile
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import torch.distributed.checkpoint as dcp
+from torch import Tensor
+from torch.distributed.tensor import DTensor
+
+from sparse_llm.training.checkpoint_format import checksums, find_damage, root_cause, saved_steps, seal, sync
+from sparse_llm.training.errors import RunError
+from sparse_llm.training.world import World
+
+
+class Checkpoints:
+    def __init__(self, root: Path, keep: int | None, world: World) -> None:
+        self.root, self.keep, self.world = root, keep, world
+        self._scratch = root / ".partial"  # whatever is here is unfinished, or on its way out
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="checkpoint")
+        self._writing: Future[None] | None = None
+
+    def newest_whole(self) -> Path | None:
+        """The checkpoint to resume from. Newer, damaged ones are named and set aside."""
+        world = self.world
+        damaged: dict[Path, str] = {}
+        for _, folder in reversed(world.on_first(lambda: saved_steps(self.root))):
+            if damage := self._find_damage(folder):
+                damaged[folder] = damage
+                continue
+            world.on_first(lambda: self._set_aside(damaged))
+            return folder
+        if damaged:
+            causes = "; ".join(f"{folder.name}: {damage}" for folder, damage in damaged.items())
+            raise RunError(f"Every checkpoint in {self.root} is damaged ({causes}). Restore one, or set a new run.dir.")
+        return None
+
+    def _find_damage(self, folder: Path) -> str | None:
+        world = self.world
+        found = world.together(lambda: find_damage(folder, world.rank, world.size))
+        return next(filter(None, world.gather(found)), None)
+
+    def _set_aside(self, damaged: dict[Path, str]) -> None:
+        for folder, damage in damaged.items():
+            kept = folder.rename(tempfile.mkdtemp(prefix=f"{folder.name}.damaged-", dir=self.root))
+            self.world.say(f"Checkpoint {folder} is damaged: {damage}. It is now {kept.name}; using the one before.")
+
+    def save(self, step: int, tensors: dict[str, Tensor], state: dict[str, Any]) -> None:
+        """Returns as soon as the tensors are copied to host memory."""
+        self.wait()
+        # Of the tensors that all ranks hold, each rank copies and writes only its turn.
+        mine = {
+            name: tensor
+            for index, (name, tensor) in enumerate(tensors.items())
+            if isinstance(tensor, DTensor) or index % self.world.size == self.world.rank
+        }
+        writer = dcp.FileSystemWriter(self._scratch)
+        self._writing = self._thread.submit(self._write, step, writer, writer.stage(mine), state)
+
+    def _write(self, step: int, writer: dcp.FileSystemWriter, tensors: dict[str, Any], state: dict[str, Any]) -> None:
+        world, group = self.world, self.world.checkpoint_group
+        try:
+            world.on_first(self._clear_scratch, group)
+            dcp.save(tensors, storage_writer=writer, process_group=group, no_dist=world.size == 1)
+            mine = world.together(lambda: checksums(self._scratch.glob(f"__{world.rank}_*.distcp")), group)
+            sums = {name: digest for part in world.gather(mine, group) for name, digest in part.items()}
+            world.on_first(lambda: self._publish(step, state, sums), group)
+        except dcp.CheckpointException as error:  # not an Exception
+            raise RunError(
+                f"Cannot save step {step} in {self.root}: {root_cause(error)}. Earlier checkpoints are intact; "
+                f"free some space and run the same command again."
+            ) from error
+        finally:
+            if world.rank == 0:
+                self._clear_scratch()
+
+    def _publish(self, step: int, state: dict[str, Any], sums: dict[str, str]) -> None:
+        seal(self._scratch, state, sums)
+        self._scratch.rename(self.root / f"step-{step}")
+        sync(self.root)
+        for _, folder in saved_steps(self.root)[: -self.keep] if self.keep else []:
+            folder.rename(self._scratch)  # so that a kill leaves no half-deleted checkpoint under a good name
+            self._clear_scratch()
+
+    def _clear_scratch(self) -> None:
+        shutil.rmtree(self._scratch, ignore_errors=True)
+
+    def failed(self) -> bool:
+        return self._writing is not None and self._writing.done() and self._writing.exception() is not None
+
+    def wait(self) -> None:
+        """Waits for the save in progress, and raises its failure."""
+        writing, self._writing = self._writing, None
+        if writing is not None:
+            writing.result()
+
+    def close(self) -> None:
+        self._thread.shutdown()

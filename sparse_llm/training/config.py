@@ -1,0 +1,168 @@
+"""A run's settings, typed. The defaults are in configs/train.yaml. Free of torch, so that checks are quick."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from sparse_llm.data import RESUME_FREE_KEYS
+from sparse_llm.data.config import DataConfig
+from sparse_llm.model.config import ModelConfig
+from sparse_llm.sparsity.config import SparsityConfig
+from sparse_llm.training.errors import RunError
+
+
+@dataclass(frozen=True)
+class TrainConfig:
+    steps: int
+    seq_len: int
+    batch_size: int
+    micro_batch_size: int
+    seed: int
+    init_from: str | None
+    mask_documents: bool
+    lr: float
+    final_lr: float
+    warmup_steps: int
+    beta1: float
+    beta2: float
+    eps: float
+    weight_decay: float
+    clip_norm: float
+    validate_every: int
+    validation_tokens: int
+    device: Literal["auto", "cpu", "cuda"]
+    dtype: Literal["auto", "bf16", "fp32"]
+    compile: bool
+    activation_checkpointing: bool
+    shard_size: int | None
+    timeout_minutes: float
+    dry_run: bool
+
+    @property
+    def step_tokens(self) -> int:
+        return self.batch_size * self.seq_len
+
+    def accumulation(self, ranks: int) -> tuple[int, int]:
+        """The micro-batches that each rank runs in a step, and the sequences in one."""
+        if self.batch_size % ranks:
+            raise RunError(
+                f"train.batch_size={self.batch_size} cannot be split over {ranks} ranks; use a multiple of {ranks}."
+            )
+        share = self.batch_size // ranks
+        size = min(self.micro_batch_size, share)
+        if share % size:
+            fitting = max(n for n in range(1, size) if share % n == 0)
+            raise RunError(
+                f"train.micro_batch_size={size} does not divide a rank's {share} sequences (train.batch_size="
+                f"{self.batch_size}); use a divisor, such as {fitting}."
+            )
+        return share // size, size
+
+
+@dataclass(frozen=True)
+class KernelsConfig:
+    backend: Literal["auto", "dense", "cpu", "cuda", "cuda-emulated"]
+
+
+@dataclass(frozen=True)
+class CheckpointConfig:
+    every: int
+    keep: int | None
+
+
+@dataclass(frozen=True)
+class WandbConfig:
+    mode: Literal["online", "offline", "disabled"]
+    project: str
+    entity: str | None
+
+
+@dataclass(frozen=True)
+class RunConfig:
+    name: str
+    dir: str | None
+
+
+# Keys, and whole sections, that say how a run is carried out or watched but not what it computes.
+_FREE_ON_RESUME = {
+    *("run", "wandb", "checkpoint", "kernels", "parallel"),
+    *(f"train.{key}" for key in ("micro_batch_size", "device", "compile", "activation_checkpointing", "shard_size")),
+    *(f"train.{key}" for key in ("validate_every", "validation_tokens", "timeout_minutes", "dry_run")),
+    *(f"data.{key.removeprefix('data.')}" for key in RESUME_FREE_KEYS),
+}
+_POSITIVE = (
+    *(f"train.{key}" for key in ("steps", "seq_len", "batch_size", "micro_batch_size", "eps", "clip_norm")),
+    *("train.validation_tokens", "train.shard_size", "train.timeout_minutes", "checkpoint.keep"),
+)
+_NOT_NEGATIVE = (
+    *(f"train.{key}" for key in ("seed", "lr", "final_lr", "warmup_steps", "weight_decay", "validate_every")),
+    *(f"sparsity.{key}" for key in ("l1", "l1_scale", "warmup_start", "warmup_steps")),
+    "checkpoint.every",
+)
+
+
+def _flatten(settings: Mapping[str, Any]) -> dict[str, Any]:
+    flat = {}
+    for key, value in settings.items():
+        flat |= {f"{key}.{k}": v for k, v in _flatten(value).items()} if isinstance(value, Mapping) else {key: value}
+    return flat
+
+
+def defining_keys(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """What a resume must leave as it is. Null counts as absent, so that a new optional key changes no old run."""
+    return {
+        key: value
+        for key, value in _flatten(settings).items()
+        if value is not None and not {key, key.split(".")[0]} & _FREE_ON_RESUME
+    }
+
+
+@dataclass(frozen=True)
+class Config:
+    model: ModelConfig
+    data: DataConfig
+    sparsity: SparsityConfig
+    train: TrainConfig
+    kernels: KernelsConfig
+    parallel: Literal["ddp", "fsdp", "hsdp"]
+    checkpoint: CheckpointConfig
+    wandb: WandbConfig
+    run: RunConfig
+
+    def as_dict(self) -> dict[str, Any]:
+        return json.loads(json.dumps(dataclasses.asdict(self)))
+
+    @property
+    def folder_name(self) -> str:
+        """From the settings, never the clock: all ranks, and the same command tomorrow, arrive at the same folder."""
+        settings = json.dumps([defining_keys(self.as_dict()), self.kernels.backend], sort_keys=True)
+        return f"{self.run.name}-{hashlib.sha256(settings.encode()).hexdigest()[:8]}"
+
+    @property
+    def folder(self) -> str:
+        return self.run.dir or f"runs/{self.folder_name}"
+
+    def check(self, ranks: int) -> None:
+        values = _flatten(self.as_dict())
+        for keys, allowed, wanted in (
+            (_POSITIVE, lambda value: value > 0, "above 0"),
+            (_NOT_NEGATIVE, lambda value: value >= 0, "of 0 or more"),
+            (("train.beta1", "train.beta2"), lambda value: 0 <= value < 1, "from 0 to below 1"),
+            (("sparsity.reinit",), lambda value: 0 <= value <= 1, "from 0 to 1"),
+        ):
+            for key in keys:
+                if values[key] is not None and not allowed(values[key]):
+                    raise RunError(f"{key}={values[key]} is out of range; use a value {wanted}.")
+        self.model.check()
+        if self.model.activation == "silu" and self.kernels.backend not in ("auto", "dense"):
+            raise RunError(
+                f"model.activation=silu has no zeros for kernels.backend={self.kernels.backend} to skip; "
+                f"use kernels.backend=dense or model.activation=relu."
+            )
+        self.train.accumulation(ranks)
+        if self.parallel == "hsdp" and ranks % (self.train.shard_size or 1):
+            raise RunError(f"train.shard_size={self.train.shard_size} does not divide {ranks} ranks; use a divisor.")
+        self.data.check()

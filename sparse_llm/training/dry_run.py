@@ -1,0 +1,57 @@
+"""`train.dry_run`: what a run would take, by arithmetic alone. It loads neither torch nor any data."""
+
+import os
+from dataclasses import replace
+
+from sparse_llm.model.config import ModelConfig
+from sparse_llm.training.config import Config
+
+_GIB = 2**30
+
+
+def describe_run(config: Config, ranks: int) -> str:
+    train = config.train
+    shape = replace(config.model, vocab_size=config.model.vocab_size or config.data.vocab_size)
+    assumed = ""
+    if config.model.vocab_size is None and (config.data.tokenizer or train.init_from):
+        assumed = f" (taking a vocabulary of {shape.vocab_size:,}; set model.vocab_size to your tokenizer's)"
+    micro_batches, rows = train.accumulation(ranks)
+    state, activations = _state_bytes(config, shape, ranks), _activation_bytes(config, shape, rows * train.seq_len)
+    return "\n".join(
+        [
+            f"folder        {config.folder}",
+            f"parameters    {shape.parameters:,}{assumed}",
+            f"tokens        {train.steps * train.step_tokens:,} in {train.steps:,} steps of {train.step_tokens:,}",
+            f"accumulation  {micro_batches} micro-batches of {rows} sequences on each of {ranks} rank(s)",
+            f"memory        about {(state + activations) / _GIB:.2f} GiB a device with {config.parallel}: "
+            f"{state / _GIB:.2f} for weights, gradients and AdamW, {activations / _GIB:.2f} for activations",
+            f"              (estimated for {'fp32' if train.dtype == 'fp32' else 'bf16'}, while every layer is dense)",
+        ]
+    )
+
+
+def _width(config: Config) -> int:
+    return 4 if config.train.dtype == "fp32" else 2
+
+
+def _state_bytes(config: Config, shape: ModelConfig, ranks: int) -> float:
+    state = 16 * shape.parameters  # the weight, its gradient and two moments, in fp32
+    if config.parallel == "ddp" or ranks == 1:
+        return state + (2 * shape.parameters if _width(config) == 2 else 0)  # autocast's copies
+    shards = ranks
+    if config.parallel == "hsdp":
+        shards = config.train.shard_size or int(os.environ.get("LOCAL_WORLD_SIZE", ranks))
+    # Gathered at any one time, with their gradients: the embeddings, one block and the next.
+    gathered = shape.parameters - (shape.layers - min(shape.layers, 2)) * shape.block_parameters
+    return state / shards + (_width(config) + 4) * gathered
+
+
+def _activation_bytes(config: Config, shape: ModelConfig, tokens: int) -> float:
+    width, hidden = _width(config), shape.hidden_size
+    key_values = 2 * shape.key_value_heads * shape.head_size
+    # For a token: two norms' inputs and intermediates in fp32; their outputs, attention's tensors and the MLP's.
+    block = 16 * hidden + width * (4 * hidden + key_values + (3 if shape.gated else 1) * shape.neurons)
+    kept = shape.layers * 4 * hidden + block if config.train.activation_checkpointing else shape.layers * block
+    assert shape.vocab_size is not None
+    loss = 4 * shape.embedding_parameters + (4 + 2 * width) * min(tokens * shape.vocab_size, 2**27)
+    return tokens * (kept + block) + loss  # one block more, for the backward pass's own tensors

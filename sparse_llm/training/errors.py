@@ -1,0 +1,22 @@
+"""The failures that a user can act on. They are shown as one line, without a traceback."""
+
+import signal
+
+
+class RunError(Exception):
+    """A run that cannot start or go on. The message names the cause and the way out."""
+
+    exit_code = 1
+
+
+class LostRank(RunError):
+    """Another process died, so the process group is of no more use."""
+
+
+class Stopped(RunError):
+    """A signal ended the run, which was saved first."""
+
+    def __init__(self, number: int, step: int) -> None:
+        name = signal.Signals(number).name
+        super().__init__(f"Stopped by {name} after step {step}, with nothing lost. Run the same command to go on.")
+        self.exit_code = 128 + number

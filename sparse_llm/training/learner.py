@@ -1,0 +1,161 @@
+"""The model, its optimiser and its kernels' plans, with the verbs of one training step."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from sparse_llm.model.config import ModelConfig
+from sparse_llm.ops import Planner, bf16_is_fast
+from sparse_llm.sparsity.dead_neurons import revive
+from sparse_llm.training import parallel
+from sparse_llm.training.config import Config
+from sparse_llm.training.errors import RunError
+from sparse_llm.training.optimizer import make_optimizer, update_weights
+from sparse_llm.training.world import World
+
+
+@dataclass
+class Outcome:
+    """One step over the global batch, the same on every rank. Lists have one value a layer."""
+
+    ce: float
+    grad_norm: float  # before clipping
+    l1_norms: list[float]  # the mean over tokens of sum |h|
+    nonzeros: list[float]  # the mean over tokens
+    max_nonzeros: list[float]
+    backup_shares: list[float]
+    dead: list[float]  # neurons that fired for no token
+    fired: Tensor  # bool [layers, neurons], on the device
+    sparse_layers: int
+    repeats: int = 0
+
+
+def compute_dtype(config: Config, device: torch.device) -> torch.dtype:
+    if config.train.dtype == "auto":
+        fast = config.kernels.backend == "cuda-emulated" or bf16_is_fast(device)
+        return torch.bfloat16 if fast else torch.float32
+    return torch.bfloat16 if config.train.dtype == "bf16" else torch.float32
+
+
+class Learner:
+    """Starts with empty weights: fill `model` before the first step."""
+
+    def __init__(self, config: Config, shape: ModelConfig, world: World, eos_id: int, steps_done: int = 0) -> None:
+        self.config, self.world = config, world
+        self.dtype = compute_dtype(config, world.device)
+        self.mask_eos = eos_id if config.train.mask_documents else None
+        self.micro_batch_size = config.train.accumulation(world.size)[1]
+        self.planner = world.together(
+            lambda: Planner(
+                config.kernels.backend,
+                world.device,
+                self.dtype,
+                shape.layers,
+                shape.hidden_size,
+                shape.neurons,
+                shape.gated,
+                shape.activation,
+            )
+        )
+        self.model = parallel.place_model(shape, config, world, self.dtype)
+        self.wrapped = parallel.wrap_model(self.model, config, world, self.dtype)
+        self.optimizer = make_optimizer(self.model, config.train, steps_done)
+
+    def accumulate_gradients(self, tokens: Tensor, l1: float) -> Outcome:
+        """Leaves the global batch's clipped gradients on the model. `tokens` is this rank's [rows, seq_len + 1]."""
+        tokens = self._to_device(tokens)
+        repeats = 0
+        outcome = self._forward_backward(tokens, l1)
+        # Every rank sees the same shares, so all repeat together, and no weight has changed yet.
+        while self.planner.grow(outcome.backup_shares):
+            self.optimizer.zero_grad()
+            repeats += 1
+            outcome = self._forward_backward(tokens, l1)
+        outcome.repeats = repeats
+        return outcome
+
+    def _forward_backward(self, tokens: Tensor, l1: float) -> Outcome:
+        plans = list(self.planner.plans)
+        micro_batches = tokens.split(self.micro_batch_size)
+        layers, neurons = self.model.config.layers, self.model.config.neurons
+        means = torch.zeros(1 + 2 * layers, device=tokens.device)  # cross-entropy, L1 norms, non-zeros
+        peaks = torch.zeros(layers, 2 + neurons, device=tokens.device)  # non-zeros, backup share, fired
+        for index, rows in enumerate(micro_batches, start=1):
+            with parallel.gradient_sync(self.wrapped, enabled=index == len(micro_batches)):
+                with parallel.autocast(self.world, self.dtype):
+                    ce, stats = self.wrapped(rows[:, :-1], rows[:, 1:], plans, self.mask_eos)
+                l1_norms, nonzeros, fired, shares = (torch.stack(values).float() for values in zip(*stats, strict=True))
+                loss = ce + l1 * self.config.sparsity.l1_scale * l1_norms.mean() if l1 else ce
+                # Micro-batches are equal in size and ranks average, so this is the mean over the step's tokens.
+                (loss / len(micro_batches)).backward()
+            nonzeros = nonzeros.flatten(1)
+            means += torch.cat([ce[None], l1_norms, nonzeros.mean(1)]).detach()
+            peaks = torch.maximum(peaks, torch.column_stack([nonzeros.amax(1), shares.detach(), fired]))
+        grad_norm = parallel.whole(torch.nn.utils.clip_grad_norm_(self.model.parameters(), self.config.train.clip_norm))
+        if self.world.size > 1:
+            dist.all_reduce(means)
+            dist.all_reduce(peaks, dist.ReduceOp.MAX)
+        means /= len(micro_batches) * self.world.size
+        fired = peaks[:, 2:].bool()
+        # The step's one wait for the device.
+        values = torch.cat([grad_norm[None], means, peaks[:, 0], peaks[:, 1], (~fired).sum(1).float()]).tolist()
+        by_layer = [values[start : start + layers] for start in range(2, len(values), layers)]
+        return Outcome(
+            ce=values[1],
+            grad_norm=values[0],
+            l1_norms=by_layer[0],
+            nonzeros=by_layer[1],
+            max_nonzeros=by_layer[2],
+            backup_shares=by_layer[3],
+            dead=by_layer[4],
+            fired=fired,
+            sparse_layers=sum(plan.sparse for plan in plans),
+        )
+
+    def update(self, outcome: Outcome, step: int, lr: float) -> None:
+        """Changes the weights, unless the step diverged, and plans the next step's kernels."""
+        if not math.isfinite(outcome.ce + outcome.grad_norm + sum(outcome.l1_norms)):
+            raise RunError(
+                f"Step {step} is not finite (loss {outcome.ce:.4g}, gradient norm {outcome.grad_norm:.4g}), so the "
+                f"run stopped before the update. Start a new run with a lower train.lr or sparsity.l1."
+            )
+        update_weights(self.optimizer, lr)
+        self.planner.observe(outcome.nonzeros, outcome.backup_shares)
+
+    def revive_dead_neurons(self, outcome: Outcome, step: int) -> None:
+        strength, seed = self.config.sparsity.reinit, self.config.train.seed
+        for layer, dead in enumerate(outcome.dead):
+            if strength and dead:
+                weight = f"blocks.{layer}.mlp.{'gate' if self.model.config.gated else 'up'}"
+                rows, first = parallel.local_rows(self.model.get_parameter(weight))
+                revive(rows, first, outcome.fired[layer], strength, seed=seed, step=step, layer=layer)
+
+    @torch.no_grad()
+    def validate(self, tokens: Tensor) -> tuple[float, float]:
+        """Cross-entropy and non-zeros a token over all of `tokens`, which every rank holds.
+
+        It runs dense, so it cannot overflow a buffer, and training is the same however often it is called.
+        """
+        world = self.world
+        batches = self._to_device(tokens).split(self.micro_batch_size)
+        totals = torch.zeros(2, device=world.device)
+        # FSDP needs equally many calls on every rank, so a rank that runs out repeats a batch and ignores it.
+        for index in range(world.rank, math.ceil(len(batches) / world.size) * world.size, world.size):
+            rows = batches[min(index, len(batches) - 1)]
+            with parallel.autocast(world, self.dtype):
+                ce, stats = self.model(rows[:, :-1], rows[:, 1:], None, self.mask_eos)
+            if index < len(batches):
+                totals += len(rows) * torch.stack([ce, torch.stack([s.nonzeros for s in stats]).float().mean()])
+        parallel.reshard(self.model)
+        if world.size > 1:
+            dist.all_reduce(totals)
+        ce, nonzeros = (totals / len(tokens)).tolist()
+        return ce, nonzeros
+
+    def _to_device(self, tokens: Tensor) -> Tensor:
+        if self.world.device.type == "cuda":
+            return tokens.contiguous().pin_memory().to(self.world.device, non_blocking=True)
+        return tokens

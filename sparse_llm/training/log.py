@@ -1,0 +1,53 @@
+"""Sends each step's row to metrics.jsonl, the screen and wandb, from rank 0."""
+
+from typing import Self
+
+from sparse_llm.training.config import Config
+from sparse_llm.training.errors import Stopped
+from sparse_llm.training.metrics import MetricsFile, Row
+from sparse_llm.training.progress import Progress
+from sparse_llm.training.run_folder import RunFolder
+from sparse_llm.training.wandb_log import WandbLog
+from sparse_llm.training.world import World
+
+
+class Log:
+    def __init__(self, config: Config, folder: RunFolder, run_id: str, steps_done: int, world: World) -> None:
+        self._world = world
+        self._error: OSError | None = None
+        world.on_first(lambda: self._open(config, folder, run_id, steps_done))
+
+    def _open(self, config: Config, folder: RunFolder, run_id: str, steps_done: int) -> None:
+        self._file = MetricsFile(folder.metrics, steps_done)
+        self._wandb = WandbLog(config, folder.path, run_id)
+        self._progress = Progress(steps_done, config.train.steps)
+
+    def write(self, row: Row) -> None:
+        """A failure is kept for `sync`, where all ranks learn of it; raised here, it would leave the others waiting."""
+        if self._world.rank == 0:
+            try:
+                self._file.write(row)
+            except OSError as error:
+                self._error = OSError(error.errno, error.strerror, str(self._file.path))
+            self._wandb.write(row)
+            self._progress.write(row)
+
+    def failed(self) -> bool:
+        return self._error is not None
+
+    def sync(self) -> None:
+        """Puts every row so far on the disk. All ranks call it."""
+        self._world.on_first(self._sync)
+
+    def _sync(self) -> None:
+        if self._error is not None:
+            raise self._error
+        self._file.sync()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if self._world.rank == 0:
+            self._progress.close()
+            self._wandb.close(failed=error is not None and not isinstance(error, Stopped))

@@ -1,0 +1,87 @@
+"""The training loop."""
+
+import math
+import time
+
+from sparse_llm.data import Batch, DataError, Loader
+from sparse_llm.training.checkpoints import Checkpoints
+from sparse_llm.training.errors import RunError, Stopped
+from sparse_llm.training.log import Log
+from sparse_llm.training.metrics import Row, step_row
+from sparse_llm.training.optimizer import learning_rate, training_tensors
+from sparse_llm.training.signals import StopRequest
+from sparse_llm.training.start import RunState
+
+
+class Loop:
+    def __init__(self, state: RunState, checkpoints: Checkpoints, log: Log, stop: StopRequest) -> None:
+        self.state, self.checkpoints, self.log, self.stop = state, checkpoints, log, stop
+        self.config, self.world = state.learner.config, state.learner.world
+        self._saved_step = state.step
+
+    def run(self) -> None:
+        state, learner, config, train = self.state, self.state.learner, self.config, self.config.train
+        validation = state.corpus.validation_rows(train.seq_len, math.ceil(train.validation_tokens / train.seq_len))
+        with self._open_batches() as batches:
+            for step in range(state.step + 1, train.steps + 1):
+                started = time.perf_counter()
+                lr, l1 = learning_rate(train, step), config.sparsity.l1_at(step)
+                batch, data_row = self._next_batch_or_stop(batches)
+                outcome = learner.accumulate_gradients(batch.tokens, l1)
+                learner.update(outcome, step, lr)
+                learner.revive_dead_neurons(outcome, step)
+                state.step, state.position = step, batch.state
+                row = step_row(learner, step, outcome, lr=lr, l1=l1, seconds=time.perf_counter() - started) | data_row
+                if self._due(train.validate_every):
+                    row["val/ce"], row["val/nonzeros"] = learner.validate(validation)
+                self.log.write(row)
+                if self._due(config.checkpoint.every):
+                    self._save()
+        self.checkpoints.wait()
+
+    def _open_batches(self) -> Loader:
+        train, world = self.config.train, self.world
+        return world.together(
+            lambda: self.state.corpus.batches(
+                seed=train.seed,
+                batch_size=train.batch_size,
+                seq_len=train.seq_len,
+                rank=world.rank,
+                world_size=world.size,
+                state=self.state.position,
+            )
+        )
+
+    def _next_batch_or_stop(self, batches: Loader) -> tuple[Batch, Row]:
+        """The ranks meet here, on the host, and all go on or all save and stop.
+
+        So a rank that waits for its data does not run the others into NCCL's timeout, and one that fails gives
+        them the cause.
+        """
+        batch, cause = None, None
+        try:
+            batch = None if self.stop.signal else next(batches)
+        except DataError as error:
+            cause = str(error)
+        progress = (batch.epoch, batch.empty_documents) if batch else (0.0, 0)
+        cannot_write = self.log.failed() or self.checkpoints.failed()
+        reports = self.world.gather((cause, self.stop.signal, cannot_write, *progress))
+        causes, signals, write_failures, epochs, empty = zip(*reports, strict=True)
+        if batch and not any(causes + signals + write_failures):
+            return batch, {"data/epoch": sum(epochs) / len(epochs), "data/empty_documents": sum(empty)}
+        self._save()
+        self.checkpoints.wait()  # one of these two raises a failure to write
+        if any(signals):
+            raise Stopped(max(signals), self.state.step)
+        raise RunError(f"{next(filter(None, causes))} The same command goes on after step {self.state.step}.")
+
+    def _due(self, every: int) -> bool:
+        return self.state.step == self.config.train.steps or (every > 0 and self.state.step % every == 0)
+
+    def _save(self) -> None:
+        state = self.state
+        self.log.sync()  # a checkpoint must never be ahead of the metrics
+        if state.step > self._saved_step:
+            tensors = training_tensors(state.learner.model, state.learner.optimizer)
+            self.checkpoints.save(state.step, tensors, state.to_json())
+            self._saved_step = state.step

@@ -1,0 +1,97 @@
+"""What is recorded for a step, and metrics.jsonl."""
+
+import json
+import math
+import resource
+import sys
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import torch
+
+from sparse_llm.training.checkpoint_format import sync
+from sparse_llm.training.learner import Learner, Outcome
+
+Row = dict[str, Any]
+
+# Dense bf16 TFLOP/s by NVIDIA's figures. The first name that is part of the device's name counts.
+_PEAK_TFLOPS = {
+    "H100 NVL": 835,
+    "H100 PCIe": 756,
+    "H100": 989,
+    "H200 NVL": 835,
+    "H200": 989,
+    "GB200": 2500,
+    "B200": 2250,
+    "A100": 312,
+    "L40S": 362,
+}
+
+
+def peak_flops(device: torch.device, dtype: torch.dtype) -> float | None:
+    if device.type != "cuda" or dtype != torch.bfloat16:
+        return None
+    words = set(torch.cuda.get_device_name(device).replace("-", " ").split())
+    return next((1e12 * peak for name, peak in _PEAK_TFLOPS.items() if set(name.split()) <= words), None)
+
+
+def _peak_memory(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def step_row(learner: Learner, step: int, outcome: Outcome, *, lr: float, l1: float, seconds: float) -> Row:
+    config, shape, world = learner.config, learner.model.config, learner.world
+    speed = config.train.step_tokens / seconds
+    row = {
+        "step": step,
+        "tokens": step * config.train.step_tokens,
+        "loss/ce": outcome.ce,
+        "loss/l1": l1 * config.sparsity.l1_scale * fmean(outcome.l1_norms),
+        "optimizer/lr": lr,
+        "optimizer/grad_norm": outcome.grad_norm,
+        "sparsity/l1": l1,
+        "sparsity/l1_norm": fmean(outcome.l1_norms),
+        "sparsity/nonzeros": fmean(outcome.nonzeros),
+        "sparsity/max_nonzeros": int(max(outcome.max_nonzeros)),
+        "sparsity/active_fraction": fmean(outcome.nonzeros) / shape.neurons,
+        "sparsity/dead_fraction": fmean(outcome.dead) / shape.neurons,
+        "kernels/sparse_layers": outcome.sparse_layers,
+        "kernels/repeats": outcome.repeats,
+        "perf/tokens_per_second": speed,
+        "perf/peak_memory_gib": _peak_memory(world.device) / 2**30,
+    }
+    if peak := peak_flops(world.device, learner.dtype):
+        row["perf/mfu"] = speed * shape.flops_per_token(config.train.seq_len) / (peak * world.size)
+    row |= {f"layer_nonzeros/{layer}": value for layer, value in enumerate(outcome.nonzeros)}
+    row |= {f"layer_dead_fraction/{layer}": value / shape.neurons for layer, value in enumerate(outcome.dead)}
+    return row
+
+
+class MetricsFile:
+    """Each step once: rows after `step`, which a resume is about to repeat, and a torn last line are cut off."""
+
+    def __init__(self, path: Path, step: int) -> None:
+        self.path = path
+        with path.open("a+b") as file:
+            file.seek(0)
+            end = 0
+            for line in file:
+                try:
+                    row = json.loads(line)
+                except ValueError:
+                    continue
+                if row["step"] > step or not line.endswith(b"\n"):
+                    break
+                end = file.tell()
+            file.truncate(end)
+
+    def write(self, row: Row) -> None:
+        plain = {key: value if math.isfinite(value) else None for key, value in row.items()}  # JSON has no NaN
+        with self.path.open("a") as file:
+            file.write(json.dumps(plain) + "\n")
+
+    def sync(self) -> None:
+        sync(self.path)

@@ -1,0 +1,41 @@
+"""Progress on the screen: a bar on a terminal, plain lines in a log."""
+
+import sys
+import time
+
+from tqdm import tqdm
+
+from sparse_llm.training.metrics import Row
+
+_SECONDS_BETWEEN_LINES = 10
+
+
+class Progress:
+    def __init__(self, steps_done: int, steps: int) -> None:
+        self._steps, self._first = steps, steps_done + 1
+        self._started = self._printed = time.monotonic()
+        self._validation = ""
+        self._bar = None
+        if sys.stdout.isatty():
+            layout = "{n}/{total} |{bar}| {desc}  {remaining} left"
+            self._bar = tqdm(total=steps, initial=steps_done, bar_format=layout, file=sys.stdout, dynamic_ncols=True)
+
+    def write(self, row: Row) -> None:
+        step, now = row["step"], time.monotonic()
+        if "val/ce" in row:
+            self._validation = f"  val {row['val/ce']:.3f}"
+        status = (
+            f"loss {row['loss/ce']:.3f}{self._validation}  active {row['sparsity/active_fraction']:.1%}  "
+            f"{row['perf/tokens_per_second']:,.0f} tokens/s"
+        )
+        if self._bar is not None:
+            self._bar.set_description_str(status, refresh=False)
+            self._bar.update()
+        elif step == self._first or "val/ce" in row or now - self._printed >= _SECONDS_BETWEEN_LINES:
+            left = (now - self._started) / (step - self._first + 1) * (self._steps - step)
+            print(f"step {step}/{self._steps}  {status}  {tqdm.format_interval(left)} left", flush=True)
+            self._printed, self._validation = now, ""
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

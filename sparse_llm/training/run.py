@@ -1,0 +1,70 @@
+"""A run from end to end: claim its folder, begin or resume, train, export."""
+
+import contextlib
+import re
+from pathlib import Path
+
+from sparse_llm.model.huggingface import write_model
+from sparse_llm.training import summary
+from sparse_llm.training.checkpoints import Checkpoints
+from sparse_llm.training.config import Config
+from sparse_llm.training.errors import LostRank, Stopped
+from sparse_llm.training.log import Log
+from sparse_llm.training.loop import Loop
+from sparse_llm.training.parallel import whole
+from sparse_llm.training.run_folder import RunFolder, fill_atomically
+from sparse_llm.training.signals import StopRequest
+from sparse_llm.training.start import RunState, begin, resume
+from sparse_llm.training.world import World, join
+
+# gloo reports a dead or silent peer as a plain RuntimeError.
+_LOST_RANK = re.compile(r"Connection (closed|reset) by peer|Broken pipe|Timed out waiting|NCCL (error|communicator)")
+
+
+def train(config: Config) -> None:
+    """Every rank calls this, with a config that has passed `check`."""
+    world = join(config.train.device, config.train.timeout_minutes)
+    folder = RunFolder(config.folder)
+    try:
+        run_id = world.on_first(lambda: folder.claim(config))
+        if world.on_first(folder.model.exists):
+            world.say(f"{folder.path} has already finished. To train anew, set another run.dir.")
+        else:
+            _train(config, folder, run_id, world)
+        world.on_first(lambda: world.say(summary.closing(folder)))
+    except RuntimeError as error:
+        if world.size > 1 and (match := _LOST_RANK.search(str(error))):
+            raise LostRank(
+                f"Rank {world.rank} lost another rank ({match[0]}), whose own log has the cause. "
+                f"Run the same command to resume from the last checkpoint."
+            ) from error
+        raise
+    finally:
+        folder.release()
+
+
+def _train(config: Config, folder: RunFolder, run_id: str, world: World) -> None:
+    with contextlib.closing(Checkpoints(folder.checkpoints, config.checkpoint.keep, world)) as checkpoints:
+        checkpoint = checkpoints.newest_whole()
+        state = resume(config, folder, world, checkpoint) if checkpoint else begin(config, folder, world)
+        world.say(summary.opening(state.learner, folder))
+        with StopRequest() as stop:
+            with Log(config, folder, run_id, state.step, world) as log:
+                Loop(state, checkpoints, log, stop).run()
+            _export(state, folder, world)
+            if signal := max(world.gather(stop.signal)):  # too late for this run, but a sweep must not go on
+                raise Stopped(signal, state.step)
+
+
+def _export(state: RunState, folder: RunFolder, world: World) -> None:
+    model, weights = state.learner.model, {}
+    for name, parameter in model.named_parameters():
+        weight = whole(parameter.detach())
+        if world.rank == 0:
+            weights[name] = weight.cpu()
+
+    def write(path: Path) -> None:
+        write_model(path, model.config, weights, state.learner.config.train.seq_len, state.corpus.eos_id)
+        state.corpus.tokenizer.save_pretrained(path)
+
+    world.on_first(lambda: fill_atomically(folder.model, write))

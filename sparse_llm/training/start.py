@@ -1,0 +1,93 @@
+"""Brings a run to the step where it goes on: from its checkpoint, from `train.init_from`, or from nothing."""
+
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from sparse_llm.data import Corpus, open_corpus, prepare
+from sparse_llm.model.config import ModelConfig
+from sparse_llm.training.checkpoint_format import load_tensors, read_state
+from sparse_llm.training.config import Config
+from sparse_llm.training.errors import RunError
+from sparse_llm.training.init_from import Origin, find_origin
+from sparse_llm.training.learner import Learner
+from sparse_llm.training.optimizer import training_tensors
+from sparse_llm.training.parallel import fill_weights
+from sparse_llm.training.run_folder import RunFolder, fill_atomically
+from sparse_llm.training.world import World
+
+
+@dataclass
+class RunState:
+    """All that the next step depends on, besides the config and the tensors."""
+
+    learner: Learner
+    corpus: Corpus
+    tokenizer: str | None  # `data.tokenizer`, or the one that came with `train.init_from`
+    step: int = 0
+    position: dict[str, Any] | None = None  # in the data
+
+    def to_json(self) -> dict[str, Any]:
+        """The checkpoint's state.json. All ranks call it."""
+        positions = self.learner.world.gather(self.position or {})
+        return {
+            "step": self.step,
+            "model": asdict(self.learner.model.config),
+            "tokenizer": self.tokenizer,
+            "data": {key: value for position in positions for key, value in position.items()},
+            "kernels": self.learner.planner.state_dict(),
+        }
+
+
+def resume(config: Config, folder: RunFolder, world: World, checkpoint: Path) -> RunState:
+    saved = world.together(lambda: read_state(checkpoint))
+    corpus = _open_data(config, saved["tokenizer"], folder, world)
+    learner = Learner(config, ModelConfig(**saved["model"]), world, corpus.eos_id, steps_done=saved["step"])
+    world.together(lambda: load_tensors(checkpoint, training_tensors(learner.model, learner.optimizer)))
+    learner.planner.load_state_dict(saved["kernels"])
+    world.say(f"Resuming from {checkpoint}")
+    return RunState(learner, corpus, saved["tokenizer"], saved["step"], saved["data"])
+
+
+def begin(config: Config, folder: RunFolder, world: World) -> RunState:
+    origin = world.on_first(lambda: _checked_origin(config))
+    tokenizer = config.data.tokenizer or (str(origin.tokenizer) if origin else None)
+    corpus = _open_data(config, tokenizer, folder, world)
+    vocab_size = config.model.vocab_size or (origin.shape.vocab_size if origin else None) or corpus.vocab_size
+    if corpus.vocab_size > vocab_size:
+        raise RunError(
+            f"The tokenizer has ids up to {corpus.vocab_size - 1}, beyond model.vocab_size={vocab_size}; "
+            f"use model.vocab_size=null to follow the tokenizer, or another data.tokenizer."
+        )
+    learner = Learner(config, replace(config.model, vocab_size=vocab_size), world, corpus.eos_id)
+    if origin is None:
+        fill_weights(learner.model, learner.model.initial_weights(config.train.seed))
+    else:
+        world.on_first(lambda: origin.check_tokenizer(corpus.tokenizer.get_vocab()))
+        world.together(lambda: origin.load_into(learner.model))
+        was, now = origin.shape.activation, config.model.activation
+        world.say(f"Starting from {origin.weights}" + (f", with {now} in place of its {was}" if was != now else ""))
+    return RunState(learner, corpus, tokenizer)
+
+
+def _checked_origin(config: Config) -> Origin | None:
+    if config.train.init_from is None:
+        return None
+    origin = find_origin(config.train.init_from)
+    origin.check_shape(config.model)
+    if origin.tokenizer is None and config.data.tokenizer is None:
+        raise RunError("train.init_from has no tokenizer.json; name the tokenizer of its weights with data.tokenizer.")
+    return origin
+
+
+def _open_data(config: Config, tokenizer: str | None, folder: RunFolder, world: World) -> Corpus:
+    data = replace(config.data, tokenizer=tokenizer)
+    world.on_first(lambda: prepare(data, folder.data))
+    corpus = world.together(lambda: open_corpus(data, folder.data))
+
+    def save_tokenizer() -> None:  # now, so that every checkpoint of an unfinished run can be used
+        if not folder.tokenizer.exists():
+            fill_atomically(folder.tokenizer, corpus.tokenizer.save_pretrained)
+
+    world.on_first(save_tokenizer)
+    return corpus

@@ -1,0 +1,78 @@
+"""Weights & Biases: one run across resumes. It never prompts, and its failure never ends a run."""
+
+import contextlib
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from sparse_llm.training.config import Config
+from sparse_llm.training.metrics import Row
+
+_CONNECT_SECONDS = 30
+
+
+class WandbLog:
+    def __init__(self, config: Config, folder: Path, run_id: str) -> None:
+        self._run: Any = None
+        if config.wandb.mode != "disabled":
+            with self._forgiving():
+                self._run = _start(config, folder, run_id)
+
+    def write(self, row: Row) -> None:
+        if self._run is not None:
+            with self._forgiving():
+                self._run.log(row)
+
+    def close(self, failed: bool) -> None:
+        if self._run is not None:
+            with self._forgiving():
+                self._run.finish(exit_code=int(failed))
+
+    @contextlib.contextmanager
+    def _forgiving(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._run = None
+            print(f"wandb failed ({_first_line(error)}). Training goes on, and metrics.jsonl has every step.")
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0] or type(error).__name__
+
+
+def _start(config: Config, folder: Path, run_id: str) -> Any:
+    import wandb
+
+    def init(**options: Any) -> Any:
+        run = wandb.init(
+            id=run_id,
+            name=folder.resolve().name,
+            project=config.wandb.project,
+            entity=config.wandb.entity,
+            dir=folder,
+            config=config.as_dict(),
+            allow_val_change=True,
+            reinit="create_new",
+            settings=wandb.Settings(console="off", silent=True, init_timeout=_CONNECT_SECONDS),
+            **options,
+        )
+        # wandb drops rows whose own step goes back, as ours does after a resume; so ours is an ordinary column.
+        run.define_metric("*", step_metric="step")
+        return run
+
+    reason = "wandb.mode=offline"
+    if config.wandb.mode == "online":
+        try:
+            if wandb.login(prompt=False, verify=False):
+                run = init(mode="online", resume="allow")
+                print(f"wandb: {run.url}")
+                return run
+            reason = "no login"
+        except wandb.Error as error:
+            reason = _first_line(error)
+    run = init(mode="offline")
+    runs = shlex.quote(str(folder.resolve() / "wandb"))
+    print(f"wandb logs offline ({reason}). To upload: wandb sync {runs}/offline-run-*")
+    return run

@@ -1,0 +1,112 @@
+"""The processes of a run: their devices, and how they agree on results and on failures."""
+
+import ctypes
+import functools
+import os
+import platform
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from sparse_llm.data import DataError
+from sparse_llm.model.config import ModelError
+from sparse_llm.ops import KernelError
+from sparse_llm.training.errors import RunError
+
+T = TypeVar("T")
+
+# Ranks wait here for one that lists a data set, retries a download or evaluates. A dead peer is noticed at once.
+_HOST_TIMEOUT = timedelta(hours=6)
+
+
+@dataclass(frozen=True)
+class World:
+    rank: int
+    size: int
+    device: torch.device
+    # Both are gloo, so they never wait for a GPU. Checkpoints are written by a thread, which needs its own group.
+    host_group: dist.ProcessGroup | None = None
+    checkpoint_group: dist.ProcessGroup | None = None
+
+    def gather(self, value: T, group: dist.ProcessGroup | None = None) -> list[T]:
+        """Every rank's value, on every rank."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value, group=group or self.host_group)
+        return values
+
+    def together(self, work: Callable[[], T], group: dist.ProcessGroup | None = None) -> T:
+        """Runs `work` on every rank. If it fails on one, all raise with the cause, and none is left waiting."""
+        result: Any = None
+        cause = None
+        try:
+            result = work()
+        except (RunError, DataError, ModelError, KernelError, OSError) as error:
+            cause = _describe(error)
+        causes = self.gather(cause, group)
+        for rank, cause in enumerate(causes):
+            if cause is not None:
+                raise RunError(cause if all(causes) or rank == 0 else f"On rank {rank}: {cause}")
+        return result
+
+    def on_first(self, work: Callable[[], T], group: dist.ProcessGroup | None = None) -> T:
+        """Runs `work` on rank 0, and gives every rank its result or its failure."""
+        result: Any = self.together(work if self.rank == 0 else lambda: None, group)
+        return self.gather(result, group)[0]
+
+    def say(self, text: str) -> None:
+        if self.rank == 0:
+            print(text, flush=True)
+
+
+def _describe(error: BaseException) -> str:
+    if isinstance(error, OSError):
+        return f"{error}. Check the path, its permissions and the free space, then run the same command again."
+    return str(error)
+
+
+@functools.cache
+def join(device_type: str, timeout_minutes: float) -> World:
+    """Makes the process group once a process: the jobs of a sweep under torchrun must share it."""
+    device = _choose_device(device_type)
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        return World(0, 1, device)
+    if not dist.is_initialized():
+        on_gpu = device.type == "cuda"
+        timeout = timedelta(minutes=timeout_minutes)
+        dist.init_process_group("nccl" if on_gpu else "gloo", timeout=timeout, device_id=device if on_gpu else None)
+    host, checkpoint = (dist.new_group(backend="gloo", timeout=_HOST_TIMEOUT) for _ in range(2))
+    return World(dist.get_rank(), dist.get_world_size(), device, host, checkpoint)
+
+
+def leave() -> None:
+    join.cache_clear()
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+def _choose_device(device_type: str) -> torch.device:
+    if device_type == "cpu" or (device_type == "auto" and not torch.cuda.is_available()):
+        _keep_freed_memory()
+        return torch.device("cpu")
+    index = int(os.environ.get("LOCAL_RANK", 0))
+    if index >= torch.cuda.device_count():
+        raise RunError(
+            f"train.device={device_type} needs GPU {index}, but PyTorch sees {torch.cuda.device_count()} here; "
+            f"start one rank a GPU, or use train.device=cpu."
+        )
+    torch.cuda.set_device(index)
+    return torch.device("cuda", index)
+
+
+def _keep_freed_memory() -> None:
+    """By default glibc unmaps each large tensor when it is freed, and every step then faults the pages in again."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_max = -1, -4
+        libc = ctypes.CDLL(None)
+        libc.mallopt(trim_threshold, 2**31 - 1)
+        libc.mallopt(mmap_max, 0)
