@@ -1,0 +1,27 @@
+"""Runs the op suite in a process of its own, with the kernels built under ASan and UBSan."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from sparse_llm.ops.cpu import find_compiler
+from tests.ops.targets import unavailable
+
+
+def sanitizer_environment():
+    def locate(name):
+        command = [*find_compiler()[0], f"-print-file-name={name}"]
+        return subprocess.run(command, capture_output=True, text=True).stdout.strip()
+
+    # ASan must come first, and must find the C++ runtime to intercept torch's exceptions.
+    runtimes = [locate("libasan.so"), locate("libstdc++.so")]
+    if not all(map(os.path.isabs, runtimes)):
+        unavailable("needs GCC's AddressSanitizer runtime")
+    return {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0", "SPARSE_LLM_TEST_SANITIZE": "1"}
+
+
+def run_sanitized(selection):
+    suite = Path(__file__).with_name("test_sparse_mlp.py")
+    command = [sys.executable, "-m", "pytest", "-xq", "--capture=sys", "-p", "no:cacheprovider", suite, "-k", selection]
+    return subprocess.run(command, env=os.environ | sanitizer_environment(), capture_output=True, text=True)

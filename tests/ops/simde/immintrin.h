@@ -1,0 +1,10 @@
+// Stands in for the compiler's header, so that the AVX-512 kernels run on any processor through SIMDe.
+#define SIMDE_ENABLE_NATIVE_ALIASES
+#include <simde/x86/avx512.h>
+
+// Older SIMDe lacks this one.
+#undef _mm512_cvtepu16_epi32
+inline __m512i _mm512_cvtepu16_epi32(__m256i halves) {
+  const __m512i low = _mm512_castsi256_si512(_mm256_cvtepu16_epi32(_mm256_castsi256_si128(halves)));
+  return _mm512_inserti64x4(low, _mm256_cvtepu16_epi32(_mm256_extracti128_si256(halves, 1)), 1);
+}

@@ -1,0 +1,62 @@
+"""Every way to build and run the kernels that the op suite covers."""
+
+import os
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+import torch
+
+from sparse_llm.ops import backends
+from sparse_llm.ops.cpu import ISA_FLAGS, build_cpu, find_compiler
+from sparse_llm.ops.hardware import CPU_ISAS, cpu_has
+from sparse_llm.ops.library import Library
+
+CPU = torch.device("cpu")
+SANITIZE = bool(os.environ.get("SPARSE_LLM_TEST_SANITIZE"))
+SANITIZER_FLAGS = ["-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+
+
+@dataclass(frozen=True)
+class Target:
+    backend: str
+    device: torch.device
+    dtype: torch.dtype
+
+
+def unavailable(reason):
+    """CI installs everything, so there a missing tool is a failure."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def has_header(name):
+    command = [*find_compiler()[0], "-E", "-x", "c++", "-", "-o", os.devnull]
+    return subprocess.run(command, input=f"#include <{name}>".encode(), capture_output=True).returncode == 0
+
+
+def cpu_library(isa):
+    flags = ISA_FLAGS[isa]
+    if not cpu_has(*CPU_ISAS[isa]):
+        if not has_header("simde/x86/avx512/dpbf16.h"):
+            unavailable(f"this processor lacks {isa}; install SIMDe (libsimde-dev) to emulate it")
+        shim = Path(__file__).with_name("simde")
+        flags = [*(flag for flag in flags if flag.startswith("-D")), f"-I{shim}", "-O1", "-Wno-psabi"]
+    path = build_cpu(isa, flags + SANITIZER_FLAGS * SANITIZE)
+    return Library(path, "cpu", (torch.float32, torch.bfloat16), route=lambda tokens, gate: 0)
+
+
+def open_target(name, dtype):
+    backend = f"cpu/{name}"
+    if (backend, CPU) not in backends.opened:
+        backends.opened[backend, CPU] = cpu_library(name)
+    return Target(backend, CPU, dtype)
+
+
+TARGETS = [
+    pytest.param(
+        (isa, dtype), id=f"{isa}-{label}", marks=[] if cpu_has(*features) and isa != "portable" else pytest.mark.slow
+    )
+    for isa, features in CPU_ISAS.items()
+    for label, dtype in (("fp32", torch.float32), ("bf16", torch.bfloat16))
+]

@@ -1,0 +1,60 @@
+import json
+import random
+
+import pytest
+import torch
+
+from sparse_llm.ops import KernelError, Planner
+
+
+def planner(backend="auto", layers=2, activation="relu"):
+    return Planner(backend, torch.device("cpu"), torch.float32, layers, 2048, 5632, True, activation)
+
+
+def test_auto_chooses_for_each_layer_and_goes_back():
+    chooser = planner()
+    assert [plan.sparse for plan in chooser.plans] == [False, False]
+    for _ in range(2):
+        chooser.observe([29, 2000], [0.01, 0])
+    sparse, dense = chooser.plans
+    assert (sparse.tile_slots, sparse.ell_width, sparse.backup_share, dense.sparse) == (32, 128, 1 / 8, False)
+    chooser.observe([2000, 29], [0.01, 0])
+    assert [plan.sparse for plan in chooser.plans] == [False, True]
+
+
+def test_a_named_backend_never_goes_dense():
+    chooser = planner("cpu")
+    chooser.observe([5632, 0], [0, 0])
+    assert {plan.backend for plan in chooser.plans} == {"cpu"}
+
+
+def test_silu_is_dense_under_auto_and_refused_otherwise():
+    chooser = planner(activation="silu")
+    chooser.observe([1, 1], [0, 0])
+    assert not any(plan.sparse for plan in chooser.plans)
+    with pytest.raises(KernelError, match="needs ReLU"):
+        planner("cpu", activation="silu")
+
+
+@pytest.mark.parametrize("mean", range(10, 900, 37))
+def test_noise_does_not_flip_the_plan(mean):
+    chooser, rng, history = planner(layers=1), random.Random(mean), []
+    for _ in range(60):
+        chooser.observe([mean * rng.uniform(0.95, 1.05)], [0.01])
+        history.append(chooser.plans[0])
+    assert len(set(history)) <= 3
+    assert len(set(history[30:])) == 1
+
+
+def test_one_growth_is_enough_and_a_restored_planner_chooses_alike():
+    rng, chooser = random.Random(0), planner()
+    for _ in range(300):
+        restored = planner()
+        restored.load_state_dict(json.loads(json.dumps(chooser.state_dict())))
+        nonzeros, needed = [10 ** rng.uniform(0, 3.5) for _ in range(2)], [rng.random() ** 3 for _ in range(2)]
+        too_small = any(plan.sparse and plan.backup_share < n for plan, n in zip(chooser.plans, needed, strict=True))
+        for each in (chooser, restored):
+            assert each.grow(needed) == too_small
+            assert not each.grow(needed)
+            each.observe(nonzeros, needed)
+        assert restored.plans == chooser.plans
