@@ -105,7 +105,8 @@ class Packer:
             raise Stopped
         self._ahead = min(2 * self._ahead, _MIN_CALL_TOKENS)
         wanted = needed + max(needed // 4, self._ahead // len(self.lanes))
-        documents, texts, chars = [], [], 0
+        texts: list[str] = []
+        documents, chars = [], 0
         for lane in self.lanes.values():
             enough = min(chars + (wanted - lane.ready_tokens) * _CHARS_PER_TOKEN, _MAX_CALL_CHARS)
             most = len(texts) + _MAX_CALL_DOCUMENTS

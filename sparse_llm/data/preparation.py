@@ -75,6 +75,8 @@ def _build(cfg: DataConfig, folder: Path, network: Network) -> Manifest:
         train, pieces = files, _streamed_pieces(files, row_groups)
         validation = validation or sample_streamed(files, row_groups, cfg.validation_documents)
     else:
+        if (size := sum(file.size or 0 for file in files)) >= _STREAM_FROM_BYTES:
+            log.info("Copying %.1f GB into the run; only parquet can be streamed in place", size / 1e9)
         documents = reading.not_empty(sample_documents()) if cfg.name == "sample" else reading.documents(files)
         # Matched here while they are whole; the copy cuts long documents into sections.
         given = set(validation)

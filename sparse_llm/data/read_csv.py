@@ -28,7 +28,7 @@ def csv_documents(chunks: Iterable[str], name: str, column: str, usual_separator
         chain(head[above:], lines),
         delimiter=separator,
         quoting=csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE,
-        skipinitialspace=_has_padding(head[above : above + 2], separator),
+        skipinitialspace=head[above].partition(separator)[2].startswith(" "),  # typed by hand: `id, text`
         strict=True,
     )
     line = above + 1
@@ -81,11 +81,6 @@ def _find_header(head: list[str], name: str, column: str, usual_separator: str) 
             log.warning("%s: took line %d for the header and left out the lines above it", name, index + 1)
         return index, separator
     return filled[0], max(separators, key=head[filled[0]].count)
-
-
-def _has_padding(lines: list[str], separator: str) -> bool:
-    """Typed by hand, as in `id, text`."""
-    return all(line.partition(separator)[2].startswith(" ") for line in lines if line.strip())
 
 
 def _cells(line: str, separator: str) -> list[str]:

@@ -29,5 +29,5 @@ def plain_documents(chunks: Iterable[str], name: str, unit: str) -> Iterator[str
 
 
 def _joined(parts: list[str]) -> str:
-    # Editors differ on the last newline, and DOS ends a file with Ctrl-Z.
-    return "".join(parts).lstrip("\n").rstrip("\n\x1a")
+    # Editors differ on the blank space at the end, and DOS ends a file with Ctrl-Z.
+    return "".join(parts).lstrip("\n").rstrip(" \t\n\x1a")

@@ -16,6 +16,7 @@ import sys
 import threading
 from collections import deque
 from dataclasses import dataclass
+from functools import lru_cache
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs, quote, unquote, urlsplit
 
@@ -108,6 +109,7 @@ class HubServer:
         return None
 
 
+@lru_cache(64)
 def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 

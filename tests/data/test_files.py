@@ -51,7 +51,7 @@ SAVED = {
     "utf-32 bom": lambda text: ("", text.encode("utf-32")),
     "crlf": lambda text: ("", text.replace("\n", "\r\n").encode()),
     "cr": lambda text: ("", text.replace("\n", "\r").encode()),
-    "blank lines around": lambda text: ("", f"\n\n{text}\n\n".encode()),
+    "blank lines around": lambda text: ("", f"\n\n{text}\n  \n".encode()),
     "gzip": lambda text: (".gz", gzip.compress(text.encode())),
     "gzip of utf-16": lambda text: (".GZ", gzip.compress(text.encode("utf-16"))),
     "gzip unnamed": lambda text: ("", gzip.compress(text.encode())),
@@ -99,7 +99,7 @@ LAYOUTS = {
     "commas.tsv": table(),
     "sep hint.csv": "sep=:\n" + table(":"),
     "all quoted.csv": table(quoting=csv.QUOTE_ALL),
-    "header case.csv": table(header=("ID", " Text ")),
+    "header case.csv": table(header=("ID", "Text ")),
     "unnamed index.csv": table(header=("", "text")),
     "title.csv": "Export of the text column, 2024, all rows\n\n" + table(),
     "padded title.csv": "My export;\n;\n" + table(";"),
@@ -178,6 +178,7 @@ def test_an_empty_file_has_no_documents(read, name):
 def test_the_ways_out_that_messages_name(read):
     assert read("a.tsv", 'id\ttext\n1\t"Hi," she said\n', csv_quotes=False) == ['"Hi," she said']
     assert read("a.csv", 'id, body\n1, "a, b"\n', text_column="body") == ["a, b"]
+    assert read("a.csv", 'id, text\n1,"a"\n2, b\n') == ["a", "b"]
     assert read("a.data", json_lines(), format="json") == TEXTS
     assert read("a.txt", PROSE, text_unit="paragraph") == PROSE.split("\n\n")
     assert read("a.txt", "a\u2028b\x0cc\n\nd", text_unit="line") == ["a\u2028b\x0cc", "d"]

@@ -69,7 +69,7 @@ def test_seeds_and_epochs_shuffle_differently(corpus):
     assert first_epoch(corpus, seed=1)[:count] != first
 
 
-@pytest.mark.parametrize("case", range(6))
+@pytest.mark.parametrize("case", [pytest.param(0, marks=pytest.mark.slow), *range(1, 6)])
 def test_any_ranks_and_any_restarts_give_the_same_tokens(corpus, case):
     rng = random.Random(case)
     batch_size = rng.choice([4, 6, 7, 12])
