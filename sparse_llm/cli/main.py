@@ -11,6 +11,7 @@ from sparse_llm import __version__
 # Each is a module of this package with a `main(argv)`.
 COMMANDS = {
     "train": "pretrain a model, or resume a run",
+    "kernels": "build the kernels ahead of time, or check them on this machine",
 }
 
 _EXAMPLES = """\

@@ -2,12 +2,16 @@
 
 import functools
 import logging
+import runpy
 
 import torch
 
-from sparse_llm.ops.build import KernelError
+from sparse_llm.ops.build import SOURCES, KernelError
+from sparse_llm.ops.check import passing_routes
 from sparse_llm.ops.cpu import open_cpu
+from sparse_llm.ops.cuda import open_cuda
 from sparse_llm.ops.library import Library
+from sparse_llm.ops.routes import FastestRoute
 
 BACKENDS = ("auto", "dense", "cpu", "cuda", "cuda-emulated")
 
@@ -21,10 +25,26 @@ def open_library(backend: str, device: torch.device) -> Library:
             raise KernelError(f"there is no backend {backend!r}; use one of {', '.join(BACKENDS[:-1])}")
         if device.type != ("cuda" if backend == "cuda" else "cpu"):
             raise KernelError(f"backend={backend} cannot run on {device}; use backend=auto")
-        if backend != "cpu":
-            raise KernelError("the CUDA kernels are not part of this version; use backend=dense")
-        opened[backend, device] = open_cpu()
+        opened[backend, device] = open_cpu() if backend == "cpu" else _open_checked(backend, device)
     return opened[backend, device]
+
+
+def open_unchecked(backend: str, device: torch.device) -> Library:
+    if backend == "cuda-emulated":
+        harness = SOURCES.parent / "tests" / "cuda" / "emulated.py"
+        if not harness.exists():
+            raise KernelError("backend=cuda-emulated lives with the tests, and needs a checkout; use backend=auto")
+        return runpy.run_path(str(harness))["open_emulated"]()
+    return open_cuda(device) if backend == "cuda" else open_cpu()
+
+
+def _open_checked(backend: str, device: torch.device) -> Library:
+    library = open_unchecked(backend, device)
+    routes = passing_routes(library, device)
+    if backend == "cuda":
+        processors = torch.cuda.get_device_properties(device).multi_processor_count
+        library.route = FastestRoute(library, routes, processors, torch.cuda.get_device_name(device))
+    return library
 
 
 @torch.compiler.assume_constant_result

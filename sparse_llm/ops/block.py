@@ -21,14 +21,23 @@ class Activations(NamedTuple):
     up: Tensor | None
 
 
-def gate_to_twell(kernels: Kernels, x: Tensor, gate: Tensor, slots: int, scores: Tensor | None = None) -> Twell:
-    twell = Twell(kernels.empty(kernels.tokens, -(-kernels.neurons // TILE), slots, 2), slots)
-    if scores is None and (route := kernels.library.route(kernels.tokens, gate)) is not None:
-        kernels.run("gate_to_twell", route, x, gate, twell)
-    else:
+def empty_twell(kernels: Kernels, slots: int) -> Twell:
+    return Twell(kernels.empty(kernels.tokens, -(-kernels.neurons // TILE), slots, 2), slots)
+
+
+def run_gate(kernels: Kernels, route: int | None, x: Tensor, gate: Tensor, twell: Twell) -> None:
+    if route is None:
         # `out=` keeps autocast from choosing another dtype.
-        if scores is None:
-            scores = torch.mm(x, gate.T, out=kernels.empty(kernels.tokens, kernels.neurons))
+        kernels.run("scores_to_twell", torch.mm(x, gate.T, out=kernels.empty(kernels.tokens, kernels.neurons)), twell)
+    else:
+        kernels.run("gate_to_twell", route, x, gate, twell)
+
+
+def gate_to_twell(kernels: Kernels, x: Tensor, gate: Tensor, slots: int, scores: Tensor | None = None) -> Twell:
+    twell = empty_twell(kernels, slots)
+    if scores is None:
+        run_gate(kernels, kernels.library.route(kernels.tokens, gate), x, gate, twell)
+    else:
         kernels.run("scores_to_twell", scores, twell)
     return twell
 

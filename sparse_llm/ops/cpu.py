@@ -64,4 +64,4 @@ def open_cpu() -> Library:
         matrix_units = isa == "portable" or (gate.dtype == torch.bfloat16 and cpu_has("amx_bf16"))
         return None if matrix_units and tokens > 3 else 0
 
-    return Library(build_cpu(isa, ISA_FLAGS[isa]), "cpu", (torch.float32, torch.bfloat16), route)
+    return Library(build_cpu(isa, ISA_FLAGS[isa]), (torch.float32, torch.bfloat16), (isa,), route)

@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Callable
+from contextlib import nullcontext
 from ctypes import c_char_p, c_int32, c_int64, c_void_p
 from pathlib import Path
 from typing import NamedTuple
@@ -59,15 +60,15 @@ def _to_c(argument: Argument) -> object:
 
 
 class Library:
-    """One loaded kernel library."""
+    """One loaded kernel library. `gemms` names its gate GEMMs, by route."""
 
-    def __init__(self, path: Path, device_type: str, dtypes: tuple[torch.dtype, ...], route: Route) -> None:
+    def __init__(self, path: Path, dtypes: tuple[torch.dtype, ...], gemms: tuple[str, ...], route: Route) -> None:
         try:
             self.functions = ctypes.CDLL(str(path))
         except OSError as error:
             raise KernelError(f"the kernels do not load ({error}); delete {path} to have them built again") from error
         self.path = path
-        self.device_type = device_type
+        self.gemms = gemms
         self.dtypes = dtypes
         self.route = route
 
@@ -80,20 +81,28 @@ class Kernels:
         self.tokens, self.hidden = x.shape
         self.neurons = neurons
         self._like = x
-        stream = torch.cuda.current_stream(x.device).cuda_stream if x.is_cuda else None
+        # The CUDA library makes x's device the current one, and torch's guard puts the caller's back.
+        self._device_guard = torch.cuda.device(x.device) if x.is_cuda else nullcontext()
         sizes = (self.tokens, self.hidden, neurons)
-        self._call = _Call(*sizes, _DTYPE_CODES[x.dtype], torch.get_num_threads(), x.device.index or 0, stream)
+        self._call = _Call(*sizes, _DTYPE_CODES[x.dtype], torch.get_num_threads(), x.device.index or 0, self._stream(x))
+
+    @staticmethod
+    def _stream(x: Tensor) -> int | None:
+        return torch.cuda.current_stream(x.device).cuda_stream if x.is_cuda else None
 
     def run(self, name: str, *arguments: Argument) -> None:
         function = getattr(self.library.functions, f"sl_{name}")
         function.restype = c_char_p
-        if error := function(ctypes.byref(self._call), *map(_to_c, arguments)):
+        with self._device_guard:
+            error = function(ctypes.byref(self._call), *map(_to_c, arguments))
+        if error:
             raise KernelError(f"the kernel {name} failed: {error.decode()}")
 
     def workspace(self, name: str) -> Tensor:
         function = getattr(self.library.functions, f"sl_{name}_workspace_bytes")
         function.restype = c_int64
-        return self.empty(function(ctypes.byref(self._call)), dtype=torch.uint8)
+        with self._device_guard:
+            return self.empty(function(ctypes.byref(self._call)), dtype=torch.uint8)
 
     def empty(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
         return self._like.new_empty(shape, dtype=dtype)

@@ -21,7 +21,9 @@ def sanitizer_environment():
     return {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0", "SPARSE_LLM_TEST_SANITIZE": "1"}
 
 
-def run_sanitized(selection):
+def run_sanitized(selection, **environment):
     suite = Path(__file__).with_name("test_sparse_mlp.py")
     command = [sys.executable, "-m", "pytest", "-xq", "--capture=sys", "-p", "no:cacheprovider", suite, "-k", selection]
-    return subprocess.run(command, env=os.environ | sanitizer_environment(), capture_output=True, text=True)
+    return subprocess.run(
+        command, env=os.environ | sanitizer_environment() | environment, capture_output=True, text=True
+    )

@@ -8,12 +8,14 @@ from pathlib import Path
 import pytest
 import torch
 
-from sparse_llm.ops import backends
+from sparse_llm.ops import KernelError, backends
 from sparse_llm.ops.cpu import ISA_FLAGS, build_cpu, find_compiler
+from sparse_llm.ops.cuda import find_cutlass, find_toolkit, fixed_route, open_cuda
 from sparse_llm.ops.hardware import CPU_ISAS, cpu_has
 from sparse_llm.ops.library import Library
+from tests.cuda.emulated import open_emulated
 
-CPU = torch.device("cpu")
+CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
 SANITIZE = bool(os.environ.get("SPARSE_LLM_TEST_SANITIZE"))
 SANITIZER_FLAGS = ["-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
@@ -43,14 +45,42 @@ def cpu_library(isa):
         shim = Path(__file__).with_name("simde")
         flags = [*(flag for flag in flags if flag.startswith("-D")), f"-I{shim}", "-O1", "-Wno-psabi"]
     path = build_cpu(isa, flags + SANITIZER_FLAGS * SANITIZE)
-    return Library(path, "cpu", (torch.float32, torch.bfloat16), route=lambda tokens, gate: 0)
+    return Library(path, (torch.float32, torch.bfloat16), (isa,), route=lambda tokens, gate: 0)
+
+
+def require_cutlass():
+    try:
+        find_toolkit()
+    except KernelError as error:
+        unavailable(str(error))
+    if find_cutlass() is None:
+        unavailable("needs CUTLASS: pip install '.[cuda]'")
+
+
+def gpu_library(route):
+    if not torch.cuda.is_available():
+        pytest.skip("needs an NVIDIA GPU")
+    library = open_cuda(GPU)
+    if route >= len(library.gemms):
+        pytest.skip("needs a Hopper GPU and CUTLASS")
+    library.route = fixed_route(route)
+    return library
+
+
+def make_library(name):
+    if name.startswith("gpu"):
+        return gpu_library(route=int(name == "gpu-wgmma"))
+    if name == "cuda-emulated":
+        # The mutation tests point this at a damaged copy of the sources.
+        return open_emulated(SANITIZER_FLAGS * SANITIZE, os.environ.get("SPARSE_LLM_TEST_CUDA_SOURCES"))
+    return cpu_library(name)
 
 
 def open_target(name, dtype):
-    backend = f"cpu/{name}"
-    if (backend, CPU) not in backends.opened:
-        backends.opened[backend, CPU] = cpu_library(name)
-    return Target(backend, CPU, dtype)
+    backend, device = f"test/{name}", GPU if name.startswith("gpu") else CPU
+    if (backend, device) not in backends.opened:
+        backends.opened[backend, device] = make_library(name)
+    return Target(backend, device, dtype)
 
 
 TARGETS = [
@@ -59,4 +89,8 @@ TARGETS = [
     )
     for isa, features in CPU_ISAS.items()
     for label, dtype in (("fp32", torch.float32), ("bf16", torch.bfloat16))
+]
+TARGETS += [
+    pytest.param((name, torch.bfloat16), id=name, marks=pytest.mark.slow)
+    for name in ("cuda-emulated", "gpu-mma", "gpu-wgmma")
 ]

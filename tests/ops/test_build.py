@@ -51,7 +51,7 @@ def test_an_unusable_cache_names_the_way_out(build, tmp_path):
 
 def test_an_instruction_set_that_cannot_run_is_refused(monkeypatch):
     monkeypatch.setenv("SPARSE_LLM_CPU_ISA", "avx9000")
-    with pytest.raises(KernelError, match="use one of .*portable"):
+    with pytest.raises(KernelError, match=r"use one of .*portable"):
         cpu_isa()
 
 

@@ -1,0 +1,123 @@
+// Packing TwELL after somebody else's GEMM, and the inference kernels that finish the block from it.
+#pragma once
+
+#include "rows.cuh"
+
+namespace sl {
+
+constexpr int kPackWarps = 4;
+
+// A warp a tile.
+__global__ void __launch_bounds__(kPackWarps* kWarp)
+    scores_to_twell_kernel(sl_call call, const bf16* scores, sl_twell out) {
+  const int64_t tiles = ceil_div(call.neurons, SL_TILE), task = int64_t{blockIdx.x} * kPackWarps + threadIdx.x / kWarp;
+  if (task >= call.tokens * tiles) return;
+  const int64_t token = task / tiles;
+  const int first = task % tiles * SL_TILE;
+  static_assert(SL_TILE == kChunk);
+  Segment<Hidden<0>, 1> values;
+  if (call.neurons % kLaneValues == 0) {
+    values.load(scores + token * call.neurons, first, call.neurons);
+  } else {
+    Segment<Hidden<0, false>, 1> unaligned;
+    unaligned.load(scores + token * call.neurons, first, call.neurons);
+    values = bit_cast<decltype(values)>(unaligned);
+  }
+  int own = 0, count = 0;
+#pragma unroll
+  for (int i = 0; i < kLaneValues; ++i) own += is_active(values.at(0, i));
+  int slot = warp_scan(own, count);
+  Slot<bf16>* tile = tile_at<bf16>(call, out, token, first / SL_TILE);
+  if (lane_id() == 0) tile[0] = {static_cast<uint16_t>(count), {}};
+#pragma unroll
+  for (int i = 0; i < kLaneValues; ++i) {
+    if (is_active(values.at(0, i)) && ++slot < out.slots) {
+      tile[slot] = {static_cast<uint16_t>(lane_id() * kLaneValues + i), narrow<bf16>(values.at(0, i))};
+    }
+  }
+}
+
+// The whole warp calls visit(neuron, value) for a token's active neurons in some of its tiles, in rising order.
+template <class H, class Visit>
+__device__ __forceinline__ void read_twell_row(const sl_call& call, const sl_twell& twell, int64_t token,
+                                               int first_tile, int end_tile, const RowDots<H>& x, const bf16* gate,
+                                               Visit visit) {
+  // One coalesced load brings a header and 31 values, which then pass between the lanes by shuffles.
+  auto load_slots = [&](int tile, int first) {
+    const bool inside = tile < end_tile && first + lane_id() < twell.slots;
+    return inside ? bit_cast<uint32_t>(tile_at<bf16>(call, twell, token, tile)[first + lane_id()]) : 0u;
+  };
+  uint32_t ahead = load_slots(first_tile, 0);
+  for (int tile = first_tile; tile < end_tile; ++tile) {
+    uint32_t slots = ahead;
+    ahead = load_slots(tile + 1, 0);
+    const int count = bit_cast<Slot<bf16>>(__shfl_sync(kAllLanes, slots, 0)).index;
+    const bool overflowed = count >= twell.slots;
+    const int first = tile * SL_TILE, steps = overflowed ? smaller(SL_TILE, call.neurons - first) : count;
+    for (int i = 1; i <= steps; ++i) {
+      Slot<bf16> slot;
+      if (overflowed) {
+        slot = {static_cast<uint16_t>(i - 1), narrow<bf16>(x(gate + int64_t{first + i - 1} * H::size(call)))};
+        if (!is_active(widen(slot.value))) continue;
+      } else {
+        if (i % kWarp == 0) slots = load_slots(tile, i);
+        slot = bit_cast<Slot<bf16>>(__shfl_sync(kAllLanes, slots, i % kWarp));
+      }
+      visit(first + slot.index, widen(slot.value));
+    }
+  }
+}
+
+// y [tokens, hidden] and each token's statistics. With the tiles split over several warps, a row for each warp.
+template <class T>
+struct Output {
+  T* y;
+  float* row_l1;
+  int32_t* counts;
+};
+
+// A warp a token (x), segment of y (y) and share of the tiles (z).
+template <class H, bool kGated, class T>
+__global__ void __launch_bounds__(kWarp, 1)
+    twell_to_output_kernel(sl_call call, sl_twell twell, const bf16* x, const bf16* gate, const bf16* up,
+                           const bf16* down, Output<T> out, uint8_t* fired) {
+  const int64_t token = blockIdx.x, tiles = ceil_div(call.neurons, SL_TILE);
+  const int size = H::size(call);
+  const bool reports = blockIdx.y == 0 && lane_id() == 0;
+  const RowDots<H> dots(x + token * size, size);
+  RowSum<H> sum{static_cast<int>(blockIdx.y) * H::kChunks * kChunk, size};
+  float l1 = 0.0f;
+  int count = 0;
+  const int first_tile = tiles * blockIdx.z / gridDim.z, end_tile = tiles * (blockIdx.z + 1) / gridDim.z;
+  read_twell_row(call, twell, token, first_tile, end_tile, dots, gate, [&](int64_t neuron, float h) {
+    Segment<H> weights;
+    weights.load(down + neuron * size, sum.first, size);  // under way during the dot product
+    if constexpr (kGated) h *= dots(up + neuron * size);
+    sum.add(h, weights);
+    l1 += fabsf(h);
+    ++count;
+    if (reports) fired[neuron] = 1;
+  });
+  const int64_t row = token * gridDim.z + blockIdx.z;
+  sum.write(out.y + row * size);
+  if (reports) out.row_l1[row] = l1, out.counts[row] = count;
+}
+
+constexpr int kJoinThreads = 128;
+
+// Adds up a token's (x) parts in a fixed order, a thread a column.
+__global__ void __launch_bounds__(kJoinThreads)
+    join_output_kernel(sl_call call, Output<float> parts, int splits, Output<bf16> out) {
+  const int64_t token = blockIdx.x, k = blockIdx.y * kJoinThreads + threadIdx.x;
+  if (k >= call.hidden) return;
+  float y = 0.0f, l1 = 0.0f;
+  int count = 0;
+  for (int64_t row = token * splits; row < (token + 1) * splits; ++row) {
+    y += parts.y[row * call.hidden + k];
+    if (k == 0) l1 += parts.row_l1[row], count += parts.counts[row];
+  }
+  out.y[token * call.hidden + k] = narrow<bf16>(y);
+  if (k == 0) out.row_l1[token] = l1, out.counts[token] = count;
+}
+
+}  // namespace sl

@@ -1,0 +1,130 @@
+"""Compares each kernel with dense PyTorch in float64, on the device at hand."""
+
+import logging
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sparse_llm.ops import block
+from sparse_llm.ops.build import KernelError
+from sparse_llm.ops.library import TILE, Hybrid, Kernels, Library, Twell
+
+TOLERANCE = {torch.float32: 1e-4, torch.bfloat16: 2e-2}
+_SLOTS, _L1_WEIGHT = 32, 0.5
+
+Shape = tuple[int, int, int]  # tokens, hidden, neurons
+
+
+class Result(NamedTuple):
+    kernel: str
+    error: float  # relative to the size of the right answer
+    passed: bool
+    route: int | None = None  # set for the gate GEMMs, which can stand in for each other
+
+
+def _inputs(shape: Shape, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+    """x, gate, up, down and the gradient of y. A few tokens are empty, and a few overflow their tiles."""
+    tokens, hidden, neurons = shape
+    generator = torch.Generator().manual_seed(0)
+    # Scores are whole numbers less a half: exact in any order of summing, and never on ReLU's kink.
+    x, gate = (torch.randint(-1, 2, (rows, hidden), generator=generator).float() for rows in (tokens, neurons))
+    spread, token = (4 / 9 * hidden) ** 0.5, torch.arange(tokens)
+    x[:, 0] = torch.where(token % 37 == 1, 0, torch.where(token % 37 == 2, 8, 2.2) * spread).round()
+    gate[:, 0], gate[:, 1], x[:, 1] = -1, -0.5, 1
+    others = (torch.randn(rows, hidden, generator=generator) / spread for rows in (neurons, neurons, tokens))
+    return [tensor.to(device, dtype) for tensor in (x, gate, *others)]
+
+
+def _unpack_twell(twell: Twell, expected: Tensor) -> Tensor:
+    """As a dense matrix. An overflowed tile promises only its count, so with the right count it gets `expected`."""
+    tokens, tiles = twell.tiles.shape[:2]
+    index = twell.tiles.view(torch.int16)[..., 0].long()
+    counts = index[..., :1]
+    stored = torch.arange(1, twell.slots, device=index.device) <= counts
+    dense = expected.new_zeros(tokens, tiles, TILE)
+    dense.scatter_add_(2, index[..., 1:].clamp(0, TILE - 1), twell.tiles[..., 1:, 1].double().where(stored, 0))
+    wanted = torch.nn.functional.pad(expected, (0, tiles * TILE - expected.shape[1])).view_as(dense)
+    dense = dense.where(counts < twell.slots, wanted).where(counts == (wanted > 0).sum(2, keepdim=True), torch.nan)
+    return dense.flatten(1)[:, : expected.shape[1]]
+
+
+def _unpack_hybrid(pattern: Hybrid, values: Tensor, neurons: int) -> Tensor:
+    tokens, width = pattern.columns.shape
+    ell, backup = values.double().split([tokens * width, pattern.backup_rows * neurons])
+    stored = torch.arange(width, device=values.device) < pattern.counts[:, None]
+    dense = ell.new_zeros(tokens, neurons)
+    dense.scatter_add_(1, pattern.columns.long().clamp(0, neurons - 1), ell.view(tokens, width).where(stored, 0))
+    rows = pattern.backup_row.long()
+    return dense.where(rows[:, None] < 0, backup.view(-1, neurons)[rows.clamp(0, pattern.backup_rows - 1)])
+
+
+def check_kernels(library: Library, device: torch.device, dtype: torch.dtype, shape: Shape) -> Iterator[Result]:
+    """Later kernels read what earlier ones wrote, so stop at a failure that is not a gate GEMM's."""
+
+    def compare(kernel: str, *pairs: tuple[Tensor, Tensor], route: int | None = None) -> Result:
+        errors = [(got.double() - wanted).norm() / wanted.double().norm().clamp(min=1e-30) for got, wanted in pairs]
+        error = torch.stack(errors).max().item()
+        return Result(kernel, error, error <= TOLERANCE[dtype], route)
+
+    tokens, hidden, neurons = shape
+    x, gate, up, down, grad_y = _inputs(shape, device, dtype)
+    x64, gate64, up64, down64, grad64 = (tensor.double() for tensor in (x, gate, up, down, grad_y))
+    scores = x64 @ gate64.T
+    g, active = scores.relu(), (scores > 0).double()
+    kernels = Kernels(library, x, neurons)
+
+    for route, name in enumerate(library.gemms):
+        if hidden % 8 == 0:  # the CUDA GEMMs leave other sizes to torch
+            twell = block.empty_twell(kernels, _SLOTS)
+            try:
+                block.run_gate(kernels, route, x, gate, twell)
+            except KernelError as error:
+                yield Result(f"gate to TwELL ({name}): {error}", torch.inf, False, route)
+            else:
+                yield compare(f"gate to TwELL ({name})", (_unpack_twell(twell, g), g), route=route)
+    twell = block.gate_to_twell(kernels, x, gate, _SLOTS, scores.to(dtype))
+    yield compare("scores to TwELL", (_unpack_twell(twell, g), g))
+
+    for gated in (True, False):
+        weights, label = block.Weights(gate, up if gated else None, down), "gated" if gated else "non-gated"
+        u = x64 @ up64.T * active if gated else active
+        h = g * u
+        exact = (h @ down64, h.abs().sum(1), active.sum(1), active.amax(0))
+        results = block.twell_to_output(kernels, twell, x, weights)
+        yield compare("TwELL up-down" if gated else "TwELL down", *zip(results, exact, strict=True))
+
+        saved, fired, _ = block.twell_to_activations(kernels, twell, x, weights, width=128, backup_rows=tokens)
+        if saved.up is not None:
+            unpacked = _unpack_hybrid(saved.pattern, saved.pattern.gate, neurons)
+            yield compare("TwELL to hybrid", (unpacked, g), (saved.pattern.counts, exact[2]), (fired, exact[3]))
+            yield compare("dense to hybrid", (_unpack_hybrid(saved.pattern, saved.up, neurons), u))
+        output = block.activations_to_output(kernels, saved, down)
+        yield compare(f"hybrid to dense, {label}", *zip(output, exact[:2], strict=True))
+
+        grad_h = grad64 @ down64.T + _L1_WEIGHT * h.sign()
+        grad_g, grad_u = grad_h * u, grad_h * g * gated
+        grad_l1 = torch.full((), _L1_WEIGHT, dtype=torch.float32, device=device)
+        grad_x, *grads = block.gradients(kernels, saved, x, weights, grad_y, grad_l1, of_weights=True)
+        yield compare(f"L1 injection, {label}", (grad_x, grad_g @ gate64 + grad_u @ up64))
+        expected = [grad_g.T @ x64, *([grad_u.T @ x64] if gated else []), h.T @ grad64]
+        yield compare(f"hybrid transpose, {label}", *zip(grads, expected, strict=True))
+
+
+def passing_routes(library: Library, device: torch.device) -> list[int]:
+    """The short check at first use. Returns the gate GEMMs that pass, and raises if any other kernel fails."""
+    # The emulated device is too slow for the paper's hidden size, whose specialised kernels a GPU must show.
+    shapes = [(5, 72, 300), (140, 2048, 600)] if device.type == "cuda" else [(5, 72, 300)]
+    routes = set(range(len(library.gemms)))
+    advice = "run `sparse-llm kernels check` and report its table"
+    for shape in shapes:
+        for result in check_kernels(library, device, torch.bfloat16, shape):
+            if result.passed:
+                continue
+            problem = f"the kernel '{result.kernel}' disagrees with dense PyTorch (error {result.error:.2g})"
+            if result.route is None:
+                raise KernelError(f"{problem}; {advice}")
+            logging.getLogger(__name__).warning("Another GEMM will be used: %s; please %s.", problem, advice)
+            routes.discard(result.route)
+    return sorted(routes)

@@ -1,0 +1,40 @@
+"""`backend="cuda-emulated"`: the CUDA sources and their launch code, compiled for the host."""
+
+from pathlib import Path
+
+import torch
+
+from sparse_llm.ops.build import SOURCES, build_library
+from sparse_llm.ops.cpu import find_compiler
+from sparse_llm.ops.cuda import GEMMS, find_cutlass, find_toolkit, fixed_route
+from sparse_llm.ops.library import Library
+
+EMULATOR = Path(__file__).with_name("emulator")
+_COMMON = ["-std=c++17", "-shared", "-fPIC", "-fvisibility=hidden", "-fno-strict-aliasing", "-U_FORTIFY_SOURCE"]
+
+
+def _build(name, arguments, folders):
+    compiler, version = find_compiler()
+    includes = [f"-I{folder}" for folder in (*folders, SOURCES / "include")]
+    return build_library(name, [*compiler, *_COMMON, "-O2", *includes, *map(str, arguments)], version, folders)
+
+
+def cute_includes():
+    """CuTe needs the toolkit's headers, also on the host."""
+    toolkit = next(
+        root for root in (find_toolkit().nvcc.parents[1], Path("/usr/local/cuda")) if (root / "include/cuda.h").exists()
+    )
+    return [f"-isystem{folder}" for folder in (find_cutlass()[0], toolkit / "include", toolkit / "include" / "cccl")]
+
+
+def open_emulated(flags=(), sources=None, hopper=False):
+    """With `hopper`, the gate GEMM ends in the sm_90a epilogue."""
+    sources, device = Path(sources or SOURCES / "cuda"), EMULATOR / "device"
+    # Without sanitizers, which cannot follow the scheduler from stack to stack.
+    scheduler = [device / "grid.cpp", device / "fragments.cpp", "-fvisibility=default", "-ffp-contract=off"]
+    arguments = [*flags, "-x", "c++", sources / "api.cu", "-x", "none", _build("emulator", scheduler, [device])]
+    if hopper:
+        driver = [*flags, *cute_includes(), "-fvisibility=default", "-w", EMULATOR / "cute" / "hopper.cpp"]
+        arguments += ["-DSL_HOPPER", _build("emulated-hopper", driver, [device, sources, EMULATOR / "cute"])]
+    path = _build("cuda-emulated", arguments, [device, EMULATOR / "runtime", sources])
+    return Library(path, (torch.bfloat16,), GEMMS[: 1 + hopper], fixed_route(int(hopper)))

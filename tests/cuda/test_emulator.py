@@ -1,0 +1,98 @@
+"""Evidence that the emulator can be believed, and what only it can show."""
+
+import ctypes
+import shutil
+import subprocess
+from functools import partial
+
+import pytest
+import torch
+
+from sparse_llm.ops import KernelError, Plan, backends, planned_mlp
+from sparse_llm.ops.build import SOURCES
+from sparse_llm.ops.cpu import find_compiler
+from sparse_llm.ops.library import Kernels
+from tests.cuda.emulated import EMULATOR, cute_includes, open_emulated
+from tests.ops.reference import assert_exact, evaluate, make_inputs
+from tests.ops.sanitized import run_sanitized
+from tests.ops.targets import CPU, Target, open_target, require_cutlass
+
+pytestmark = pytest.mark.slow
+
+# The file, the text to replace, its replacement, and the part of the op suite that must notice.
+MUTATIONS = {
+    "pipeline barrier": ("gate_mma.cuh", "__syncthreads();  // this stage", "//", "any_shape"),
+    "wait for copies": ("gate_mma.cuh", "cp_async_wait<kStages - 2>", "cp_async_wait<kStages - 1>", "any_density"),
+    "reduction barrier": ("transpose.cuh", "__syncthreads();", "", "fires_for_every_token"),
+    "bounds check": ("gate_mma.cuh", "row < rows && k < hidden", "k < hidden", "any_density"),
+    "overflow branch": ("twell.cuh", "overflowed = count >= twell.slots", "overflowed = false", "any_density"),
+}
+
+
+def damaged_sources(folder, file, old, new):
+    sources = shutil.copytree(SOURCES / "cuda", folder / "cuda")
+    text = (sources / file).read_text()
+    assert text.count(old) == 1
+    (sources / file).write_text(text.replace(old, new))
+    return sources
+
+
+def test_the_op_suite_is_clean_under_asan_and_ubsan():
+    done = run_sanitized("cuda-emulated")
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    assert " passed" in done.stdout
+
+
+@pytest.mark.parametrize("mutation", MUTATIONS)
+def test_the_op_suite_notices_a_missing(mutation, tmp_path):
+    *change, tests = MUTATIONS[mutation]
+    sources = damaged_sources(tmp_path, *change)
+    done = run_sanitized(f"cuda-emulated and {tests}", SPARSE_LLM_TEST_CUDA_SOURCES=str(sources))
+    output = done.stdout + done.stderr
+    assert done.returncode != 0
+    # A wrong result or a fault, and not a failure to compile.
+    assert "AssertionError" in output or "AddressSanitizer: heap-buffer-overflow" in output, output[-3000:]
+
+
+def test_the_fragment_layouts_are_cutes(tmp_path):
+    require_cutlass()
+    includes = [*cute_includes(), f"-I{EMULATOR / 'device'}", f"-I{SOURCES / 'include'}"]
+    program = tmp_path / "layouts"
+    subprocess.check_call([*find_compiler()[0], "-std=c++17", *includes, EMULATOR / "cute/layouts.cpp", "-o", program])
+    assert subprocess.check_output(program, text=True).split() == [str(32 * (8 + 8 + 4 + 4)), "0"]
+
+
+@pytest.fixture(scope="module")
+def hopper():
+    require_cutlass()
+    backends.opened["test/hopper", CPU] = open_emulated(hopper=True)
+    return Target("test/hopper", CPU, torch.bfloat16)
+
+
+@pytest.mark.parametrize(("tokens", "neurons", "slots"), [(1, 7, 32), (128, 256, 32), (261, 523, 32), (70, 300, 257)])
+def test_the_hopper_epilogue_on_cutes_accumulator_layout(hopper, tokens, neurons, slots):
+    inputs = make_inputs(hopper, tokens, 16, neurons, ([1, 0] + [0.03] * tokens)[:tokens])
+    assert_exact(partial(planned_mlp, plan=Plan(hopper.backend, slots), checked=True), inputs)
+
+
+def test_the_hopper_epilogue_keeps_nan_out_of_the_padding(hopper):
+    inputs = make_inputs(hopper, 5, 16, 40, 0.1)
+    inputs[0][2, 3] = inputs[1][7, 3] = torch.nan
+    scores = inputs[0].double() @ inputs[1].double().T
+    results = evaluate(partial(planned_mlp, plan=Plan(hopper.backend, 64)), inputs, train=False)
+    assert results["nonzeros"].tolist() == (scores.relu() != 0).sum(1).tolist()
+
+
+def test_all_work_goes_to_the_callers_stream(monkeypatch):
+    target = open_target("cuda-emulated", torch.bfloat16)
+    expect_stream = backends.opened[target.backend, CPU].functions.emulator_expect_stream
+    block = partial(planned_mlp, plan=Plan(target.backend), checked=True)
+    inputs = make_inputs(target, 3, 16, 300, 0.05)
+    expect_stream(ctypes.c_void_p(0x5710))
+    try:
+        with pytest.raises(KernelError, match="invalid argument"):
+            block(*inputs)
+        monkeypatch.setattr(Kernels, "_stream", staticmethod(lambda x: 0x5710))
+        assert_exact(block, inputs)
+    finally:
+        expect_stream(None)

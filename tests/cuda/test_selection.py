@@ -1,0 +1,117 @@
+"""Finding the toolkit, the check at first use, and the choice of GEMM."""
+
+import logging
+
+import pytest
+import torch
+
+from sparse_llm.cli.main import main
+from sparse_llm.ops import KernelError, backends, cuda
+from sparse_llm.ops.check import passing_routes
+from sparse_llm.ops.library import Kernels
+from sparse_llm.ops.routes import FastestRoute
+from tests.cuda.emulated import open_emulated
+from tests.ops.targets import CPU
+
+
+@pytest.fixture
+def toolkit_13(tmp_path, monkeypatch):
+    nvcc = tmp_path / "bin" / "nvcc"
+    nvcc.parent.mkdir()
+    nvcc.write_text("#!/bin/sh\necho 'Cuda compilation tools, release 13.1, V13.1.80'")
+    nvcc.chmod(0o755)
+    monkeypatch.setenv("CUDA_HOME", str(tmp_path))
+    return nvcc
+
+
+@pytest.mark.parametrize("driver", [None, (13, 0), (14, 0)])
+def test_a_toolkit_that_the_driver_can_run_is_taken(toolkit_13, monkeypatch, driver):
+    monkeypatch.setattr(cuda, "driver_release", lambda: driver)
+    assert cuda.find_toolkit()[:2] == (toolkit_13, (13, 1))
+
+
+def test_a_toolkit_newer_than_the_driver_or_none_is_refused(toolkit_13, monkeypatch):
+    monkeypatch.setattr(cuda, "driver_release", lambda: (12, 8))
+    with pytest.raises(KernelError, match=r"CUDA 13.1 but the driver runs only up to CUDA 12.8; update the driver"):
+        cuda.find_toolkit()
+    toolkit_13.unlink()
+    with pytest.raises(KernelError, match=r"nvcc was not found in CUDA_HOME=.*`cuda` extra"):
+        cuda.find_toolkit()
+
+
+def test_each_gpu_gets_its_architecture():
+    gpus = [(8, 0), (8, 6), (8, 9), (9, 0), (10, 0), (10, 3), (12, 0), (12, 1)]
+    assert [cuda.architecture_for(gpu) for gpu in gpus] == ["80", "80", "89", "90a", "100", "100", "120", "120"]
+    with pytest.raises(KernelError, match="Ampere"):
+        cuda.architecture_for((7, 5))
+    with pytest.raises(SystemExit, match="'75' is not a supported architecture"):
+        main(["kernels", "build", "--arch", "80,75"])
+
+
+def spoil(monkeypatch, kernel, output):
+    """Makes one kernel write results that are 10% too large."""
+    run = Kernels.run
+
+    def spoilt(self, name, *arguments):
+        run(self, name, *arguments)
+        if name == kernel:
+            output(arguments).mul_(1.1)
+
+    monkeypatch.setattr(Kernels, "run", spoilt)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kernel", "position", "named"),
+    [
+        ("twell_to_output", 5, "TwELL up-down"),
+        ("dense_to_hybrid", -1, "dense to hybrid"),
+        ("hybrid_to_dense", -1, "hybrid to dense"),
+        ("inject_l1", 3, "L1 injection"),
+        ("transposed_to_dense", -1, "hybrid transpose"),
+    ],
+)
+def test_a_wrong_kernel_stops_a_named_backend(monkeypatch, kernel, position, named):
+    spoil(monkeypatch, kernel, lambda arguments: arguments[position][:4096])
+    monkeypatch.setattr(backends, "opened", {})
+    with pytest.raises(KernelError, match=f"'{named}.*disagrees.*kernels check"):
+        backends.resolve_backend("cuda-emulated", CPU, torch.bfloat16)
+
+
+@pytest.mark.slow
+def test_a_wrong_kernel_makes_auto_warn_and_go_dense(monkeypatch, caplog):
+    spoil(monkeypatch, "hybrid_to_dense", lambda arguments: arguments[-1])
+    monkeypatch.setattr(backends, "open_library", lambda *_: backends._open_checked("cuda-emulated", CPU))
+    with caplog.at_level(logging.WARNING):
+        assert backends._automatic_backend.__wrapped__(torch.device("cuda", 0), torch.bfloat16) == "dense"
+    assert "will run dense: the kernel 'hybrid to dense" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_wrong_gemm_gives_way_to_torchs(monkeypatch, caplog):
+    assert passing_routes(open_emulated(), CPU) == [0]
+    spoil(monkeypatch, "gate_to_twell", lambda arguments: arguments[-1].tiles[..., 1])
+    assert passing_routes(open_emulated(), CPU) == []
+    assert "Another GEMM will be used" in caplog.text
+
+
+@pytest.mark.slow
+def test_the_fastest_route_is_timed_once_and_remembered(monkeypatch, tmp_path):
+    library, gate = open_emulated(), torch.zeros(300, 16, dtype=torch.bfloat16)
+    library.path = tmp_path / "library.so"
+    monkeypatch.setattr(FastestRoute, "trial_tokens", 4)
+    assert FastestRoute(library, [0], 4, "a")(1000, gate) in (None, 0)
+    for device, times in (("b", {None: 2, 0: 1}), ("b", {})):
+        monkeypatch.setattr(FastestRoute, "_seconds", lambda self, route, gate, times=times: times[route])
+        route = FastestRoute(library, [0], 4, device)
+        assert [route(1000, gate), route(1, gate), route(1000, gate[:, :15])] == [0, None, None]
+
+
+@pytest.mark.slow
+def test_the_check_command_prints_a_table_and_fails_on_a_mismatch(monkeypatch, capsys):
+    main(["kernels", "check", "--backend", "cuda-emulated"])
+    assert capsys.readouterr().out.count("| ok |") == 23
+    spoil(monkeypatch, "hybrid_to_dense", lambda arguments: arguments[-1])
+    with pytest.raises(SystemExit, match="report the table"):
+        main(["kernels", "check", "--backend", "cuda-emulated"])
+    assert "| WRONG |" in capsys.readouterr().out
