@@ -40,7 +40,7 @@ train:
   compile: false
   activation_checkpointing: false
   shard_size: null  # for hsdp; null is the ranks of one node
-  timeout_minutes: 30
+  timeout_minutes: 10
   dry_run: false
 
 kernels:

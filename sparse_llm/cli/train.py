@@ -57,7 +57,7 @@ def _job(config: "Config") -> None:
     from sparse_llm.data import DataError
     from sparse_llm.model.config import ModelError
     from sparse_llm.training.dry_run import describe_run
-    from sparse_llm.training.errors import LostRank, RunError
+    from sparse_llm.training.errors import RankFailure, RunError
 
     if config.run.dir and HydraConfig.get().mode == RunMode.MULTIRUN:
         config = replace(config, run=replace(config.run, dir=os.path.join(config.run.dir, config.folder_name)))
@@ -71,7 +71,7 @@ def _job(config: "Config") -> None:
         elif int(os.environ.get("RANK", 0)) == 0:
             print(describe_run(config, ranks))
     except (RunError, ModelError, DataError) as error:
-        if not isinstance(error, LostRank):
+        if not isinstance(error, RankFailure):
             _leave_process_group()
         fail(error, getattr(error, "exit_code", 1))
 

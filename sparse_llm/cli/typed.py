@@ -44,7 +44,8 @@ def typed(schema: type[T], values: Any, prefix: str = "") -> T:
     for field in dataclasses.fields(schema):  # type: ignore[arg-type]
         if field.name not in values and field.default is field.default_factory is dataclasses.MISSING:
             raise ConfigError(f"{prefix}{field.name} is missing; give it a value.")
-    return schema(**{name: _convert(kinds[name], value, prefix + name) for name, value in values.items()})
+    # In the schema's order, so that a wrong value is blamed on its own key before one that is interpolated from it.
+    return schema(**{name: _convert(kinds[name], values[name], prefix + name) for name in kinds if name in values})
 
 
 def _convert(kind: Any, value: Any, key: str) -> Any:

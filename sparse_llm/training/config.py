@@ -105,7 +105,7 @@ _NOT_NEGATIVE = (
 
 
 def _flatten(settings: Mapping[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         flat |= {f"{key}.{k}": v for k, v in _flatten(value).items()} if isinstance(value, Mapping) else {key: value}
     return flat
@@ -124,8 +124,8 @@ def defining_keys(settings: Mapping[str, Any]) -> dict[str, Any]:
 class Config:
     model: ModelConfig
     data: DataConfig
-    sparsity: SparsityConfig
     train: TrainConfig
+    sparsity: SparsityConfig
     kernels: KernelsConfig
     parallel: Literal["ddp", "fsdp", "hsdp"]
     checkpoint: CheckpointConfig

@@ -9,8 +9,8 @@ class RunError(Exception):
     exit_code = 1
 
 
-class LostRank(RunError):
-    """Another process died, so the process group is of no more use."""
+class RankFailure(RunError):
+    """A failure that the ranks could not agree on, so their process group cannot be closed in order."""
 
 
 class Stopped(RunError):

@@ -71,7 +71,7 @@ class Learner:
         outcome = self._forward_backward(tokens, l1)
         # Every rank sees the same shares, so all repeat together, and no weight has changed yet.
         while self.planner.grow(outcome.backup_shares):
-            self.optimizer.zero_grad()
+            parallel.clear_gradients(self.wrapped)
             repeats += 1
             outcome = self._forward_backward(tokens, l1)
         outcome.repeats = repeats
@@ -123,6 +123,7 @@ class Learner:
                 f"run stopped before the update. Start a new run with a lower train.lr or sparsity.l1."
             )
         update_weights(self.optimizer, lr)
+        parallel.clear_gradients(self.wrapped)
         self.planner.observe(outcome.nonzeros, outcome.backup_shares)
 
     def revive_dead_neurons(self, outcome: Outcome, step: int) -> None:

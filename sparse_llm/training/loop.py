@@ -23,6 +23,7 @@ class Loop:
         state, learner, config, train = self.state, self.state.learner, self.config, self.config.train
         validation = state.corpus.validation_rows(train.seq_len, math.ceil(train.validation_tokens / train.seq_len))
         with self._open_batches() as batches:
+            self.stop.wake = batches.close
             for step in range(state.step + 1, train.steps + 1):
                 started = time.perf_counter()
                 lr, l1 = learning_rate(train, step), config.sparsity.l1_at(step)
@@ -60,7 +61,7 @@ class Loop:
         """
         batch, cause = None, None
         try:
-            batch = None if self.stop.signal else next(batches)
+            batch = None if self.stop.signal else next(batches, None)
         except DataError as error:
             cause = str(error)
         progress = (batch.epoch, batch.empty_documents) if batch else (0.0, 0)

@@ -54,7 +54,7 @@ def wrap_model(model: Transformer, config: Config, world: World, dtype: torch.dt
         with autocast(world, dtype):
             loss, _ = wrapped(tokens, tokens)
         loss.backward()
-        model.zero_grad()
+        clear_gradients(wrapped)
     if config.train.compile:
         # Blocks share their code, and each plan is one more compilation of it, for training and for validation.
         torch._dynamo.config.recompile_limit = 128
@@ -87,6 +87,11 @@ def gradient_sync(module: nn.Module, enabled: bool) -> Iterator[None]:
         yield
 
 
+def clear_gradients(module: nn.Module) -> None:
+    # DDP's gradients are views of its buckets. Dropped, they would take that memory again during accumulation.
+    module.zero_grad(set_to_none=not isinstance(module, DistributedDataParallel))
+
+
 def reshard(model: nn.Module) -> None:
     """After a forward pass with no backward, FSDP leaves the root's parameters gathered."""
     if isinstance(model, FSDPModule):
@@ -104,7 +109,7 @@ def local_rows(parameter: Tensor) -> tuple[Tensor, int]:
         return parameter.detach(), 0
     mesh = parameter.device_mesh
     rows_each = -(-len(parameter) // mesh.size(mesh.ndim - 1))  # as torch.chunk splits
-    return parameter.detach().to_local(), rows_each * mesh.get_local_rank(mesh.ndim - 1)
+    return parameter.to_local().detach(), rows_each * mesh.get_local_rank(mesh.ndim - 1)
 
 
 def fill_weights(model: Transformer, weights: Iterable[tuple[str, Tensor]]) -> None:

@@ -4,11 +4,13 @@ import contextlib
 import re
 from pathlib import Path
 
+import torch
+
 from sparse_llm.model.huggingface import write_model
 from sparse_llm.training import summary
 from sparse_llm.training.checkpoints import Checkpoints
 from sparse_llm.training.config import Config
-from sparse_llm.training.errors import LostRank, Stopped
+from sparse_llm.training.errors import RankFailure, Stopped
 from sparse_llm.training.log import Log
 from sparse_llm.training.loop import Loop
 from sparse_llm.training.parallel import whole
@@ -32,9 +34,14 @@ def train(config: Config) -> None:
         else:
             _train(config, folder, run_id, world)
         world.on_first(lambda: world.say(summary.closing(folder)))
+    except torch.OutOfMemoryError as error:
+        raise RankFailure(
+            f"{world.device} is out of memory. Lower train.micro_batch_size, or set "
+            f"train.activation_checkpointing=true or parallel=fsdp; the run resumes with any of them."
+        ) from error
     except RuntimeError as error:
         if world.size > 1 and (match := _LOST_RANK.search(str(error))):
-            raise LostRank(
+            raise RankFailure(
                 f"Rank {world.rank} lost another rank ({match[0]}), whose own log has the cause. "
                 f"Run the same command to resume from the last checkpoint."
             ) from error

@@ -51,6 +51,10 @@ class RunFolder:
 
     def claim(self, config: Config) -> str:
         """Locks the folder, starts a run in it or checks that `config` continues its run, and gives the run's id."""
+        if not self.identity.exists():
+            for path in (self.config, self.metrics, self.data, self.tokenizer, self.checkpoints, self.model):
+                if path.exists():
+                    raise RunError(f"{self.path} is not a run, and a run would overwrite {path}; set another run.dir.")
         self.path.mkdir(parents=True, exist_ok=True)
         try:
             lock = FileLock(self.path / ".lock")
@@ -59,9 +63,6 @@ class RunFolder:
         except Timeout:
             raise RunError(f"Another process is training in {self.path}; stop it, or set another run.dir.") from None
         if not self.identity.exists():
-            for path in (self.config, self.metrics, self.data, self.tokenizer, self.checkpoints, self.model):
-                if path.exists():
-                    raise RunError(f"{self.path} is not a run, and a run would overwrite {path}; set another run.dir.")
             identity = {"format": FORMAT, "id": uuid.uuid4().hex[:16], "version": __version__}
             write_atomically(self.identity, json.dumps(identity) + "\n")
         run_id = self._read_id()

@@ -2,6 +2,7 @@
 
 import signal
 import threading
+from collections.abc import Callable
 from types import FrameType
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ from typing import Any, Self
 class StopRequest:
     def __init__(self) -> None:
         self.signal = 0
+        self.wake: Callable[[], None] | None = None  # ends a wait that would keep the loop from seeing the request
         self._previous: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
@@ -26,3 +28,6 @@ class StopRequest:
         if number == self.signal == signal.SIGINT:
             raise KeyboardInterrupt
         self.signal = number
+        if self.wake is not None:
+            # Not called here: the code that this handler interrupted may hold a lock that it needs.
+            threading.Thread(target=self.wake, daemon=True).start()

@@ -4,12 +4,13 @@ import contextlib
 import shlex
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from sparse_llm.training.config import Config
 from sparse_llm.training.metrics import Row
 
 _CONNECT_SECONDS = 30
+_UPLOAD_SECONDS = 120  # at the end; by default wandb waits for ever
 
 
 class WandbLog:
@@ -45,9 +46,11 @@ def _first_line(error: Exception) -> str:
 def _start(config: Config, folder: Path, run_id: str) -> Any:
     import wandb
 
-    def init(**options: Any) -> Any:
+    def init(mode: Literal["online", "offline"]) -> Any:
         run = wandb.init(
+            mode=mode,
             id=run_id,
+            resume="allow",
             name=folder.resolve().name,
             project=config.wandb.project,
             entity=config.wandb.entity,
@@ -55,8 +58,9 @@ def _start(config: Config, folder: Path, run_id: str) -> Any:
             config=config.as_dict(),
             allow_val_change=True,
             reinit="create_new",
-            settings=wandb.Settings(console="off", silent=True, init_timeout=_CONNECT_SECONDS),
-            **options,
+            settings=wandb.Settings(
+                console="off", silent=True, init_timeout=_CONNECT_SECONDS, finish_timeout=_UPLOAD_SECONDS
+            ),
         )
         # wandb drops rows whose own step goes back, as ours does after a resume; so ours is an ordinary column.
         run.define_metric("*", step_metric="step")
@@ -66,13 +70,13 @@ def _start(config: Config, folder: Path, run_id: str) -> Any:
     if config.wandb.mode == "online":
         try:
             if wandb.login(prompt=False, verify=False):
-                run = init(mode="online", resume="allow")
+                run = init("online")
                 print(f"wandb: {run.url}")
                 return run
             reason = "no login"
         except wandb.Error as error:
             reason = _first_line(error)
-    run = init(mode="offline")
+    run = init("offline")
     runs = shlex.quote(str(folder.resolve() / "wandb"))
     print(f"wandb logs offline ({reason}). To upload: wandb sync {runs}/offline-run-*")
     return run
