@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+
+# Set on import, so that processes which tests start inherit them.
+os.environ["WANDB_MODE"] = "disabled"
+os.environ["WANDB_ERROR_REPORTING"] = "false"
+os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
+
+
+@pytest.fixture(scope="session")
+def shared_data() -> Path:
+    """Real text in corpus/, and the evaluation tasks in eval/."""
+    if not (folder := os.environ.get("SPARSE_LLM_TEST_DATA")):
+        pytest.skip("SPARSE_LLM_TEST_DATA does not name a folder with corpus/ and eval/")
+    return Path(folder)

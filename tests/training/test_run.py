@@ -1,0 +1,197 @@
+"""The run folder, `train.init_from`, and what a run prints and logs."""
+
+import io
+import json
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+from functools import partial
+
+import pytest
+import torch
+
+from sparse_llm.cli.main import main
+from sparse_llm.training.metrics import MetricsFile
+from sparse_llm.training.progress import Progress
+from sparse_llm.training.run_folder import RunFolder
+from sparse_llm.training.signals import StopRequest
+from tests.data.hub_server import HubServer
+from tests.training.runs import (
+    assert_identical,
+    compose,
+    launch,
+    metrics,
+    refusal,
+    signal_after,
+    weights,
+    write_documents,
+)
+
+
+@pytest.mark.slow
+def test_other_settings_are_refused_by_key(tiny, reference, capsys):
+    before = (reference / "config.yaml").read_text()
+    line = refusal(capsys, *tiny, f"run.dir={reference}", "train.lr=0.5", "model.layers=1", "checkpoint.every=3")
+    assert "model.layers was 2 and is now 1; train.lr was 0.01 and is now 0.5." in line
+    assert "checkpoint" not in line.replace(str(reference), "")
+    assert (reference / "config.yaml").read_text() == before
+
+
+@pytest.mark.slow
+def test_a_live_folder_is_refused_on_every_rank(tiny, tmp_path):
+    holder = RunFolder(tmp_path)
+    holder.claim(compose(*tiny))
+    ended = launch(*tiny, f"run.dir={tmp_path}", ranks=2)
+    holder.release()
+    assert ended.codes == [1, 1]
+    assert all(output.startswith("Another process is training") for output in ended.outputs)
+
+
+def test_a_folder_of_other_files_is_not_overwritten(tiny, tmp_path, capsys):
+    (tmp_path / "config.yaml").write_text("mine")
+    assert "is not a run" in refusal(capsys, *tiny, f"run.dir={tmp_path}")
+    assert (tmp_path / "config.yaml").read_text() == "mine"
+    assert "config.yaml" in refusal(capsys, *tiny, f"run.dir={tmp_path}/config.yaml/run")
+
+
+@pytest.mark.slow
+def test_a_mistake_before_the_first_step_can_be_corrected_in_place(tiny, tmp_path, capsys):
+    assert "beyond model.vocab_size=260" in refusal(capsys, *tiny, "model.vocab_size=260", f"run.dir={tmp_path}")
+    main(["train", *tiny, "model.vocab_size=320", "data.vocab_size=280", "train.steps=1", f"run.dir={tmp_path}"])
+    assert weights(tmp_path)["model.embed_tokens.weight"].shape == (320, 32)
+
+
+@pytest.mark.slow
+def test_a_diverged_run_stops_with_its_checkpoints(tiny, tmp_path, capsys):
+    assert "is not finite" in refusal(capsys, *tiny, "train.lr=1e30", "checkpoint.every=1", f"run.dir={tmp_path}")
+    assert (tmp_path / "checkpoints" / f"step-{len(metrics(tmp_path))}").is_dir()
+    assert not (tmp_path / "model").exists()
+
+
+@pytest.mark.slow
+def test_the_printed_command_works_whatever_the_folder_is_called(tiny, tmp_path):
+    run = tmp_path / "it's $(touch x) [é]"
+    command = launch(*tiny, "train.steps=2", f"run.dir={run}").check().outputs[0].splitlines()[-1]
+    command = command.replace("python", shlex.quote(sys.executable), 1)
+    result = subprocess.run(command, shell=True, cwd=tmp_path, capture_output=True, text=True)
+    assert result.stdout.startswith("The"), result.stderr
+    assert list(tmp_path.iterdir()) == [run]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("source", "ranks"), [(".", 1), ("model", 2), ("checkpoints/step-20", 2)])
+def test_init_from_takes_the_weights_and_their_tokenizer(tiny, reference, tmp_path, source, ranks):
+    origin, run = shutil.copytree(reference, tmp_path / "origin"), tmp_path / "run"
+    other_text = write_documents(tmp_path / "other.jsonl", 40, seed=5)
+    command = [*tiny, f"train.init_from={origin / source}", f"data.files={other_text}", f"run.dir={run}"]
+    command += ["train.lr=0", "sparsity.reinit=0", "train.steps=2", "parallel=fsdp"]
+    assert launch(*command, ranks=ranks, prepare=partial(signal_after, 1, signal.SIGTERM)).codes == [143] * ranks
+    shutil.rmtree(origin)  # a resume does not need it
+    launch(*command).check()
+    torch.testing.assert_close(weights(run), weights(reference), rtol=0, atol=0)
+    vocabularies = [json.loads((r / "model/tokenizer.json").read_text())["model"]["vocab"] for r in (run, reference)]
+    assert vocabularies[0] == vocabularies[1]
+
+
+@pytest.mark.slow
+def test_init_from_refuses_what_does_not_fit(tiny, reference, tmp_path, capsys):
+    start = partial(refusal, capsys, *tiny, f"train.init_from={reference}", f"run.dir={tmp_path / 'run'}")
+    assert start("model.layers=1", "model.rope_theta=5").endswith("add model.layers=2 model.rope_theta=10000.0")
+    assert "does not exist" in start(f"train.init_from={tmp_path / 'nothing'}")
+    other = [f"data.files={write_documents(tmp_path / 'other.jsonl', 40, seed=5)}", f"run.dir={tmp_path / 'other'}"]
+    launch(*tiny, *other, "train.steps=1").check()
+    assert "another vocabulary" in start(f"data.tokenizer={tmp_path / 'other' / 'tokenizer'}")
+
+
+def wandb_records(run):
+    """Each offline file's records, read by the file's layout: 7-byte headers, in blocks of 32 kB."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    for path in sorted(run.glob("wandb/offline-run-*/*.wandb")):
+        content, at, pending = path.read_bytes(), 7, b""
+        while at + 7 <= len(content):
+            length, kind = int.from_bytes(content[at + 4 : at + 6], "little"), content[at + 6]
+            pending += content[at + 7 : at + 7 + length]
+            at += 7 + length
+            at += -at % 32768 if -at % 32768 < 7 else 0
+            if kind in (1, 4):  # a whole record, or its last part
+                yield Record.FromString(pending)
+                pending = b""
+
+
+@pytest.mark.slow
+def test_without_a_login_wandb_logs_one_run_offline_across_resumes(tiny, tmp_path):
+    run = tmp_path / "run"
+    nobody = {"HOME": str(tmp_path), "NETRC": str(tmp_path / "netrc"), "WANDB_API_KEY": ""}
+    command = [*tiny, "kernels.backend=dense", f"run.dir={run}"]
+    with HubServer() as server:
+        nobody |= {"WANDB_MODE": "online", "WANDB_BASE_URL": server.url}
+        assert "wandb logs offline (no login)" in launch(*command, env=nobody).check().outputs[0]
+        for path in ("model", "checkpoints/step-20"):
+            shutil.rmtree(run / path)
+        launch(*command, env=nobody).check()
+        assert not server.requests
+
+    records = list(wandb_records(run))
+    runs = [record.run for record in records if record.HasField("run")]
+    assert [r.run_id for r in runs] == [json.loads((run / "run.json").read_text())["id"]] * 2
+    assert {item.key: json.loads(item.value_json) for item in runs[0].config.update}["sparsity"]["l1"] == compose(
+        *tiny
+    ).sparsity.l1
+    rows = [
+        {item.key or item.nested_key[0]: json.loads(item.value_json) for item in record.history.item}
+        for record in records
+        if record.HasField("history")
+    ]
+    assert [row["step"] for row in rows] == [*range(1, 21), *range(16, 21)]
+    assert rows[-1].items() >= metrics(run)[-1].items()
+    assert any(record.metric.step_metric == "step" for record in records)
+
+
+def break_wandb(when):
+    import types
+
+    def broken(*_, **__):
+        raise ConnectionError("the service is gone")
+
+    run = types.SimpleNamespace(define_metric=lambda *_, **__: None, log=broken)
+    init = broken if when == "init" else lambda **_: run
+    sys.modules["wandb"] = types.SimpleNamespace(init=init, Settings=dict)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("when", ["init", "log"])
+def test_a_failure_of_wandb_does_not_end_the_run(tiny, reference, tmp_path, when):
+    ended = launch(*tiny, "wandb.mode=offline", f"run.dir={tmp_path}", prepare=partial(break_wandb, when)).check()
+    assert ended.outputs[0].count("wandb failed (the service is gone)") == 1
+    assert_identical(tmp_path, reference)
+
+
+def test_metrics_hold_each_step_once_wherever_the_file_was_cut(tmp_path):
+    path, whole = tmp_path / "metrics.jsonl", "".join(f'{{"step": {step}}}\n' for step in range(1, 6))
+    for length in range(whole.index('{"step": 4'), len(whole) + 1):
+        path.write_text(whole[:length])
+        MetricsFile(path, step=3).write({"step": 4, "val/ce": float("nan")})
+        assert metrics(tmp_path) == [{"step": 1}, {"step": 2}, {"step": 3}, {"step": 4, "val/ce": None}]
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(monkeypatch, terminal):
+    screen = type("Screen", (io.StringIO,), {"isatty": lambda _: terminal})()
+    monkeypatch.setattr(sys, "stdout", screen)
+    progress = Progress(steps_done=4, steps=9)
+    progress.write({"step": 5, "loss/ce": 3.25, "sparsity/active_fraction": 0.012, "perf/tokens_per_second": 4321})
+    progress.close()
+    assert all(part in screen.getvalue() for part in ("5/9", "loss 3.250", "active 1.2%", "4,321 tokens/s", "left"))
+    assert ("\r" in screen.getvalue()) == terminal
+
+
+def test_only_a_second_ctrl_c_insists():
+    with StopRequest() as stop:
+        for number in (signal.SIGTERM, signal.SIGTERM, signal.SIGINT):
+            signal.raise_signal(number)
+            assert stop.signal == number
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
