@@ -5,9 +5,13 @@ from typing import Any
 
 __version__ = "0.1.0"
 
+_HOMES = {"load": "sparse_llm.loading", "use_kernels": "sparse_llm.model.swap"}
+
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `sparse-llm --help` does not wait for torch.
     if name == "ops":
         return importlib.import_module("sparse_llm.ops")
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name]), name)
     raise AttributeError(f"module 'sparse_llm' has no attribute {name!r}")

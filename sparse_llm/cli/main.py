@@ -11,6 +11,11 @@ from sparse_llm import __version__
 # Each is a module of this package with a `main(argv)`.
 COMMANDS = {
     "train": "pretrain a model, or resume a run",
+    "evaluate": "score a checkpoint on lm-eval tasks",
+    "generate": "stream text from a model",
+    "analyze": "study a model's sparsity by layer, token and position",
+    "report": "turn a run or a sweep into a table, figures and a page",
+    "bench": "time the kernels beside dense PyTorch",
     "kernels": "build the kernels ahead of time, or check them on this machine",
 }
 

@@ -16,14 +16,20 @@ class MlpStats(NamedTuple):
     backup_share: Tensor  # scalar: the share of tokens that needed a row of the dense backup
 
 
-def dense_mlp(
-    x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor, activation: str = "relu", scores: Tensor | None = None
-) -> tuple[Tensor, MlpStats]:
-    """`scores` is the first projection of `x`, if the caller has it already."""
+def activate(
+    x: Tensor, gate: Tensor | None, up: Tensor, activation: str = "relu", scores: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The activation's output, and h. `scores` is the first projection of `x`, if the caller has it already."""
     if scores is None:
         scores = F.linear(x, up if gate is None else gate)
     activated = F.relu(scores) if activation == "relu" else F.silu(scores)
-    hidden = activated if gate is None else activated * F.linear(x, up)
+    return activated, activated if gate is None else activated * F.linear(x, up)
+
+
+def dense_mlp(
+    x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor, activation: str = "relu", scores: Tensor | None = None
+) -> tuple[Tensor, MlpStats]:
+    activated, hidden = activate(x, gate, up, activation, scores)
     active = activated.detach().bool().reshape(-1, up.shape[0])
     total = hidden.abs().sum(dtype=torch.promote_types(hidden.dtype, torch.float32))
     return hidden @ down, MlpStats(

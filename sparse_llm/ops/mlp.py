@@ -23,7 +23,7 @@ def sparse_mlp(
     input's density and takes the faster path; any other backend runs or fails.
     """
     _check_arguments(x, gate, up, down)
-    dtype = _compute_dtype(x)
+    dtype = compute_dtype(x)
     plan, scores = Plan(resolve_backend(backend, x.device, dtype)), None
     if backend == "auto" and plan.sparse and x.numel() * up.numel() and can_read_counts(x):
         nonzeros, scores = _probe(x, up if gate is None else gate)
@@ -59,7 +59,7 @@ def can_read_counts(x: Tensor) -> bool:
     return not torch.compiler.is_compiling() and not (x.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
-def _compute_dtype(x: Tensor) -> torch.dtype:
+def compute_dtype(x: Tensor) -> torch.dtype:
     autocast = torch.is_autocast_enabled(x.device.type) and x.dtype != torch.float64
     return torch.get_autocast_dtype(x.device.type) if autocast else x.dtype
 
@@ -73,7 +73,7 @@ def _check_arguments(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -
                 f"{name} is {list(weight.shape)} and x is {list(x.shape)}; every weight must be [neurons, hidden], "
                 "so pass the weight of a down nn.Linear transposed"
             )
-        if weight.device != x.device or _compute_dtype(weight) != _compute_dtype(x):
+        if weight.device != x.device or compute_dtype(weight) != compute_dtype(x):
             raise ValueError(
                 f"{name} is {weight.dtype} on {weight.device} but x is {x.dtype} on {x.device}; make them the same"
             )
@@ -95,7 +95,7 @@ def _kernel_mlp(
 ) -> tuple[Tensor, MlpStats]:
     if x.numel() * up.numel() == 0:
         return dense_mlp(x, gate, up, down)  # nothing to compute, only shapes
-    dtype = _compute_dtype(x)
+    dtype = compute_dtype(x)
     rows = x.reshape(-1, x.shape[-1]).to(dtype)
     tokens, neurons = rows.shape[0], up.shape[0]
     first, second = (up.to(dtype), None) if gate is None else (gate.to(dtype), up.to(dtype))

@@ -1,0 +1,65 @@
+"""One layer's MLP outside the trainer, where no `Planner` is told the counts."""
+
+import torch
+from torch import Tensor
+
+from sparse_llm.ops.backends import resolve_backend
+from sparse_llm.ops.dense import MlpStats, activate, dense_mlp
+from sparse_llm.ops.mlp import can_read_counts, compute_dtype, planned_mlp, sparse_mlp
+from sparse_llm.ops.plan import Plan, paying_density, sized_plan
+
+_MEMORY_TOKENS = 64  # single tokens differ tenfold, so decoding goes by a mean over about this many
+_GPU_READ_EVERY = 64  # calls; each read of the counts waits for the device
+
+
+class AdaptiveMlp:
+    """Chooses its path and tile size from the counts of its recent calls."""
+
+    def __init__(self, backend: str) -> None:
+        self.backend = backend
+        self.plan: Plan | None = None  # unknown until the first call
+        self._nonzeros = self._tokens = 0.0
+        self._calls = 0
+
+    @staticmethod
+    def check_backend(backend: str, weight: Tensor) -> None:
+        """Builds the kernels now, so that a failure does not wait for the first input."""
+        # A model may be moved or cast after the swap, which `auto` follows.
+        if backend != "auto":
+            resolve_backend(backend, weight.device, compute_dtype(weight))
+
+    def __call__(
+        self, x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor, with_stats: bool = False
+    ) -> tuple[Tensor, MlpStats | None]:
+        backend = resolve_backend(self.backend, x.device, compute_dtype(x))
+        reads = backend != "dense" and x.numel() > 0 and self._may_read(x)
+        plan = Plan() if backend == "dense" else self.plan
+        if plan is None or plan.backend not in ("dense", backend):
+            y, stats = sparse_mlp(x, gate, up, down, self.backend)
+        elif plan.sparse:
+            y, stats = planned_mlp(x, gate, up, down, plan, checked=True)
+        elif with_stats:
+            y, stats = dense_mlp(x, gate, up, down)
+        else:
+            activated, hidden = activate(x, gate, up)
+            if reads:
+                sample = activated.detach().reshape(-1, up.shape[0])
+                sample = sample[:: len(sample) // _MEMORY_TOKENS | 1]
+                self._observe(int(torch.count_nonzero(sample)), len(sample), backend, x, up.shape[0])
+            return hidden @ down, None
+        if reads:
+            self._observe(int(stats.nonzeros.sum()), stats.nonzeros.numel(), backend, x, up.shape[0])
+        return y, stats
+
+    def _may_read(self, x: Tensor) -> bool:
+        if not can_read_counts(x):
+            return False
+        self._calls += 1
+        return not x.is_cuda or (self.backend == "auto" and self._calls % _GPU_READ_EVERY == 1)
+
+    def _observe(self, nonzeros: int, tokens: int, backend: str, x: Tensor, neurons: int) -> None:
+        kept = max(0.0, 1 - tokens / _MEMORY_TOKENS)
+        self._nonzeros, self._tokens = kept * self._nonzeros + nonzeros, kept * self._tokens + tokens
+        mean = self._nonzeros / self._tokens
+        pays = self.backend != "auto" or mean <= paying_density(x.device, compute_dtype(x)) * neurons
+        self.plan = sized_plan(backend, mean, neurons) if pays else Plan()
