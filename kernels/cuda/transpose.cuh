@@ -72,7 +72,7 @@ struct NeuronStorage {
 
 // A block a neuron (x) and segment of the output (y). Its warps take runs of 32 tokens in turn.
 template <class H>
-__global__ void __launch_bounds__(kNeuronWarps* kWarp)
+__global__ void __launch_bounds__(kNeuronWarps* kWarp, 2)
     transposed_to_dense_kernel(sl_call call, sl_hybrid pattern, sl_transposed transposed, const bf16* values,
                                const bf16* a, bf16* out) {
   const int64_t neuron = blockIdx.x, begin = transposed.offsets[neuron], end = transposed.offsets[neuron + 1];

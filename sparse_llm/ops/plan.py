@@ -1,5 +1,7 @@
 """Chooses each layer's path and buffer sizes from its recent counts, never from a clock."""
 
+import contextlib
+import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -33,7 +35,14 @@ class Plan:
 
 def paying_density(device: torch.device, dtype: torch.dtype) -> float:
     """The share of active neurons up to which `auto` takes the kernels. The faster the dense GEMM, the lower."""
-    if device.type == "cuda" or (dtype == torch.bfloat16 and cpu_has("amx_bf16")):
+    if setting := os.environ.get("SPARSE_LLM_MAX_DENSITY"):
+        with contextlib.suppress(ValueError):
+            if 0 <= float(setting) <= 1:
+                return float(setting)
+        raise KernelError(f"SPARSE_LLM_MAX_DENSITY={setting} is not a share; use a number from 0 to 1, such as 0.02")
+    if device.type == "cuda":
+        return 0.01
+    if dtype == torch.bfloat16 and cpu_has("amx_bf16"):
         return 0.02
     if dtype == torch.bfloat16 and bf16_is_fast(device):
         return 0.06

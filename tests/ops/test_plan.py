@@ -58,3 +58,13 @@ def test_one_growth_is_enough_and_a_restored_planner_chooses_alike():
             assert not each.grow(needed)
             each.observe(nonzeros, needed)
         assert restored.plans == chooser.plans
+
+
+def test_the_users_own_crossing(monkeypatch):
+    monkeypatch.setenv("SPARSE_LLM_MAX_DENSITY", "0.01")
+    chooser = planner()
+    chooser.observe([29, 100], [0, 0])
+    assert [plan.sparse for plan in chooser.plans] == [True, False]
+    monkeypatch.setenv("SPARSE_LLM_MAX_DENSITY", "2%")
+    with pytest.raises(KernelError, match="is not a share"):
+        planner()
