@@ -140,7 +140,7 @@ def test_help_and_dry_runs_do_not_load_torch(tmp_path, arguments, words):
 
 def test_every_key_is_documented():
     docs = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
-    assert [key for key in all_keys(Config) if f"`{key}`" not in docs] == []
+    assert [key for key in all_keys(Config) if f"`{key.removeprefix('data.')}`" not in docs] == []
 
 
 @pytest.mark.slow
