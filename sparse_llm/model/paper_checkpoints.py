@@ -1,0 +1,60 @@
+"""The paper's released checkpoints, as a stock Llama or Arcee with ReLU. Read from their code, which is never run."""
+
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+from transformers import ArceeConfig, LlamaConfig, PreTrainedConfig
+
+from sparse_llm.model.config import ModelError
+
+MODEL_TYPE = "llama_sparse_relu"
+TOKENIZER = "HuggingFaceTB/SmolLM2-360M"
+
+
+def paper_config(fields: dict[str, Any]) -> PreTrainedConfig:
+    gated = fields.get("sparsity_gated_mlp") is not False
+    dropped = ("model_type", "architectures", "sparsity_")
+    kept = {key: value for key, value in fields.items() if not key.startswith(dropped)}
+    kept["hidden_act"] = "relu"  # the files say silu, which their code ignores
+    if neurons := fields.get("sparsity_new_intermediate_size"):
+        kept["intermediate_size"] = neurons
+    llama = LlamaConfig(**kept)
+    if gated:
+        return llama
+    # By way of Llama, so that a field left out takes Llama's default and not Arcee's.
+    return ArceeConfig(**{key: value for key, value in llama.to_dict().items() if key != "model_type"})
+
+
+def paper_weights(weights: dict[str, Tensor], config: PreTrainedConfig, source: Path) -> dict[str, Tensor]:
+    """Under transformers' names and in its layout, whichever of the three namings `weights` has."""
+    gated = config.model_type == "llama"
+    hidden, neurons = config.hidden_size, config.intermediate_size
+    # Each name's part, and whether it is the transpose of transformers' weight.
+    namings = {
+        "gate_weight": ("gate", True),
+        "up_weight": ("up", not gated),
+        "down_weight": ("down", True),
+        "GATE": ("gate", False),
+        "UP": ("up", False),
+        "DOWN": ("down", True),
+    }
+    stock = {}
+    for key, weight in weights.items():
+        layer, _, name = key.partition(".mlp.")
+        transposed = False
+        if name in namings:
+            part, transposed = namings[name]
+            key = f"{layer}.mlp.{part}_proj.weight"
+        elif name == "down_proj.weight":
+            if hidden == neurons:
+                raise ModelError(
+                    f"{source} has a square {key}, which may be stored either way round; "
+                    f"if it is an nn.Linear's, set model_type to llama and hidden_act to relu in config.json."
+                )
+            transposed = weight.shape == (neurons, hidden)  # as their training kernels leave it
+        weight = weight.T.contiguous() if transposed else weight
+        if key in stock and not stock[key].equal(weight):
+            raise ModelError(f"{source} holds {key} under two names, with different values; remove the stale one.")
+        stock[key] = weight
+    return stock
