@@ -76,7 +76,7 @@ def _obstacle(mlp: Any) -> str | None:
 
 
 def use_kernels(model: Model, backend: str = "auto") -> Model:
-    """Swaps, in place, the ReLU MLPs of a Llama-style model. Raises `KernelError`, and changes nothing, if it cannot."""
+    """Swaps a Llama-style model's ReLU MLPs in place. If it cannot, raises `KernelError` and changes nothing."""
     mlps: dict[str, Any] = {
         name: mlp for name, mlp in model.named_modules() if hasattr(mlp, "up_proj") and hasattr(mlp, "down_proj")
     }

@@ -1,0 +1,79 @@
+"""`sparse-llm evaluate`."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from sparse_llm.cli.failure import fail
+from sparse_llm.evaluation.config import EvalConfig, EvalError, check_tasks
+
+_HELP = """\
+usage: sparse-llm evaluate checkpoint=MODEL [KEY=VALUE ...] [--multirun] [--cfg job]
+
+Score a model with lm-eval, through the sparse kernels. Earlier results are never overwritten.
+
+settings (docs/evaluation.md explains each):
+  checkpoint=MODEL       a run, a step's checkpoint, a folder in transformers format, or a hub id
+  eval.tasks=[A,B]       lm-eval tasks, or heldout for a run; by default the paper's seven
+  eval.limit=N           score only the first N examples of each task
+  eval.data_dir=DIR      read DIR/TASK.parquet in place of the hub
+  eval.batch_size=16     requests in a forward pass
+  eval.num_fewshot=N     solved examples in each prompt; by default the task's own number
+  kernels.backend=NAME   auto, dense, cpu or cuda
+  device=NAME            auto, cpu or cuda
+  dtype=NAME             auto, fp32 or bf16
+  output=FILE            where the results go; by default a new eval*.json in the run's folder
+
+examples:
+  sparse-llm evaluate checkpoint=runs/my-run
+  sparse-llm evaluate checkpoint=runs/my-run/checkpoints/step-5000 'eval.tasks=[heldout]'
+  sparse-llm evaluate checkpoint=openai-community/gpt2 'eval.tasks=[piqa,arc_easy]' eval.limit=100
+  torchrun --nproc-per-node 8 -m sparse_llm evaluate checkpoint=runs/my-run eval.data_dir=tasks/"""
+
+
+@dataclass(frozen=True)
+class _Kernels:
+    backend: Literal["auto", "dense", "cpu", "cuda", "cuda-emulated"]
+
+
+@dataclass(frozen=True)
+class Config:
+    checkpoint: str | None
+    output: str | None
+    eval: EvalConfig
+    kernels: _Kernels
+    device: Literal["auto", "cpu", "cuda"]
+    dtype: Literal["auto", "fp32", "bf16"]
+
+
+def main(argv: Sequence[str]) -> None:
+    if {"-h", "--help"} & set(argv):
+        print(_HELP)
+        return
+    from sparse_llm.cli.hydra_app import run_with_hydra
+
+    run_with_hydra("evaluate", Config, _job, argv)
+    _leave_process_group()
+
+
+def _job(config: Config) -> None:
+    from sparse_llm.training.errors import RunError
+
+    if not config.checkpoint:
+        fail("Name the model to evaluate, as in checkpoint=runs/my-run; --help has examples.")
+    if config.eval.tasks in ([], None):
+        fail("eval.tasks is empty; name at least one task.")
+    try:
+        check_tasks(config.eval)
+        from sparse_llm.cli.evaluate_job import evaluate
+
+        evaluate(config)
+    except (EvalError, RunError) as error:
+        _leave_process_group()
+        fail(error)
+
+
+def _leave_process_group() -> None:
+    if world := sys.modules.get("sparse_llm.training.world"):  # not loaded unless a job began
+        world.leave()

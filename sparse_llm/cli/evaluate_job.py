@@ -1,0 +1,101 @@
+"""One job of `sparse-llm evaluate`: find the model, score it, and save the results beside any earlier ones."""
+
+import contextlib
+import itertools
+import json
+import os
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from sparse_llm import loading
+from sparse_llm.data.manifest import VALIDATION
+from sparse_llm.data.read_arrow import parquet_documents
+from sparse_llm.evaluation import heldout
+from sparse_llm.evaluation.config import HELDOUT
+from sparse_llm.evaluation.results import format_results
+from sparse_llm.training.errors import RunError
+from sparse_llm.training.run_folder import write_atomically
+from sparse_llm.training.world import World, join
+
+if TYPE_CHECKING:
+    from sparse_llm.cli.evaluate import Config
+
+_TIMEOUT_MINUTES = 10  # for the ranks to meet; afterwards they talk over the patient host group
+
+
+def evaluate(config: "Config") -> None:
+    assert config.checkpoint is not None
+    name = config.checkpoint
+    world = _join(config.device)
+    found = world.on_first(lambda: loading.locate(name))  # once, as a live run may save again meanwhile
+    output = world.on_first(lambda: _output_path(config, found))
+    if HELDOUT in config.eval.names and found.run is None:
+        raise RunError(f"The task heldout is made from a run's own text, and {name} is no run; name another task.")
+    source = found.weights if found.run else name  # a node with a cache of its own downloads too
+    dtype = {"auto": None, "fp32": torch.float32, "bf16": torch.bfloat16}[config.dtype]
+    tokenizer = world.together(lambda: loading.load_tokenizer(source))
+    model = world.together(lambda: loading.load(source, config.kernels.backend, device=world.device, dtype=dtype))
+    world.say(f"Evaluating {source}")
+    from sparse_llm.evaluation.harness import evaluate_model
+
+    questions = None
+    if found.run and HELDOUT in config.eval.names:
+        questions, path = found.run.path / heldout.FILE, str(found.run.data / VALIDATION)
+        texts, seq_len = parquet_documents(path, path, "text"), model.config.max_position_embeddings
+        world.on_first(lambda: heldout.write_heldout(questions, texts, tokenizer, seq_len))
+    results = evaluate_model(model, tokenizer, config.eval, heldout=questions, group=world.host_group)
+    world.say(format_results(results))
+    world.say(world.on_first(lambda: _save({**results, "checkpoint": str(source)}, output, config.output is not None)))
+
+
+def _join(device: str) -> World:
+    try:
+        return join(device, _TIMEOUT_MINUTES)
+    except RunError as error:
+        raise RunError(str(error).replace("train.device", "device")) from error
+
+
+def _output_path(config: "Config", found: loading.Location) -> Path:
+    if config.output is not None:
+        path = Path(config.output).expanduser()
+    elif found.run is not None:
+        path = found.run.path / (f"eval-{found.weights.resolve().name}.json" if found.is_checkpoint else "eval.json")
+    else:
+        name = re.sub(r"[^\w.]+", "-", Path(os.path.abspath(str(config.checkpoint))).name)
+        path = Path(f"eval-{name}.json")
+    if path.is_dir():
+        raise RunError(f"output={path} is a folder; name a file.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if not os.access(path.parent, os.W_OK):
+        raise RunError(f"Cannot write in {path.parent}; set output to a file elsewhere.")
+    return path
+
+
+def _save(results: dict[str, Any], path: Path, insist: bool) -> str:
+    """If `path` is taken, a numbered name goes to the new results, or with `insist` to the old. Says what it did."""
+    free = _claim(path)
+    note = ""
+    if free != path and insist:
+        path.replace(free)
+        note = f"; the earlier ones are now {free.name}"
+    elif free != path:
+        path, note = free, f"; {path.name} keeps the earlier ones"
+    try:
+        write_atomically(path, json.dumps(results, indent=2) + "\n")
+    except OSError:
+        path.unlink(missing_ok=True)  # still empty
+        raise
+    return f"Results are in {path}{note}."
+
+
+def _claim(path: Path) -> Path:
+    """Creates the first of eval.json, eval.2.json, ... that is free, so that two commands cannot take the same."""
+    for number in itertools.count(1):
+        free = path if number == 1 else path.with_stem(f"{path.stem}.{number}")
+        with contextlib.suppress(FileExistsError):
+            free.touch(exist_ok=False)
+            break
+    return free

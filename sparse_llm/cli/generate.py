@@ -1,0 +1,131 @@
+"""`sparse-llm generate`."""
+
+import argparse
+import math
+import sys
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from sparse_llm.cli.failure import fail
+
+_EXAMPLES = """\
+examples:
+  sparse-llm generate runs/my-run "The theory of"
+  sparse-llm generate runs/my-run "The theory of" --temperature 0 --backend dense
+  sparse-llm generate openai-community/gpt2 - --max-new-tokens 200 < prompt.txt"""
+
+
+def main(argv: Sequence[str]) -> None:
+    arguments = _parse(argv)
+    from sparse_llm.model.config import ModelError
+    from sparse_llm.ops import KernelError
+
+    try:
+        _generate(arguments)
+    except (ModelError, KernelError) as error:
+        fail(error)
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="sparse-llm generate",
+        description="Stream text from a model to standard output, and report its speed on standard error.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("model", help="a run, a step's checkpoint, a folder in transformers format, or a hub id")
+    add("prompt", nargs="?", default="", help="the text to continue; - reads standard input; default: a new document")
+    add("--max-new-tokens", type=int, default=100, metavar="N", help="default: 100")
+    add("--temperature", type=float, default=0.8, metavar="T", help="0 is greedy; default: 0.8")
+    add("--top-p", type=float, default=0.95, metavar="P", help="sample from this much probability; default: 0.95")
+    add("--seed", type=int, help="default: another each time")
+    add("--backend", default="auto", help="auto (the default), dense, cpu or cuda")
+    add("--device", help="cpu, cuda or cuda:N; default: the GPU if there is one")
+    add("--dtype", choices=["auto", "fp32", "bf16"], default="auto", help="auto is bf16 where that is fast")
+    arguments = parser.parse_intermixed_args(argv)
+    ranges = {
+        "max_new_tokens": (arguments.max_new_tokens >= 1, "1 or more"),
+        "temperature": (arguments.temperature == 0 or 1e-6 <= arguments.temperature < math.inf, "0, or 1e-6 or more"),
+        "top_p": (0 < arguments.top_p <= 1, "a value above 0 and at most 1"),
+        "seed": (0 <= (arguments.seed or 0) < 2**64, "0 or more, below 2**64"),
+    }
+    for key, (valid, wanted) in ranges.items():
+        if not valid:
+            fail(f"--{key.replace('_', '-')} {getattr(arguments, key)} is out of range; use {wanted}.")
+    try:
+        arguments.prompt = sys.stdin.read() if arguments.prompt == "-" else arguments.prompt
+        arguments.prompt.encode()
+    except UnicodeError:
+        fail("The prompt is not valid UTF-8; convert it.")
+    return arguments
+
+
+def _generate(arguments: argparse.Namespace) -> None:
+    import torch
+
+    from sparse_llm.loading import load, load_tokenizer
+
+    dtype = {"auto": None, "fp32": torch.float32, "bf16": torch.bfloat16}[arguments.dtype]
+    model = load(arguments.model, arguments.backend, device=arguments.device, dtype=dtype)
+    tokenizer = load_tokenizer(arguments.model)
+    # In training, a document began after the end of another.
+    start = tokenizer.eos_token_id if tokenizer.bos_token_id is None else tokenizer.bos_token_id
+    prompt = tokenizer.encode(arguments.prompt, verbose=False) or [start]
+    context = getattr(model.config, "max_position_embeddings", None) or sys.maxsize
+    if len(prompt) >= context:
+        fail(f"The prompt has {len(prompt)} tokens, and the model's context is {context}; shorten it.")
+    wanted = min(arguments.max_new_tokens, context - len(prompt))
+    if arguments.seed is None:
+        torch.seed()
+    else:
+        torch.manual_seed(arguments.seed)
+    sampling = {"do_sample": True, "temperature": arguments.temperature, "top_p": arguments.top_p, "top_k": 0}
+    tokens = torch.tensor([prompt], device=model.device)
+    stream = _Stream(tokenizer, arguments.prompt)
+    model.generate(
+        tokens,
+        attention_mask=torch.ones_like(tokens),
+        max_new_tokens=wanted,
+        num_beams=1,
+        pad_token_id=start,
+        streamer=stream,
+        **(sampling if arguments.temperature else {"do_sample": False}),
+    )
+    full = f"; the model's context of {context} is full" if len(prompt) + stream.count == context else ""
+    print(f"{stream.describe()}{full}", file=sys.stderr)
+
+
+class _Stream:
+    """Prints each token as it comes. transformers' `TextStreamer` would hold text back until a space."""
+
+    def __init__(self, tokenizer: Any, prompt: str) -> None:
+        self._tokenizer, self._prompt = tokenizer, prompt
+        self._tokens: list[int] = []
+        self._shown = 0  # characters of the decoded tokens
+        self._times: list[float] = []  # of the prompt, and of each new token
+
+    @property
+    def count(self) -> int:
+        return len(self._times) - 1
+
+    def put(self, tokens: Any) -> None:
+        self._tokens += tokens.flatten().tolist()  # waits for the device
+        self._times.append(time.perf_counter())
+        whole = self._text().rstrip("\ufffd")  # a character can span several tokens
+        print(whole[self._shown :] if self.count else self._prompt, end="", flush=True)
+        self._shown = max(self._shown, len(whole if self.count else self._text()))
+
+    def end(self) -> None:
+        print(self._text()[self._shown :], flush=True)
+
+    def _text(self) -> str:
+        return self._tokenizer.decode(self._tokens, skip_special_tokens=True, clean_up_tokenization_spaces=False)
+
+    def describe(self) -> str:
+        begun, first, last = self._times[0], self._times[1], self._times[-1]
+        if self.count == 1:
+            return f"1 token in {first - begun:.2f} s"
+        rate = (self.count - 1) / (last - first)
+        return f"{self.count} tokens: the first in {first - begun:.2f} s, then {rate:,.1f} tokens/s"

@@ -1,0 +1,1 @@
+"""lm-eval, sparsity analysis, reports and benchmarks."""

@@ -1,0 +1,85 @@
+"""What to evaluate. Free of torch and lm-eval, so that a config is checked before anything heavy loads."""
+
+import difflib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sparse_llm.evaluation import catalog
+
+PAPER_TASKS = ("hellaswag", "commonsense_qa", "piqa", "winogrande", "arc_easy", "arc_challenge", "openbookqa")
+HELDOUT = "heldout"
+
+
+class EvalError(Exception):
+    """An evaluation that cannot start or finish. The message is one line, fit to show to the user."""
+
+
+@dataclass(frozen=True)
+class EvalConfig:
+    tasks: Any = PAPER_TASKS  # a name or a list of them, as the user wrote it; read `names`
+    limit: int | None = None  # examples a task
+    data_dir: str | None = None
+    batch_size: int = 16
+    num_fewshot: int | None = None  # None is each task's own
+
+    @property
+    def names(self) -> list[str]:
+        names = [self.tasks] if isinstance(self.tasks, str) else self.tasks
+        if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+            raise EvalError(f"eval.tasks={json.dumps(self.tasks)} is not valid; use a list of names, such as [piqa].")
+        return list(dict.fromkeys(names))
+
+    def data_file(self, task: str) -> Path:
+        assert self.data_dir is not None
+        return Path(self.data_dir).expanduser() / f"{task}.parquet"
+
+
+def is_own_task(name: str) -> bool:
+    """Whether `name` is the path of the user's own task, which says itself where its data is."""
+    return name.endswith((".yaml", ".yml"))
+
+
+def check_tasks(config: EvalConfig) -> None:
+    """Refuses what would fail only after training. It makes no request, so it cannot tell if the hub will answer."""
+    for key, least in (("limit", 1), ("batch_size", 1), ("num_fewshot", 0)):
+        if (value := getattr(config, key)) is not None and value < least:
+            raise EvalError(f"eval.{key}={value} is out of range; use {least} or more.")
+    for name in config.names:
+        if is_own_task(name):
+            if not Path(name).expanduser().is_file():
+                raise EvalError(f"eval.tasks names the file {name}, which does not exist; correct the path.")
+        elif name != HELDOUT:
+            _check_name(name)
+            for task in catalog.members(name) if config.data_dir is not None else []:
+                _check_data(config, task)
+
+
+def _check_name(name: str) -> None:
+    if catalog.knows(name):
+        return
+    ours = [*PAPER_TASKS, HELDOUT]
+    # Among thousands of names, a usual one is the likelier.
+    close = difflib.get_close_matches(name.lower(), ours, n=1, cutoff=0.75)
+    close = close or difflib.get_close_matches(name.lower(), catalog.all_names(), n=1, cutoff=0.75)
+    way_out = f"did you mean {close[0]}?" if close else "`lm_eval ls tasks` lists them."
+    raise EvalError(f"eval.tasks names {name!r}, which is not an lm-eval task; {way_out}")
+
+
+def _check_data(config: EvalConfig, task: str) -> None:
+    path = config.data_file(task)
+    if not path.parent.is_dir():
+        raise EvalError(f"eval.data_dir={config.data_dir} is not a folder; name the one that holds {path.name}.")
+    if not path.is_file():
+        close = difflib.get_close_matches(task, [file.stem for file in path.parent.glob("*.parquet")], 1, 0.8)
+        way_out = f"rename {close[0]}.parquet if that is it" if close else "save the task's scored split there"
+        raise EvalError(f"eval.data_dir lacks {path}; {way_out}, or use eval.data_dir=null to download the data.")
+    import pyarrow.parquet as pq
+
+    try:
+        rows = pq.read_metadata(path).num_rows
+    except (OSError, ValueError) as error:
+        raise EvalError(f"{path} is not a whole parquet file ({error}); copy it again.") from error
+    if not rows:
+        raise EvalError(f"{path} has no rows; save the task's scored split there.")

@@ -1,0 +1,165 @@
+"""Runs lm-eval on a model, and leaves the model and the process as they were."""
+
+import contextlib
+import copy
+import logging
+import os
+import random
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import lm_eval
+import numpy as np
+import torch
+import torch.distributed as dist
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from sparse_llm import __version__
+from sparse_llm.evaluation.config import EvalConfig, EvalError
+from sparse_llm.evaluation.ranks import Ranks
+from sparse_llm.evaluation.results import FORMAT_VERSION, summarise_scores
+from sparse_llm.evaluation.scorer import Scorer
+from sparse_llm.evaluation.tasks import build_tasks
+from sparse_llm.model import pretrained
+from sparse_llm.model.swap import sparse_mlps
+
+_SEED = 1234  # lm-eval's own for numpy and torch; for `random` it is 0
+_BOOTSTRAP_ROUNDS = 100_000
+# Warnings about how we call lm-eval, and one for each truncated request, which we count instead.
+_NOISE = ("`pretrained` model kwarg", "Passed an already-initialized", "Combined length", "Custom kwargs can be")
+
+
+def evaluate_folder(
+    folder: Path,
+    config: EvalConfig,
+    *,
+    backend: str = "auto",
+    device: torch.device | None = None,
+    dtype: torch.dtype | None = None,
+    heldout: Path | None = None,
+    group: dist.ProcessGroup | None = None,
+) -> dict[str, Any]:
+    """`evaluate_model` for a folder in transformers format, which every rank loads."""
+
+    def work() -> dict[str, Any]:
+        model = pretrained.with_kernels(pretrained.read_model(folder, pretrained.choose_device(device), dtype), backend)
+        return evaluate_model(model, pretrained.read_tokenizer(folder), config, heldout=heldout, group=group)
+
+    with _own_random_state(pretrained.choose_device(device)):
+        return Ranks(group).gather(work)[0]
+
+
+def evaluate_model(
+    model: PreTrainedModel,
+    tokenizer: PreTrainedTokenizerBase,
+    config: EvalConfig,
+    *,
+    heldout: Path | None = None,
+    group: dist.ProcessGroup | None = None,
+    with_samples: bool = False,
+) -> dict[str, Any]:
+    """The contents of eval.json. All ranks of `group`, or of the default group if there is one, call this together.
+
+    Each gets the same results, or the same `EvalError`. `heldout` is the file that `write_heldout` wrote.
+    `with_samples` adds lm-eval's record of every example, under "samples".
+    """
+    if not config.names:
+        raise EvalError("eval.tasks is empty; name at least one task.")
+    if isinstance(model, torch.nn.parallel.DistributedDataParallel):  # lm-eval refuses the wrapper
+        model = model.module
+    ranks = Ranks(group)
+
+    def work() -> dict[str, Any] | None:
+        tasks = ranks.first_then_rest(lambda: build_tasks(config, heldout))
+        scorer = Scorer(model, copy.deepcopy(tokenizer), config.batch_size, ranks)  # it sets a padding token
+        rounds = _BOOTSTRAP_ROUNDS if ranks.rank == 0 else 0
+        # Not `simple_evaluate`, which reseeds every GPU, asks the hub and returns None off a node's first rank.
+        raw = lm_eval.evaluate(scorer, tasks, limit=config.limit, bootstrap_iters=rounds, log_samples=with_samples)
+        counts = ranks.gather(lambda: [scorer.tokens, scorer.truncated, *scorer.nonzeros.tolist()])
+        tokens, truncated, *nonzeros = (sum(column) for column in zip(*counts, strict=True))
+        results = {
+            "format_version": FORMAT_VERSION,
+            **summarise_scores(raw),
+            **_sparsity(model, [count / tokens for count in nonzeros]),
+            "tokens": tokens,
+            "truncated_requests": truncated,
+            "settings": _settings(model, config),
+            **({"samples": raw["samples"]} if with_samples else {}),
+        }
+        return results if ranks.rank == 0 else None
+
+    with _own_random_state(model.device), _restored(model), _quietly(ranks.rank):
+        results = ranks.gather(work)[0]
+    assert results is not None
+    return results
+
+
+def _sparsity(model: PreTrainedModel, by_layer: list[float]) -> dict[str, Any]:
+    if not by_layer:
+        return dict.fromkeys(("nonzeros", "active_fraction", "layer_nonzeros"))
+    neurons = sum(mlp.up_proj.out_features for mlp in sparse_mlps(model))
+    total = sum(by_layer)
+    return {"nonzeros": total / len(by_layer), "active_fraction": total / neurons, "layer_nonzeros": by_layer}
+
+
+def _settings(model: PreTrainedModel, config: EvalConfig) -> dict[str, Any]:
+    return {
+        "tasks": config.names,
+        "limit": config.limit,
+        "data_dir": config.data_dir,
+        "batch_size": config.batch_size,
+        "backend": next((mlp.run.backend for mlp in sparse_mlps(model)), "dense"),
+        "device": model.device.type,
+        "dtype": str(model.dtype).removeprefix("torch."),
+        "sparse_llm": __version__,
+        "lm_eval": lm_eval.__version__,
+    }
+
+
+@contextlib.contextmanager
+def _own_random_state(device: torch.device) -> Iterator[None]:
+    """Seeds the generators as the lm_eval command does, and afterwards puts the caller's states back."""
+    python, numpy = random.getstate(), np.random.get_state()
+    gpus = [device] if device.type == "cuda" else []
+    try:
+        with torch.random.fork_rng(devices=gpus):
+            random.seed(0)
+            np.random.seed(_SEED)
+            torch.default_generator.manual_seed(_SEED)
+            for gpu in gpus:
+                torch.cuda.default_generators[gpu.index].manual_seed(_SEED)
+            yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)
+
+
+@contextlib.contextmanager
+def _restored(model: PreTrainedModel) -> Iterator[None]:
+    modes = [(module, module.training) for module in model.modules()]
+    # `run` remembers recent counts, which choose the path of later calls.
+    swapped = [(mlp, mlp.observer, copy.copy(mlp.run)) for mlp in sparse_mlps(model)]
+    try:
+        yield
+    finally:
+        for module, training in modes:
+            module.training = training
+        for mlp, observer, run in swapped:
+            mlp.observer, mlp.run = observer, run
+
+
+@contextlib.contextmanager
+def _quietly(rank: int) -> Iterator[None]:
+    """Only rank 0 shows lm-eval's progress bars."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return not any(noise in record.getMessage() for noise in _NOISE)
+
+    with contextlib.ExitStack() as stack:
+        for logger in map(logging.getLogger, ("lm_eval.models.huggingface", "lm_eval.api.task")):
+            logger.addFilter(is_news)
+            stack.callback(logger.removeFilter, is_news)
+        if rank != 0:
+            stack.enter_context(contextlib.redirect_stderr(stack.enter_context(open(os.devnull, "w"))))
+        yield

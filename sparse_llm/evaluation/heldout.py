@@ -1,0 +1,84 @@
+"""The offline task `heldout`: which of four endings goes on from a passage of held-out text?"""
+
+import json
+import random
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sparse_llm.data import DataError
+from sparse_llm.evaluation.config import EvalError
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerBase
+
+FILE = "heldout.json"
+DOCUMENTS = 500  # the most that are read
+_FORMAT_VERSION = 1
+_QUESTIONS, _CHOICES = 500, 4
+_CONTEXT_TOKENS, _ENDING_TOKENS = 32, 4
+_DOCUMENT_CHARACTERS = 10_000
+
+
+def write_heldout(path: Path, texts: Iterable[str], tokenizer: "PreTrainedTokenizerBase", seq_len: int) -> None:
+    """Writes the questions, unless `path` has them already: scores are comparable only on the same ones."""
+    if path.exists():
+        return
+    rng = random.Random(0)
+    texts = (text[:_DOCUMENT_CHARACTERS] for text in islice(texts, DOCUMENTS))
+    passages = [passage for text in texts for passage in _passages(text, tokenizer, seq_len)]
+    passages = rng.sample(passages, min(len(passages), _QUESTIONS))
+    # The wrong endings are other questions' right ones, so knowing only which words are common scores chance.
+    endings = [ending for _, ending in passages]
+    questions = []
+    for context, ending in passages:
+        choices = [ending]
+        for other in rng.sample(endings, len(endings)):
+            if len(choices) < _CHOICES and other not in choices and _fits(context, other, tokenizer, seq_len):
+                choices.append(other)
+        if len(choices) == _CHOICES:
+            rng.shuffle(choices)
+            questions.append({"context": context, "choices": choices, "answer": choices.index(ending)})
+    if not questions:
+        raise DataError(
+            "The held-out text is too short for the task heldout; train with more of it in data.validation_files, "
+            "or leave the task out of eval.tasks."
+        )
+    partial = path.with_name(f".{path.name}.partial")
+    partial.write_text(json.dumps({"format_version": _FORMAT_VERSION, "questions": questions}) + "\n")
+    partial.replace(path)
+
+
+def read_heldout(path: Path) -> list[dict[str, Any]]:
+    try:
+        stored = json.loads(path.read_text(encoding="utf-8"))
+        if stored["format_version"] != _FORMAT_VERSION:
+            raise EvalError(
+                f"{path} has format {stored['format_version']}, and this version reads {_FORMAT_VERSION}; "
+                f"upgrade sparse-llm."
+            )
+        return stored["questions"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise EvalError(f"Cannot read {path} ({error}); remove it, and evaluating the run makes it anew.") from error
+
+
+def _passages(text: str, tokenizer: "PreTrainedTokenizerBase", seq_len: int) -> Iterator[tuple[str, str]]:
+    """Contexts with their endings. Endings have equally many tokens, so that `acc` does not favour a short one."""
+    spans = tokenizer(text, add_special_tokens=False, return_offsets_mapping=True, verbose=False)["offset_mapping"]
+    ends = [0, *(end for _, end in spans)]
+    size = max(1, min(_ENDING_TOKENS, seq_len // 2))
+    reach = max(1, min(_CONTEXT_TOKENS, seq_len - size))
+    spaced = text.count(" ") * 50 > len(text)  # some scripts have no spaces to cut at
+    earliest = max(1, min(reach, len(spans) // 2))
+    for token in range(len(ends) - size):
+        context, ending = text[ends[max(0, token - reach)] : ends[token]], text[ends[token] : ends[token + size]]
+        at_word = context[-1:].strip() and ending.strip() and (ending[0] == " " or not spaced)
+        if token >= earliest and at_word and _fits(context, ending, tokenizer, seq_len):
+            yield context, ending
+            earliest = token + reach + size
+
+
+def _fits(context: str, ending: str, tokenizer: "PreTrainedTokenizerBase", seq_len: int) -> bool:
+    """lm-eval scores the tokens that the ending adds, and fails if there are none or too many."""
+    return 0 < len(tokenizer.encode(context + ending)) - len(tokenizer.encode(context)) <= seq_len

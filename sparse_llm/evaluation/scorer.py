@@ -1,0 +1,94 @@
+"""lm-eval's own scorer, with the requests shared out over ranks and the non-zeros counted."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from lm_eval.api.instance import Instance
+from lm_eval.models.huggingface import HFLM
+from torch import Tensor
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from sparse_llm.evaluation.config import EvalError
+from sparse_llm.evaluation.ranks import Ranks
+from sparse_llm.model.swap import sparse_mlps
+from sparse_llm.ops import MlpStats
+
+
+class Scorer(HFLM):
+    """To lm-eval this is a lone process. Its own sharing needs accelerate, and repeats requests to even out ranks."""
+
+    def __init__(self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, batch_size: int, ranks: Ranks):
+        # In bf16, a sum of log-probabilities would keep three digits.
+        super().__init__(model, backend="causal", tokenizer=tokenizer, batch_size=batch_size, softmax_dtype="float32")
+        self._ranks = ranks
+        self._lengths: dict[tuple[int, ...], int] = {}
+        self._real: Tensor | None = None  # [batch, position]: which of the tokens in flight are not padding
+        self.tokens = self.truncated = 0
+        self.nonzeros = torch.zeros(len(sparse_mlps(model)), dtype=torch.int64, device=model.device)
+        for layer, mlp in enumerate(sparse_mlps(model)):
+            mlp.observer = functools.partial(self._count, layer)
+
+    def loglikelihood(self, requests: list[Instance], disable_tqdm: bool = False) -> list[tuple[float, bool]]:
+        return self._share(super().loglikelihood, requests)
+
+    def loglikelihood_rolling(self, requests: list[Instance], disable_tqdm: bool = False) -> list[float]:
+        return self._share(super().loglikelihood_rolling, requests)
+
+    def generate_until(self, requests: list[Instance], disable_tqdm: bool = False) -> list[str]:
+        return self._share(super().generate_until, requests)
+
+    def _share(self, answer: Callable[[list[Instance]], list[Any]], requests: list[Instance]) -> list[Any]:
+        # Requests with one context stay together, since lm-eval scores one-token choices in one pass.
+        turns = {context: turn for turn, context in enumerate(dict.fromkeys(r.args[0] for r in requests))}
+        owners = [turns[request.args[0]] % self._ranks.size for request in requests]
+        mine = [request for request, owner in zip(requests, owners, strict=True) if owner == self._ranks.rank]
+        answers = [iter(part) for part in self._ranks.gather(lambda: answer(mine) if mine else [])]
+        return [next(answers[owner]) for owner in owners]
+
+    def _loglikelihood_tokens(self, requests: list[Any], *args: Any, **kwargs: Any) -> list[tuple[float, bool]]:
+        self._lengths, most = {}, self.max_length
+        for _, context, ending in requests:
+            if len(ending) > most:
+                raise EvalError(
+                    f"A task has an answer of {len(ending)} tokens, and the model reads {most} at most; "
+                    f"leave that task out of eval.tasks, or train with a longer train.seq_len."
+                )
+            self.truncated += len(context) + len(ending) > most + 1
+            tokens = (context + ending)[-most - 1 : -1]
+            self._lengths[_without_last_zeros(tokens)] = len(tokens)
+        scores = super()._loglikelihood_tokens(requests, *args, **kwargs)
+        # lm-eval would take NaN for the best choice, and a diverged model would score chance.
+        if any(math.isnan(score) for score, _ in scores):
+            raise EvalError("The model's log-likelihoods are NaN; its training diverged, so use an earlier checkpoint.")
+        return scores
+
+    def _model_call(self, inps: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        # lm-eval pads on the right with id 0, which is also a real token, and passes no mask.
+        lengths = [self._lengths[_without_last_zeros(row)] for row in inps.tolist()]
+        self._expect(torch.arange(inps.shape[1]) < torch.tensor(lengths)[:, None])
+        return super()._model_call(inps, *args, **kwargs)
+
+    def _model_generate(self, context: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        self._expect(kwargs["attention_mask"].bool())
+        return super()._model_generate(context, *args, **kwargs)
+
+    def _expect(self, real: Tensor) -> None:
+        self.tokens += int(real.sum())
+        self._real = real.to(self.device)
+
+    def _count(self, layer: int, x: Tensor, stats: MlpStats) -> None:
+        if self._real is not None:
+            copies = len(x) // len(self._real)  # beams
+            self.nonzeros[layer] += (stats.nonzeros[::copies] * self._real).sum()
+        if layer == len(self.nonzeros) - 1:
+            self._real = None  # of a generation only the prompt counts: later steps also run for finished rows
+
+
+def _without_last_zeros(tokens: list[int]) -> tuple[int, ...]:
+    end = len(tokens)
+    while end and tokens[end - 1] == 0:
+        end -= 1
+    return tuple(tokens[:end])

@@ -1,0 +1,106 @@
+"""Builds lm-eval's tasks: as they are, on local data, or from the held-out text."""
+
+from pathlib import Path
+from typing import Any
+
+import pyarrow.parquet as pq
+from datasets import Dataset, DatasetDict
+from lm_eval.tasks import TaskManager
+from lm_eval.tasks._index import Entry, Kind, TaskIndex
+from lm_eval.tasks._yaml_loader import load_yaml
+
+from sparse_llm.evaluation import catalog
+from sparse_llm.evaluation.config import HELDOUT, EvalConfig, EvalError, is_own_task
+from sparse_llm.evaluation.heldout import read_heldout
+
+FEWSHOT_SEED = 1234  # lm-eval's own
+
+
+def build_tasks(config: EvalConfig, heldout: Path | None) -> dict[str, Any]:
+    """The tasks and groups, as lm-eval's `evaluate` takes them."""
+    manager = TaskManager(include_defaults=False)
+    built: dict[str, Any] = {"tasks": {}, "groups": {}}
+    for name in config.names:
+        try:
+            manager.task_index.update(_entries(name, config, heldout))
+            loaded = manager.load([name])
+        except EvalError:
+            raise
+        except Exception as error:  # a task runs code of its own, and the hub's client
+            cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+            raise EvalError(f"Cannot load the task {name} ({cause}); {_way_out(name, config, error)}.") from error
+        for kind, known in built.items():
+            known.update(loaded[kind])
+    for name, task in built["tasks"].items():
+        _set_shots(name, task, config)
+    return built
+
+
+def _way_out(name: str, config: EvalConfig, error: Exception) -> str:
+    if isinstance(error, ImportError):
+        return "install the package that it needs"
+    if is_own_task(name) or name == HELDOUT:
+        return "correct its file"
+    if config.data_dir is not None:
+        return "its file in eval.data_dir must have the columns that the hub's data set has"
+    return "check the network, or put TASK.parquet files in a folder and set eval.data_dir"
+
+
+def _entries(name: str, config: EvalConfig, heldout: Path | None) -> dict[str, Entry]:
+    """What lm-eval's index must hold for `name`."""
+    if name == HELDOUT:
+        return {name: _heldout_entry(heldout)}
+    path = Path(name) if is_own_task(name) else catalog.task_file(name)
+    entry = TaskIndex.entry_from_path(path) if path else None
+    entries = {} if entry and entry.kind != Kind.GROUP else dict(catalog.full_index())
+    if entry:
+        entries[name] = entry
+    if config.data_dir is not None and not is_own_task(name):
+        entries |= {task: _local_entry(entries[task], config.data_file(task)) for task in catalog.members(name)}
+    return entries
+
+
+def _local_entry(stock: Entry, path: Path) -> Entry:
+    if stock.kind == Kind.PY_TASK:
+        raise EvalError(f"The task {stock.name} loads its data by code of its own; use eval.data_dir=null for it.")
+    fields = load_yaml(stock.yaml_path) | _only_split(Dataset(pq.read_table(path)))
+    if shots := fields.get("fewshot_config"):
+        fields["fewshot_config"] = shots | {"split": None}
+    return Entry(stock.name, Kind.TASK, yaml_path=None, cfg=fields)
+
+
+def _heldout_entry(path: Path | None) -> Entry:
+    if path is None:
+        raise EvalError("The task heldout is made from a run's own text; evaluate a run, or name another task.")
+    fields = {
+        "task": HELDOUT,
+        "output_type": "multiple_choice",
+        # Column names, not templates, so that lm-eval takes the text as it is.
+        "doc_to_text": "context",
+        "doc_to_choice": "choices",
+        "doc_to_target": "answer",
+        "target_delimiter": "",
+        "num_fewshot": 0,
+        "metric_list": [{"metric": "acc", "aggregation": "mean", "higher_is_better": True}],
+    }
+    return Entry(HELDOUT, Kind.TASK, yaml_path=None, cfg=fields | _only_split(Dataset.from_list(read_heldout(path))))
+
+
+def _only_split(rows: Dataset) -> dict[str, Any]:
+    # In memory: `load_dataset` would read the path as a glob, lock a cache and report the use to the hub.
+    others = dict.fromkeys(("training_split", "validation_split", "fewshot_split", "dataset_kwargs"))
+    return {**others, "test_split": "test", "custom_dataset": lambda **_: DatasetDict(test=rows)}
+
+
+def _set_shots(name: str, task: Any, config: EvalConfig) -> None:
+    """As the lm_eval command does it: a task that insists on zero keeps zero."""
+    own = task.get_config("num_fewshot")
+    shots = (own or 0) if config.num_fewshot is None or own == 0 else config.num_fewshot
+    local = config.data_dir is not None and config.data_file(name).exists()
+    if shots and local and task.fewshot_cfg.samples is None:
+        raise EvalError(
+            f"The task {name} would take {shots} examples from its training split, which eval.data_dir does not hold; "
+            f"use eval.num_fewshot=0 or eval.data_dir=null."
+        )
+    task.set_config(key="num_fewshot", value=shots)
+    task.set_fewshot_seed(seed=FEWSHOT_SEED)
