@@ -4,7 +4,7 @@ import argparse
 import platform
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from sparse_llm import __version__
 
@@ -23,8 +23,8 @@ _LARGE_SHAPES = [(1, 2048, 5632), (300, 1024, 2816), (130, 4096, 1000), (2500, 2
 
 
 def main(argv: Sequence[str]) -> None:
-    style = {"epilog": _EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter}
-    parser = argparse.ArgumentParser(prog="sparse-llm kernels", **style)  # type: ignore[arg-type]
+    style: dict[str, Any] = {"epilog": _EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    parser = argparse.ArgumentParser(prog="sparse-llm kernels", **style)
     actions = parser.add_subparsers(dest="action", required=True)
     build = actions.add_parser("build", help="compile into the cache, which first use would do too", **style)
     build.add_argument("--arch", help="CUDA architectures, separated by commas: 80, 89, 90a, 100, 120")

@@ -6,7 +6,7 @@ from torch import Tensor
 from sparse_llm.ops.backends import resolve_backend
 from sparse_llm.ops.dense import MlpStats, activate, dense_mlp
 from sparse_llm.ops.mlp import can_read_counts, compute_dtype, planned_mlp, sparse_mlp
-from sparse_llm.ops.plan import Plan, paying_density, sized_plan
+from sparse_llm.ops.plan import Plan, paying_density, sized_plan, worth_calling
 
 _MEMORY_TOKENS = 64  # single tokens differ tenfold, so decoding goes by a mean over about this many
 _GPU_READ_EVERY = 64  # calls; each read of the counts waits for the device
@@ -31,7 +31,8 @@ class AdaptiveMlp:
     def __call__(
         self, x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor, with_stats: bool = False
     ) -> tuple[Tensor, MlpStats | None]:
-        backend = resolve_backend(self.backend, x.device, compute_dtype(x))
+        too_small = self.backend == "auto" and can_read_counts(x) and not worth_calling(x, up.shape[0])
+        backend = "dense" if too_small else resolve_backend(self.backend, x.device, compute_dtype(x))
         reads = backend != "dense" and x.numel() > 0 and self._may_read(x)
         plan = Plan() if backend == "dense" else self.plan
         if plan is None or plan.backend not in ("dense", backend):

@@ -9,7 +9,7 @@ from torch import Tensor
 from sparse_llm.ops.backends import resolve_backend
 from sparse_llm.ops.custom_ops import mlp_infer, mlp_train
 from sparse_llm.ops.dense import MlpStats, dense_mlp
-from sparse_llm.ops.plan import Plan, paying_density, sized_plan
+from sparse_llm.ops.plan import Plan, paying_density, sized_plan, worth_calling
 
 _PROBE_TOKENS = 16
 
@@ -26,8 +26,10 @@ def sparse_mlp(
     dtype = compute_dtype(x)
     plan, scores = Plan(resolve_backend(backend, x.device, dtype)), None
     if backend == "auto" and plan.sparse and x.numel() * up.numel() and can_read_counts(x):
-        nonzeros, scores = _probe(x, up if gate is None else gate)
         neurons = up.shape[0]
+        if not worth_calling(x, neurons):
+            return dense_mlp(x, gate, up, down)
+        nonzeros, scores = _probe(x, up if gate is None else gate)
         pays = nonzeros <= paying_density(x.device, dtype) * neurons
         plan = sized_plan(plan.backend, nonzeros, neurons) if pays else Plan()
     if not plan.sparse:

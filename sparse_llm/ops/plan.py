@@ -49,6 +49,13 @@ def paying_density(device: torch.device, dtype: torch.dtype) -> float:
     return 0.08 if cpu_has("avx512_f") else 0.12
 
 
+def worth_calling(x: torch.Tensor, neurons: int) -> bool:
+    """Whether the dense block would take longer than Python needs to start the kernels, about 0.1 ms."""
+    # Reading a weight from memory costs about as much as multiplying it with this many tokens.
+    reading, enough = (200, 2e10) if x.is_cuda else (12, 5e6)
+    return (x.numel() + reading * x.shape[-1]) * neurons >= enough
+
+
 def sized_plan(backend: str, nonzeros: float, neurons: int) -> Plan:
     """The smallest buffers that most tokens fit, at a mean of `nonzeros` a token."""
     per_tile = nonzeros * min(TILE / neurons, 1)

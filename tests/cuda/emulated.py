@@ -34,7 +34,15 @@ def open_emulated(flags=(), sources=None, hopper=False):
     scheduler = [device / "grid.cpp", device / "fragments.cpp", "-fvisibility=default", "-ffp-contract=off"]
     arguments = [*flags, "-x", "c++", sources / "api.cu", "-x", "none", _build("emulator", scheduler, [device])]
     if hopper:
-        driver = [*flags, *cute_includes(), "-fvisibility=default", "-w", EMULATOR / "cute" / "hopper.cpp"]
+        # -fpermissive: templates of CUTLASS that are never used here name device intrinsics.
+        driver = [
+            *flags,
+            *cute_includes(),
+            "-fvisibility=default",
+            "-fpermissive",
+            "-w",
+            EMULATOR / "cute" / "hopper.cpp",
+        ]
         arguments += ["-DSL_HOPPER", _build("emulated-hopper", driver, [device, sources, EMULATOR / "cute"])]
     path = _build("cuda-emulated", arguments, [device, EMULATOR / "runtime", sources])
     return Library(path, (torch.bfloat16,), GEMMS[: 1 + hopper], fixed_route(int(hopper)))

@@ -42,14 +42,14 @@ def test_compiles_without_a_graph_break(block):
 
 
 @pytest.mark.parametrize("backend", ["auto", "dense"])
-@pytest.mark.parametrize("tokens", [5, 600])
+@pytest.mark.parametrize("tokens", [5, 500, 600])
 @pytest.mark.parametrize("density", [0.01, 0.6])
 def test_auto_and_dense_are_right_and_auto_follows_the_density(backend, tokens, density):
-    inputs = make_inputs(FP32, tokens, 32, 300, density)
+    inputs = make_inputs(FP32, tokens, 40, 300, density)
     with torch.profiler.profile() as profile:
         assert_exact(partial(sparse_mlp, backend=backend), inputs)
     used_kernels = any(event.name.startswith("sparse_llm::") for event in profile.events())
-    assert used_kernels == (backend == "auto" and density == 0.01)
+    assert used_kernels == (backend == "auto" and density == 0.01 and tokens > 5)
 
 
 def test_autocast_computes_in_bf16_and_gives_fp32_gradients():

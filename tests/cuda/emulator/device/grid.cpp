@@ -156,7 +156,7 @@ void barrier(int id, unsigned count) {
   pause_thread();
 }
 
-const Offer* exchange(Instruction instruction, const Offer& offer) {
+const Offer* meet_warp(Instruction instruction, const Offer& offer) {
   Warp& warp = warps[thread_index.x / 32];
   if (warp.waiting.empty()) warp.instruction = instruction;
   require(warp.instruction == instruction, "the lanes of a warp are at different instructions");

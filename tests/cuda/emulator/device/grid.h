@@ -30,7 +30,7 @@ void barrier(int id, unsigned threads);
 // Every warp-wide instruction is this: each lane offers a value, waits for the others, and then sees all 32.
 using Offer = std::array<uint64_t, 4>;
 enum class Instruction { kShuffle, kShuffleUp, kShuffleXor, kBallot, kLoadMatrix, kMma };
-const Offer* exchange(Instruction instruction, const Offer& offer);
+const Offer* meet_warp(Instruction instruction, const Offer& offer);
 
 // A copy spoils its target at once and lands at the last moment that the PTX manual allows.
 void start_copy(void* to, const void* from, int valid_bytes);

@@ -28,7 +28,7 @@ const Offer* offer(Instruction instruction, uint32_t mask, const Value& value) {
   require(mask == 0xffffffff, "only whole-warp masks are emulated");
   Offer own = {};
   memcpy(&own, &value, sizeof(value));
-  return exchange(instruction, own);
+  return meet_warp(instruction, own);
 }
 
 template <class Value>

@@ -1,0 +1,162 @@
+"""`sparse-llm bench`."""
+
+import argparse
+import itertools
+import os
+import platform
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sparse_llm import __version__
+from sparse_llm.cli.failure import fail
+
+if TYPE_CHECKING:
+    import torch
+
+    from sparse_llm.evaluation.bench.suites import Suites
+
+SUITES = {
+    "kernel": "each kernel alone",
+    "block": "one MLP: forward, forward and backward, 1 and 16 tokens, non-gated (the default)",
+    "density": "`auto` and the kernels against dense, from 0.1 to 100% active",
+    "scaling": "time and memory at ten times the tokens",
+    "model": "a whole model, forward",
+    "train": "a whole model, forward and backward, and its optimiser apart",
+    "generate": "greedy generation against stock transformers",
+}
+_EXAMPLES = """\
+examples:
+  sparse-llm bench
+  sparse-llm bench model train generate --recipe 1.5b --tokens 16384
+  sparse-llm bench block model --checkpoint runs/my-run --text my-texts/"""
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    suites = "\n".join(f"  {name:<10}{purpose}" for name, purpose in SUITES.items())
+    parser = argparse.ArgumentParser(
+        prog="sparse-llm bench",
+        description=f"Times the kernels beside eager and compiled dense PyTorch.\n\nsuites:\n{suites}",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help="any of the suites above")
+    parser.add_argument("--recipe", default="0.5b", help="whose shapes to use, with random weights (default: 0.5b)")
+    parser.add_argument("--active", type=float, default=29 / 5632, help="share of active neurons (default: 29/5632)")
+    parser.add_argument("--checkpoint", help="a trained model to use in place of --recipe and --active")
+    parser.add_argument("--text", nargs="+", metavar="FILE", help="real text for --checkpoint")
+    parser.add_argument("--tokens", type=int, default=2048, help="tokens in a batch (default: 2048)")
+    parser.add_argument("--device", choices=["cpu", "cuda"], help="default: cuda if there is a GPU")
+    parser.add_argument("--dtype", choices=["bf16", "fp32"], help="default: bf16 where the hardware has it")
+    parser.add_argument("--rounds", type=int, default=5, help="timed turns for each contender (default: 5)")
+    parser.add_argument("--no-compile", action="store_true", help="leave out the torch.compile baseline")
+    parser.add_argument("--out", type=Path, help="folder for bench.csv and bench.png (default: a new runs/bench-N)")
+    arguments = parser.parse_args(argv)
+    arguments.suites = arguments.suites or ["block"]
+    for suite in arguments.suites:
+        if suite not in SUITES:
+            fail(f"There is no suite {suite!r}; use {', '.join(SUITES)}.")
+        if arguments.checkpoint and suite in ("density", "scaling"):
+            fail(f"The {suite} suite sets its own inputs; run it without --checkpoint.")
+    if min(arguments.tokens, arguments.rounds) < 1 or not 0 < arguments.active <= 1:
+        fail("--tokens and --rounds must be at least 1, and --active a share above 0 and up to 1, such as 0.01.")
+    if bool(arguments.checkpoint) != bool(arguments.text):
+        fail("--checkpoint and --text go together: a trained model is sparse only on real text.")
+    return arguments
+
+
+def main(argv: Sequence[str]) -> None:
+    arguments = _parse(argv)
+
+    from sparse_llm.data import DataError
+    from sparse_llm.evaluation.bench.race import BenchError
+    from sparse_llm.model.config import ModelError
+    from sparse_llm.ops import KernelError
+
+    try:
+        _run(arguments)
+    except (BenchError, DataError, KernelError, ModelError, OSError) as error:
+        fail(error)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # torch's profiler, which counts memory, would announce each use
+    import torch
+
+    from sparse_llm.evaluation.bench import energy, output
+    from sparse_llm.evaluation.bench.race import Track
+    from sparse_llm.ops import bf16_is_fast
+    from sparse_llm.ops.backends import resolve_backend
+    from sparse_llm.ops.hardware import cpu_isa
+
+    on_gpu = torch.cuda.is_available() if arguments.device is None else arguments.device == "cuda"
+    if on_gpu and not torch.cuda.is_available():
+        fail("torch sees no GPU here; use --device cpu.")
+    device = torch.device("cuda", 0) if on_gpu else torch.device("cpu")
+    dtype_name = arguments.dtype or ("bf16" if bf16_is_fast(device) else "fp32")
+    dtype = torch.bfloat16 if dtype_name == "bf16" else torch.float32
+    suites = _suites(arguments, device, dtype)
+    resolve_backend(device.type, device, dtype)
+    folder = arguments.out or next(p for n in itertools.count(1) if not (p := Path(f"runs/bench-{n}")).exists())
+    folder.mkdir(parents=True, exist_ok=True)
+
+    cpu = f"{torch.cpu.get_capabilities().get('cpu_name') or platform.machine()}, {cpu_isa()}"
+    hardware = torch.cuda.get_device_name(device) if on_gpu else f"{cpu}, {torch.get_num_threads()} threads"
+    setting = {
+        "hardware": hardware,
+        "dtype": dtype_name,
+        "software": f"sparse-llm {__version__}, torch {torch.__version__}",
+    }
+    print("; ".join(setting.values()))
+    if not bf16_is_fast(device):
+        print("This device has no bf16 instructions, so only fp32 is a fair race.")
+    meter = None
+    try:
+        meter = energy.open_meter(device)
+    except energy.NoMeter as reason:
+        print(f"Energy is not measured: {reason}.")
+
+    track, rows = Track(device, arguments.rounds, meter=meter), []
+    for suite in arguments.suites:
+        for results in map(track.race, getattr(suites, suite)()):
+            print(f"\n{output.table(results)}", flush=True)
+            rows += results
+            output.write_csv(folder / "bench.csv", rows, setting)
+    output.write_plot(folder / "bench.png", rows, f"{hardware}, {dtype_name}")
+    print(f"\nWrote {folder / 'bench.csv'} and {folder / 'bench.png'}.")
+
+
+def _suites(arguments: argparse.Namespace, device: "torch.device", dtype: "torch.dtype") -> "Suites":
+    import hydra
+
+    from sparse_llm.cli.hydra_app import config_folder
+    from sparse_llm.evaluation.bench.suites import Suites
+    from sparse_llm.model.config import ModelConfig
+
+    recipes = sorted(path.stem for path in (config_folder() / "recipe").glob("*.yaml"))
+    if arguments.recipe not in recipes:
+        fail(f"--recipe {arguments.recipe} does not exist; use one of {', '.join(recipes)}.")
+    with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
+        recipe = hydra.compose("train", [f"recipe={arguments.recipe}"])
+    shape = ModelConfig(**{**recipe.model, "vocab_size": recipe.model.vocab_size or recipe.data.vocab_size})
+    trained = _trained(arguments, device, dtype) if arguments.checkpoint else None
+    compiled = not arguments.no_compile
+    return Suites(device, dtype, shape, arguments.tokens, recipe.train.seq_len, arguments.active, compiled, trained)
+
+
+def _trained(arguments: argparse.Namespace, device: "torch.device", dtype: "torch.dtype") -> tuple[Any, "torch.Tensor"]:
+    import torch
+
+    from sparse_llm.data import read_documents
+    from sparse_llm.loading import load_stock, load_tokenizer
+
+    tokenizer, ids = load_tokenizer(arguments.checkpoint), []
+    for text in read_documents(arguments.text):
+        ids += [*tokenizer(text, add_special_tokens=False, verbose=False).input_ids, tokenizer.eos_token_id]
+        if len(ids) >= arguments.tokens:
+            break
+    else:
+        fail(f"--text has only {len(ids):,} tokens; give more text, or lower --tokens.")
+    model = load_stock(arguments.checkpoint, device, dtype)
+    length = min(arguments.tokens, model.config.max_position_embeddings)
+    return model, torch.tensor(ids[: arguments.tokens // length * length], device=device).view(-1, length)

@@ -1,0 +1,1 @@
+"""`sparse-llm bench`: the kernels beside dense PyTorch, in one run."""

@@ -1,0 +1,151 @@
+"""The cases for one MLP block and for its kernels."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from sparse_llm.evaluation.bench.race import BenchError, Case, Contender, kept_bytes
+from sparse_llm.evaluation.bench.workloads import Block
+from sparse_llm.ops import block as pipeline
+from sparse_llm.ops import sparse_mlp
+from sparse_llm.ops.backends import open_library
+from sparse_llm.ops.check import check_kernels
+from sparse_llm.ops.library import Argument, Kernels
+
+_CACHE_BYTES = 256 * 2**20  # well above the cache that a few cores, or a GPU, can use
+_MAX_COPIES = 16
+
+# Rounding can put a score on the other side of zero, which barely moves y but does move the gradients.
+FORWARD_TOLERANCE = {torch.float32: 1e-4, torch.bfloat16: 2e-2}
+GRADIENT_TOLERANCE = {torch.float32: 2e-2, torch.bfloat16: 5e-2}
+
+
+def _copies(block: Block, train: bool = False) -> list[Block]:
+    """Enough copies that the weights come from memory, as they do in a model, and not from the cache."""
+    count = min(math.ceil(_CACHE_BYTES / block.up.nbytes), _MAX_COPIES)
+    x = block.x.detach().requires_grad_(train)
+    return [
+        Block(x, *(w if w is None else w.detach().clone().requires_grad_(train) for w in block[1:]))  # type: ignore[arg-type]
+        for _ in range(count)
+    ]
+
+
+def _hidden(x: Tensor, gate: Tensor | None, up: Tensor) -> Tensor:
+    return F.linear(x, up).relu() if gate is None else F.linear(x, gate).relu() * F.linear(x, up)
+
+
+def _dense_forward(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tuple[Tensor, ...]:
+    return (_hidden(x, gate, up) @ down,)
+
+
+def _dense_with_l1(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tuple[Tensor, ...]:
+    hidden = _hidden(x, gate, up)
+    return hidden @ down, hidden.abs().sum(dtype=torch.float32) / len(x)
+
+
+def _csr_forward(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tuple[Tensor, ...]:
+    with warnings.catch_warnings(action="ignore"):  # that CSR is in beta
+        hidden = F.linear(x, up if gate is None else gate).relu().to_sparse_csr()
+        if gate is not None:
+            hidden.values().mul_(torch.sparse.sampled_addmm(hidden, x, up.T, beta=0).values())
+        return (hidden @ down,)
+
+
+def _sparse(backend: str, outputs: int, x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tuple[Tensor, ...]:
+    y, stats = sparse_mlp(x, gate, up, down, backend)
+    return (y, stats.l1)[:outputs]
+
+
+def block_case(name: str, block: Block, train: bool, backends: Sequence[str], others: Sequence[str]) -> Case:
+    """`others` may name `compiled` and `csr`."""
+    dense = _dense_with_l1 if train else _dense_forward
+    forwards: dict[str, Callable[..., tuple[Tensor, ...]]] = {"eager": dense}
+    if "compiled" in others:
+        torch.compiler.reset()
+        forwards["compiled"] = torch.compile(dense, dynamic=False)
+    if "csr" in others and not train:
+        try:
+            _csr_forward(block.x[:1], *block[1:])
+            forwards["torch.sparse CSR"] = _csr_forward
+        except RuntimeError:
+            name += " (torch.sparse lacks this dtype)"
+    forwards |= {f"sparse-llm {backend}": partial(_sparse, backend, 1 + train) for backend in backends}
+
+    copies = _copies(block, train)
+    turns = itertools.cycle(copies)  # shared, so that nobody starts on the copy that was used last
+    upstream = (torch.randn_like(block.x), torch.full((), 1e-3, device=block.x.device))
+
+    def run(forward: Callable[..., tuple[Tensor, ...]]) -> Sequence[Tensor]:
+        inputs = next(turns)
+        outputs = forward(*inputs)
+        if not train:
+            return outputs
+        return (*outputs, *torch.autograd.grad(outputs, [tensor for tensor in inputs if tensor is not None], upstream))
+
+    nonzeros = block.mean_nonzeros()
+    products = (2 if block.gate is None else 3) * (3 if train else 1)  # of which the first stays dense
+    given = [tensor for tensor in copies[0] if tensor is not None]
+    return Case(
+        name=name,
+        tokens=len(block.x),
+        contenders={label: partial(run, forward) for label, forward in forwards.items()},
+        nonzeros=nonzeros,
+        limit=products / (1 + (products - 1) * nonzeros / len(block.up)),
+        tolerance=(GRADIENT_TOLERANCE if train else FORWARD_TOLERANCE)[block.x.dtype],
+        kept_bytes={label: kept_bytes(partial(f, *copies[0]), given) for label, f in forwards.items() if train},
+    )
+
+
+class _Recorder(Kernels):
+    """Keeps the first call of each kernel, with its tensors, to be run again alone."""
+
+    calls: dict[str, Callable[[], None]]
+
+    def run(self, name: str, *arguments: Argument) -> None:
+        self.calls.setdefault(name, partial(super().run, name, *arguments))
+        super().run(name, *arguments)
+
+
+def _record(block: Block, backend: str) -> dict[str, Callable[[], None]]:
+    x = block.x
+    weights = pipeline.Weights(*((block.up, None) if block.gate is None else (block.gate, block.up)), block.down)
+    kernels = _Recorder(open_library(backend, x.device), x, len(block.up))
+    kernels.calls = {"eager": partial(lambda: F.linear(x, weights.gate).relu_())}  # type: ignore[dict-item]
+    twell = pipeline.empty_twell(kernels, 32)
+    for route, gemm in enumerate(kernels.library.gemms if x.shape[1] % 8 == 0 else ()):
+        pipeline.run_gate(kernels, route, x, weights.gate, twell)
+        kernels.calls[f"gate_to_twell {gemm}"] = kernels.calls.pop("gate_to_twell")
+    pipeline.run_gate(kernels, None, x, weights.gate, twell)
+    pipeline.twell_to_output(kernels, twell, x, weights)
+    needed = pipeline.twell_to_activations(kernels, twell, x, weights, 128, 0)[2]
+    del kernels.calls["twell_to_hybrid"]
+    kernels.calls.pop("dense_to_hybrid", None)
+    saved = pipeline.twell_to_activations(kernels, twell, x, weights, 128, int(needed))[0]
+    pipeline.activations_to_output(kernels, saved, block.down)
+    pipeline.gradients(kernels, saved, x, weights, x, x.new_zeros((), dtype=torch.float32), of_weights=True)
+    return kernels.calls
+
+
+def kernel_case(block: Block, backend: str) -> Case:
+    """Each kernel alone, beside one dense projection with its ReLU."""
+    x = block.x
+    shape = (min(len(x), 256), x.shape[1], len(block.up))
+    for result in check_kernels(open_library(backend, x.device), x.device, x.dtype, shape):
+        if not result.passed:
+            raise BenchError(f"The kernel '{result.kernel}' is wrong here; run `sparse-llm kernels check`.")
+    records = [_record(copy, backend) for copy in _copies(block)[:4]]
+
+    def run(turns: Iterator[Callable[[], None]]) -> Sequence[Tensor]:
+        next(turns)()
+        return ()
+
+    contenders: dict[str, Contender] = {
+        name: partial(run, itertools.cycle([record[name] for record in records])) for name in records[0]
+    }
+    return Case("kernels, beside one dense projection", len(x), contenders, block.mean_nonzeros())

@@ -1,0 +1,103 @@
+"""The cases for a whole transformers model, stock and with the kernels swapped in."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sparse_llm.evaluation.bench.blocks import FORWARD_TOLERANCE
+from sparse_llm.evaluation.bench.race import BenchError, Case, Contender
+from sparse_llm.evaluation.bench.workloads import Block
+from sparse_llm.model.swap import SparseMlp, sparse_mlps, use_kernels
+from sparse_llm.ops import MlpStats
+
+# In bf16 each layer's rounding flips neurons in the next.
+_GRADIENT_TOLERANCE = {torch.float32: 2e-2, torch.bfloat16: 0.25}
+_PROMPT_TOKENS = 16
+
+
+class ModelPair:
+    """A stock model, its copy with the kernels, and the tokens [batch, length] to run them on."""
+
+    def __init__(self, stock: Any, tokens: Tensor, backend: str) -> None:
+        self.stock, self.tokens, self.label = stock, tokens, f"sparse-llm {backend}"
+        self.sparse = use_kernels(copy.deepcopy(stock), backend)
+        self.tolerance = 2.5 * FORWARD_TOLERANCE[stock.dtype]
+
+    def watch(self, tokens: Tensor) -> list[tuple[Block, float]]:
+        """Each layer's block with its real input, and its mean count."""
+        seen = []
+
+        def observe(mlp: SparseMlp, x: Tensor, stats: MlpStats) -> None:
+            seen.append((Block(x.flatten(0, 1), *mlp.weights()), stats.nonzeros.float().mean().item()))
+
+        for mlp in sparse_mlps(self.sparse):
+            mlp.observer = partial(observe, mlp)
+        with torch.no_grad():
+            self.sparse(tokens, logits_to_keep=1, use_cache=False)
+        for mlp in sparse_mlps(self.sparse):
+            mlp.observer = None
+        return seen
+
+    def _case(self, name: str, tokens: int, context: float, passes: int, **fields: Any) -> Case:
+        """`context` is the mean number of tokens attended to; `passes` is 3 with the backward pass."""
+        layers, config = self.watch(self.tokens[:1, :256]), self.stock.config
+        weights = sum(module.weight.numel() for module in self.stock.modules() if isinstance(module, torch.nn.Linear))
+        dense = passes * (weights + 2 * len(layers) * context * config.hidden_size)
+        skipped = sum(
+            (passes * (2 if block.gate is None else 3) - 1) * (len(block.up) - nonzeros) * config.hidden_size
+            for block, nonzeros in layers
+        )
+        nonzeros = sum(count for _, count in layers) / len(layers)
+        return Case(name, tokens, nonzeros=nonzeros, limit=dense / (dense - skipped), **fields)
+
+    def _contenders(self, run: Any, compiled: bool) -> dict[str, Contender]:
+        models = {"eager": self.stock, self.label: self.sparse}
+        if compiled:
+            torch.compiler.reset()
+            models["compiled"] = torch.compile(self.stock, dynamic=False)
+        return {name: partial(run, model) for name, model in models.items()}
+
+    def forward_case(self, compiled: bool) -> Case:
+        @torch.no_grad()
+        def run(model: Any) -> Sequence[Tensor]:
+            return (model(self.tokens, use_cache=False).logits,)
+
+        fields = {"contenders": self._contenders(run, compiled), "tolerance": self.tolerance}
+        return self._case("model forward", self.tokens.numel(), self.tokens.shape[1] / 2, 1, **fields)
+
+    def training_cases(self, compiled: bool) -> Iterator[Case]:
+        def run(model: Any) -> Sequence[Tensor]:
+            loss = model(self.tokens, labels=self.tokens, use_cache=False).loss
+            return (loss.detach(), *torch.autograd.grad(loss, list(model.parameters())))
+
+        fields = {"contenders": self._contenders(run, compiled), "tolerance": _GRADIENT_TOLERANCE[self.stock.dtype]}
+        yield self._case("model forward and backward", self.tokens.numel(), self.tokens.shape[1] / 2, 3, **fields)
+
+        # The same for both models, and on copies, which it may change.
+        parameters = [parameter.detach().to(torch.float32, copy=True) for parameter in self.stock.parameters()]
+        for parameter in parameters:
+            parameter.grad = torch.full_like(parameter, 1e-3)
+        optimizer = torch.optim.AdamW(parameters, fused=True)
+        yield Case("optimiser step", self.tokens.numel(), {"fused AdamW": lambda: optimizer.step() or ()})
+
+    def generation_case(self, new_tokens: int) -> Case:
+        prompt = self.tokens[:1, :_PROMPT_TOKENS]
+        options = {"attention_mask": torch.ones_like(prompt), "do_sample": False, "pad_token_id": 0}
+
+        def run(model: Any) -> Sequence[Tensor]:
+            return (model.generate(prompt, min_new_tokens=new_tokens, max_new_tokens=new_tokens, **options),)
+
+        # By logits on one text, since after a near tie two right models write different ones.
+        text = run(self.sparse)[0]
+        with torch.no_grad():
+            logits = self.stock(text).logits[0, prompt.shape[1] - 1 : -1].float()
+        logits[:, self.stock.generation_config.eos_token_id or 0] = logits.min()  # min_new_tokens forbids it
+        shortfall = logits.amax(1) - logits.gather(1, text[0, prompt.shape[1] :, None])[:, 0]
+        if not shortfall.max() <= self.tolerance * logits.abs().max():
+            raise BenchError("Generation with the kernels is not the stock model's; run `sparse-llm kernels check`.")
+        contenders = self._contenders(run, compiled=False)
+        return self._case("generation", new_tokens, prompt.shape[1] + new_tokens / 2, 1, contenders=contenders)

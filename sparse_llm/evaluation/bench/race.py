@@ -1,0 +1,148 @@
+"""Checks the contenders of one case against each other, then times them in turn."""
+
+import itertools
+import math
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from sparse_llm.evaluation.bench.energy import Meter
+
+BASELINES = ("eager", "compiled")
+Contender = Callable[[], Sequence[Tensor]]
+
+
+class BenchError(Exception):
+    """One line, fit to show to the user."""
+
+
+@dataclass
+class Case:
+    """One piece of work, done in several ways. The first contender is the reference for the others' outputs."""
+
+    name: str
+    tokens: int
+    contenders: dict[str, Contender]
+    nonzeros: float | None = None
+    limit: float | None = None  # the speed-up if only the needed multiplications took time
+    tolerance: float | None = None  # None when the contenders do different work, and were checked some other way
+    kept_bytes: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass
+class Row:
+    case: str
+    tokens: int
+    nonzeros: float | None
+    contender: str
+    median_ms: float
+    low_ms: float
+    high_ms: float
+    speedup: float | None  # over the faster baseline
+    limit: float | None
+    peak_mb: float
+    kept_mb: float | None
+    millijoules_per_token: float | None
+
+
+@dataclass(frozen=True)
+class Track:
+    device: torch.device
+    rounds: int = 5
+    turn_seconds: float = 0.25  # short work is repeated for this long; energy counters tick about every 0.1 s
+    meter: Meter | None = None
+
+    def race(self, case: Case) -> list[Row]:
+        self._check(case)
+        peaks, calls = {}, {}
+        for name, run in case.contenders.items():
+            started = time.perf_counter()
+            peaks[name] = self._peak_bytes(run)
+            slow = time.perf_counter() - started > 4 * self.turn_seconds
+            calls[name] = 1 if slow else math.ceil(self.turn_seconds / self._turn(run, 1)[0]) or 1
+        turns: dict[str, list[tuple[float, float]]] = {name: [] for name in case.contenders}
+        for round_index in range(self.rounds):
+            for name in list(turns)[:: -1 if round_index % 2 else 1]:  # so that drift favours nobody
+                turns[name].append(self._turn(case.contenders[name], calls[name]))
+
+        seconds = {name: [turn[0] for turn in own] for name, own in turns.items()}
+        medians = {name: statistics.median(own) for name, own in seconds.items()}
+        baseline = min((medians[name] for name in BASELINES if name in medians), default=None)
+        return [
+            Row(
+                case=case.name,
+                tokens=case.tokens,
+                nonzeros=case.nonzeros,
+                contender=name,
+                median_ms=1e3 * median,
+                low_ms=1e3 * min(seconds[name]),
+                high_ms=1e3 * max(seconds[name]),
+                speedup=baseline and baseline / median,
+                limit=None if name in BASELINES else case.limit,
+                peak_mb=peaks[name] / 1e6,
+                kept_mb=case.kept_bytes[name] / 1e6 if name in case.kept_bytes else None,
+                millijoules_per_token=self.meter and 1e3 * statistics.mean(t[1] for t in turns[name]) / case.tokens,
+            )
+            for name, median in medians.items()
+        ]
+
+    def _check(self, case: Case) -> None:
+        """Also the warm-up, in which torch.compile compiles."""
+        first, *others = case.contenders
+        expected = case.contenders[first]()
+        for name in others:
+            outputs = case.contenders[name]()
+            if case.tolerance is None:
+                continue
+            for got, wanted in zip(outputs, expected, strict=True):
+                error = ((got.float() - wanted.float()).norm() / wanted.float().norm().clamp(min=1e-30)).item()
+                if not error <= case.tolerance:
+                    raise BenchError(
+                        f"{case.name}: {name} is {error:.1e} away from {first}, so nothing was timed; "
+                        "run `sparse-llm kernels check`."
+                    )
+
+    def _turn(self, run: Contender, calls: int) -> tuple[float, float]:
+        """Seconds and joules a call."""
+        self._wait()
+        joules = self.meter() if self.meter else float
+        started = time.perf_counter()
+        for _ in range(calls):
+            run()
+        self._wait()
+        return (time.perf_counter() - started) / calls, joules() / calls
+
+    def _wait(self) -> None:
+        if self.device.type == "cuda":
+            torch.cuda.synchronize(self.device)
+
+    def _peak_bytes(self, run: Contender) -> int:
+        """The most that torch's allocator held during a call, beyond what it held before."""
+        if self.device.type == "cuda":
+            torch.cuda.reset_peak_memory_stats(self.device)
+            before = torch.cuda.memory_allocated(self.device)
+            run()
+            return torch.cuda.max_memory_allocated(self.device) - before
+        with torch.autograd.profiler.profile(profile_memory=True, use_kineto=True) as profile:
+            run()
+        events = [event for event in profile.kineto_results.events() if event.name() == "[memory]"]
+        events.sort(key=lambda event: event.start_ns())
+        return max(itertools.accumulate(event.nbytes() for event in events), default=0)
+
+
+def kept_bytes(forward: Callable[[], object], given: Sequence[Tensor]) -> int:
+    """What autograd keeps for the backward pass, besides the `given` tensors."""
+    storages: dict[int, int] = {}
+
+    def note(tensor: Tensor) -> Tensor:
+        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor.detach()
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        forward()
+    own = {tensor.untyped_storage().data_ptr() for tensor in given}
+    return sum(size for address, size in storages.items() if address not in own)

@@ -1,0 +1,94 @@
+"""Which cases each suite of `sparse-llm bench` runs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sparse_llm.evaluation.bench.blocks import block_case, kernel_case
+from sparse_llm.evaluation.bench.models import ModelPair
+from sparse_llm.evaluation.bench.race import Case
+from sparse_llm.evaluation.bench.workloads import Block, synthetic_block, synthetic_model
+from sparse_llm.model.config import ModelConfig
+
+_DENSITIES = (0.001, 0.01, 0.03, 0.1, 0.2, 0.4, 1.0)
+_PASSES = {False: "forward", True: "forward and backward"}
+
+
+@dataclass
+class Suites:
+    """Each public method yields one suite's cases, and builds a case only when its turn has come."""
+
+    device: torch.device
+    dtype: torch.dtype
+    shape: ModelConfig
+    tokens: int
+    seq_len: int
+    active_share: float
+    compiled: bool
+    trained: tuple[Any, Tensor] | None = None  # a stock model and real tokens, in place of the synthetic ones
+
+    @cached_property
+    def _models(self) -> ModelPair:
+        if self.trained:
+            return ModelPair(*self.trained, "auto")
+        length = min(self.tokens, self.seq_len)
+        model = synthetic_model(self.shape, self.active_share, length, self.device).to(self.dtype)
+        tokens = torch.randint(model.config.vocab_size, (self.tokens // length, length), device=self.device)
+        return ModelPair(model, tokens, "auto")
+
+    def _synthetic(self, tokens: int, share: float | None = None, gated: bool = True) -> Block:
+        shape = replace(self.shape, gated=gated)
+        # The non-gated block gets as many active neurons as the gated one, and not the same share.
+        nonzeros = self.active_share * self.shape.neurons if share is None else share * shape.neurons
+        return synthetic_block(tokens, shape.hidden_size, shape.neurons, nonzeros, gated).to(self.device, self.dtype)
+
+    def _block(self, tokens: int) -> Block:
+        if not self.trained:
+            return self._synthetic(tokens)
+        layers = sorted(self._models.watch(self._models.tokens), key=lambda layer: layer[1])
+        block = layers[len(layers) // 2][0]  # the layer of median density
+        return Block(block.x[-tokens:], *(w if w is None else w.detach() for w in block[1:]))  # type: ignore[arg-type]
+
+    def _race_block(self, block: Block, train: bool, backends: list[str], csr: bool = True, note: str = "") -> Case:
+        name = f"{'non-gated' if block.gate is None else 'gated'} block {_PASSES[train]}{note}"
+        return block_case(name, block, train, backends, ["compiled"] * self.compiled + ["csr"] * csr)
+
+    def kernel(self) -> Iterator[Case]:
+        yield kernel_case(self._block(self.tokens), self.device.type)
+
+    def block(self) -> Iterator[Case]:
+        backends = [self.device.type]
+        whole = self._block(self.tokens)
+        for train in _PASSES:
+            yield self._race_block(whole, train, backends)
+        for tokens in (1, 16):
+            yield self._race_block(self._block(tokens), False, backends)
+        if not self.trained:
+            yield self._race_block(self._synthetic(self.tokens, gated=False), False, backends)
+
+    def density(self) -> Iterator[Case]:
+        for share in _DENSITIES:
+            block = self._synthetic(self.tokens, share)
+            backends = ["auto", self.device.type] if share < 0.5 else ["auto"]
+            for train in _PASSES:
+                yield self._race_block(block, train, backends, csr=False, note=f", {100 * share:g}% active")
+
+    def scaling(self) -> Iterator[Case]:
+        for tokens in (self.tokens, 10 * self.tokens):
+            case = block_case("scaling", self._synthetic(tokens), True, [self.device.type], [])
+            # The dense block is known to be linear, and at this size would take most of the time.
+            del case.contenders["eager"]
+            yield case
+
+    def model(self) -> Iterator[Case]:
+        yield self._models.forward_case(self.compiled)
+
+    def train(self) -> Iterator[Case]:
+        yield from self._models.training_cases(self.compiled)
+
+    def generate(self) -> Iterator[Case]:
+        yield self._models.generation_case(new_tokens=32)

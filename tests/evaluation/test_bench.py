@@ -1,0 +1,97 @@
+"""That the benchmark measures what it says. No test here depends on a time."""
+
+import csv
+
+import pytest
+import torch
+
+from sparse_llm.cli.main import main
+from sparse_llm.evaluation.bench.energy import NoMeter, rapl
+from sparse_llm.evaluation.bench.race import BenchError, Case, Track, kept_bytes
+from sparse_llm.evaluation.bench.workloads import synthetic_block
+
+TRACK = Track(torch.device("cpu"), rounds=3, turn_seconds=0)
+
+
+@pytest.mark.parametrize("share", [0.001, 0.02, 0.4, 1])
+def test_a_synthetic_block_has_the_stated_density(share):
+    assert synthetic_block(400, 64, 2000, share * 2000, gated=True).mean_nonzeros() == pytest.approx(
+        share * 2000, rel=0.03
+    )
+
+
+def test_its_activity_is_uneven():
+    x, gate, _, _ = synthetic_block(1000, 128, 2000, 20, gated=True)
+    active = (x @ gate.T > 0).float()
+    assert active.sum(1).max() >= 9.5 * 20
+    assert active.sum(0).max() >= 10 * active.sum(0).mean()
+
+
+def test_a_wrong_contender_is_not_timed():
+    case = Case("sum", 1, {"eager": lambda: [torch.ones(4)], "ours": lambda: [torch.ones(4) * 1.01]}, tolerance=1e-3)
+    with pytest.raises(BenchError, match=r"ours is 1\.0e-02 away from eager"):
+        TRACK.race(case)
+
+
+def test_contenders_take_turns_and_their_peak_memory_is_counted():
+    order = []
+
+    def contender(name, megabytes):
+        def run():
+            order.append(name)
+            return [torch.empty(megabytes * 10**6, dtype=torch.uint8).shape for _ in range(3)][:0]
+
+        return run
+
+    rows = TRACK.race(Case("alloc", 1, {"eager": contender("a", 8), "ours": contender("b", 2)}))
+    assert "".join(order[-6:]) == "abbaab"
+    assert [row.peak_mb for row in rows] == [8, 2]
+
+
+def test_kept_bytes_leave_out_the_inputs():
+    x = torch.ones(100, requires_grad=True)
+    assert kept_bytes(lambda: (x * x).sin(), [x]) == 400
+
+
+def test_rapl_sums_packages_across_a_wrap(tmp_path):
+    with pytest.raises(NoMeter, match="no RAPL"):
+        rapl(tmp_path)
+    for zone, name in (("0", "package-0"), ("1", "package-1"), ("0:0", "core")):
+        (folder := tmp_path / f"intel-rapl:{zone}").mkdir()
+        for file, text in (("name", name), ("energy_uj", "9000000"), ("max_energy_range_uj", "10000000")):
+            (folder / file).write_text(text + "\n")
+    joules = rapl(tmp_path)()
+    for zone, reading in (("0", "9500000"), ("1", "1000000"), ("0:0", "9400000")):
+        (tmp_path / f"intel-rapl:{zone}" / "energy_uj").write_text(reading)
+    assert joules() == 2.5
+
+
+@pytest.mark.slow
+def test_every_suite_reaches_the_table_the_csv_and_the_plot(tmp_path, capsys):
+    suites = ["kernel", "block", "density", "scaling", "model", "train", "generate"]
+    options = ["--recipe=quickstart", "--tokens=128", "--active=0.02", "--rounds=1", "--no-compile", "--dtype=fp32"]
+    main(["bench", *suites, *options, "--device=cpu", f"--out={tmp_path}"])
+    with (tmp_path / "bench.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    output = capsys.readouterr().out
+    assert all(row["case"] in output and float(row["median_ms"]) > 0 and row["hardware"] for row in rows)
+    assert {"torch.sparse CSR", "sparse-llm auto", "sparse-llm cpu", "fused AdamW"} <= {
+        row["contender"] for row in rows
+    }
+    assert {"model forward", "model forward and backward", "generation"} <= {row["case"] for row in rows}
+    assert (tmp_path / "bench.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["blok"], "no suite 'blok'"),
+        (["--active=5"], "a share"),
+        (["--checkpoint=x"], "go together"),
+        (["--recipe=9b"], "0.5b"),
+    ],
+)
+def test_bad_arguments(arguments, message, capsys):
+    with pytest.raises(SystemExit):
+        main(["bench", *arguments])
+    assert message in capsys.readouterr().err
