@@ -1,0 +1,76 @@
+"""Times each layer's MLP on its real inputs: through the kernels, and as plain PyTorch."""
+
+import platform
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from sparse_llm.evaluation.analysis.activity import observing, run_layers
+from sparse_llm.model.swap import SparseMlp, sparse_mlps
+from sparse_llm.ops import AdaptiveMlp, MlpStats
+from sparse_llm.ops.plan import sized_plan
+
+Block = Callable[[], Tensor]
+
+_WARM_UP_ROUNDS = 2
+_FEWEST_ROUNDS, _MOST_ROUNDS = 7, 101
+_LAYER_SECONDS = 0.5  # rounds beyond the fewest are taken only within this time
+
+
+def hardware(device: torch.device) -> str:
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    name, threads = torch.cpu.get_capabilities().get("cpu_name") or platform.machine(), torch.get_num_threads()
+    return f"{name}, {threads} thread{'s' * (threads > 1)}"
+
+
+def blocks(mlp: SparseMlp, x: Tensor, nonzeros: float, backend: str) -> tuple[Block, Block]:
+    """The dense block as transformers runs it, and the kernels, whether or not `auto` would choose them."""
+    gate, up, down = mlp.weights()
+    usual_down = down.T.contiguous()
+    kernels = AdaptiveMlp(backend)
+    kernels.plan = sized_plan(backend, nonzeros, len(up))
+
+    def dense() -> Tensor:
+        hidden = F.linear(x, up).relu() if gate is None else F.linear(x, gate).relu() * F.linear(x, up)
+        return F.linear(hidden, usual_down)
+
+    return dense, lambda: kernels(x, gate, up, down)[0]
+
+
+def _seconds(block: Block, device: torch.device) -> float:
+    wait = torch.get_device_module(device).synchronize
+    wait(device)
+    started = time.perf_counter()
+    block()
+    wait(device)
+    return time.perf_counter() - started
+
+
+def _medians(dense: Block, sparse: Block, device: torch.device) -> tuple[float, float]:
+    """The two take turns, so that other load on the machine falls on both alike."""
+    for _ in range(_WARM_UP_ROUNDS):
+        dense(), sparse()
+    rounds: list[tuple[float, float]] = []
+    while len(rounds) < _FEWEST_ROUNDS or (len(rounds) < _MOST_ROUNDS and sum(map(sum, rounds)) < _LAYER_SECONDS):
+        rounds.append((_seconds(dense, device), _seconds(sparse, device)))
+    dense_seconds, sparse_seconds = zip(*rounds, strict=True)
+    return statistics.median(dense_seconds), statistics.median(sparse_seconds)
+
+
+def time_layers(model: Any, batch: Tensor, backend: str) -> list[tuple[float, float]]:
+    """Each layer's dense and sparse seconds. It is timed as the batch passes through, so no inputs are kept."""
+    mlps, seconds = sparse_mlps(model), {}
+
+    def observe(layer: int, x: Tensor, stats: MlpStats) -> None:
+        dense, sparse = blocks(mlps[layer], x, float(stats.nonzeros.float().mean()), backend)
+        seconds[layer] = _medians(dense, sparse, x.device)
+
+    with observing(model, observe):
+        run_layers(model, batch)
+    return [seconds[layer] for layer in range(len(mlps))]
