@@ -1,0 +1,99 @@
+"""Figures with a line for each run: over training, over layers and over positions."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+
+from sparse_llm.evaluation.analysis.record import Analysis
+from sparse_llm.evaluation.report.chart import INK, PALETTE, Chart, Picture
+from sparse_llm.evaluation.report.comparison import Comparison, signature
+from sparse_llm.evaluation.report.labels import L1, SEED, show
+from sparse_llm.evaluation.report.runs import Run
+
+_DASHES = ("-", "--", ":", "-.")
+_MOST_MARKERS = 24
+
+
+def _styles(comparison: Comparison) -> list[dict[str, Any]]:
+    """One for each setting, the same in every figure. If only L1 varies, the colours follow its order."""
+    settings = comparison.settings
+    baseline = next((setting for setting in settings if setting.is_baseline), None)
+    others = [setting for setting in settings if setting is not baseline]
+    variants = {signature(run, comparison.labels.keys, without=(L1, SEED)) for run in comparison.runs}
+    colors: Sequence[Any] = PALETTE
+    if len(variants) == 1 and len(others) > 3:
+        colors = list(matplotlib.colormaps["plasma"](np.linspace(0.1, 0.85, len(others))))
+    styles = {
+        setting: {"color": colors[i % len(colors)], "linestyle": _DASHES[i // len(colors) % len(_DASHES)]}
+        for i, setting in enumerate(others)
+    }
+    return [styles.get(setting, {"color": INK}) for setting in settings]
+
+
+def _draw(chart: Chart, comparison: Comparison, curve: Callable[[Run], tuple[Any, Any]]) -> list[float]:
+    """Gives all the values drawn."""
+    values: list[float] = []
+    for setting, style in zip(comparison.settings, _styles(comparison), strict=True):
+        for run in setting.runs:
+            x, y = curve(run)
+            label = setting.label if len(comparison.settings) > 1 else ""
+            chart.line(x, y, label, marker="o" if len(x) <= _MOST_MARKERS else "", markersize=3.5, **style)
+            values += list(y)
+    return values
+
+
+def _over_steps(comparison: Comparison, name: str, title: str, key: str, unit: str) -> Iterator[Picture]:
+    def curve(run: Run) -> tuple[Any, Any]:
+        steps, values = run.history.curve(key)
+        return steps, 100 * values if key.endswith("_fraction") else values
+
+    chart = Chart(name, title, "step", unit)
+    if not (values := _draw(chart, comparison, curve)):
+        return
+    chart.whole_numbers()
+    if key == "sparsity/nonzeros":
+        chart.logarithmic(chart.axes.yaxis, values)
+    elif key == "sparsity/l1":
+        chart.axes.yaxis.set_major_formatter(lambda value, _: show(float(f"{value:.3g}")))
+    elif key.endswith("/ce"):
+        # The first steps' loss would flatten all that follows.
+        later = [value for _, y in map(curve, comparison.runs) for value in y[len(y) // 20 :]]
+        if (span := max(later) - min(values)) > 0:
+            chart.axes.set_ylim(min(values) - 0.05 * span, max(later) + 0.05 * span)
+    yield chart.picture()
+
+
+def over_training(comparison: Comparison) -> list[Picture]:
+    figures = [
+        ("training-loss", "Training loss", "loss/ce", "cross-entropy"),
+        ("validation-loss", "Validation loss", "val/ce", "cross-entropy"),
+        ("nonzeros", "Non-zeros", "sparsity/nonzeros", "active neurons a token"),
+        ("dead-neurons", "Dead neurons", "sparsity/dead_fraction", "% of neurons"),
+    ]
+    if any(run.history.varies("sparsity/l1") for run in comparison.runs):
+        figures.append(("coefficient", "L1 coefficient", "sparsity/l1", "coefficient"))
+    return [picture for figure in figures for picture in _over_steps(comparison, *figure)]
+
+
+def _analyzed(values: Callable[[Analysis], list[float]], first: int) -> Callable[[Run], tuple[Any, Any]]:
+    def curve(run: Run) -> tuple[Any, Any]:
+        y = values(run.analysis) if run.analysis else []
+        return range(first, first + len(y)), y
+
+    return curve
+
+
+def across_analyses(comparison: Comparison) -> list[Picture]:
+    if sum(run.analysis is not None for run in comparison.runs) < 2:
+        return []
+    layers = Chart("layers", "Non-zeros by layer", "layer", "active neurons a token")
+    values = _draw(layers, comparison, _analyzed(lambda a: [layer.mean_nonzeros for layer in a.layers], 0))
+    layers.whole_numbers()
+    layers.logarithmic(layers.axes.yaxis, values)
+    positions = Chart("positions", "Non-zeros by position", "position in the sequence", "active neurons a token")
+    values = _draw(positions, comparison, _analyzed(lambda a: a.position_nonzeros, 1))
+    positions.logarithmic(positions.axes.xaxis, positions.axes.dataLim.intervalx)
+    positions.logarithmic(positions.axes.yaxis, values)
+    return [layers.picture(), positions.picture()]

@@ -1,0 +1,109 @@
+"""Figures with a point for each finished setting: quality, sparsity and speed against L1."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from statistics import fmean
+from typing import Any
+
+from matplotlib.ticker import NullLocator
+
+from sparse_llm.evaluation.report.chart import GREY, INK, PALETTE, Chart, Picture
+from sparse_llm.evaluation.report.comparison import Comparison, Setting, signature
+from sparse_llm.evaluation.report.labels import L1, SEED, TARGET, show
+
+_MARKERS = "osD^vP"
+_MOST_TICKS = 7
+# Name, title, the runs' quantity, its unit, and the factor that gives this unit.
+_AGAINST_L1 = (
+    ("l1-loss", "Loss against L1", "loss", "validation cross-entropy", 1),
+    ("l1-accuracy", "Accuracy against L1", "mean_acc", "mean task accuracy, %", 100),
+    ("l1-nonzeros", "Non-zeros against L1", "nonzeros", "active neurons a token", 1),
+    ("l1-training-speed", "Training speed against L1", "tokens_per_second", "tokens a second", 1),
+    ("l1-speedup", "MLP speed-up against L1", "speedup", "times the dense speed", 1),
+)
+
+Points = dict[Setting, tuple[float, list[float]]]  # x, and each seed's y
+
+
+def _series(comparison: Comparison) -> Iterator[tuple[str, list[Setting], dict[str, Any]]]:
+    """The settings that differ only in L1, or only in their target, with a label and a style."""
+    labels, varied = comparison.labels, (L1, TARGET, SEED)
+    groups = defaultdict(list)
+    for setting in comparison.settings:
+        run = setting.runs[0]
+        if setting.finished:
+            groups[signature(run, labels.keys, without=varied), run.has_target].append(setting)
+    for i, ((_, has_target), settings) in enumerate(groups.items()):
+        label = f"{labels.of(settings[0].runs[0], without=varied)} {'with a target' * has_target}".strip()
+        style = {"color": PALETTE[i % len(PALETTE)], "marker": _MARKERS[i % len(_MARKERS)]}
+        yield label or ("L1 sweep" if len(groups) > 1 else ""), settings, style
+
+
+def _draw(chart: Chart, comparison: Comparison, points: Points) -> None:
+    for label, settings, style in _series(comparison):
+        drawn = sorted(points[setting] for setting in settings if setting in points)
+        chart.line([x for x, _ in drawn], [fmean(seeds) for _, seeds in drawn], label, **style)
+        for x, seeds in drawn:
+            if len(seeds) > 1:
+                chart.line([x, x], [min(seeds), max(seeds)], "", color=style["color"], marker="_", linewidth=1)
+    ring = {"marker": "o", "markersize": 13, "markerfacecolor": "none", "color": INK, "linestyle": ""}
+    for x, seeds in (points[setting] for setting in comparison.chosen if setting in points):
+        chart.line([x], [fmean(seeds)], "chosen", **ring)
+
+
+def _l1_axis(chart: Chart, coefficients: Sequence[float]) -> None:
+    """Logarithmic, with 0 a little left of the rest, and ticks at as many of the runs' own values as fit."""
+    values = sorted({float(f"{value:.2g}") for value in coefficients})
+    if positive := [value for value in coefficients if value > 0]:
+        decades = math.log10(max(positive) / min(positive))
+        chart.axes.set_xscale("symlog", linthresh=min(positive), linscale=max(0.2, decades / 5))
+    places = chart.axes.xaxis.get_transform().transform(values)
+    gap, ticks = (places[-1] - places[0]) / (_MOST_TICKS + 1), [0]
+    for index in range(1, len(values)):
+        if places[index] - places[ticks[-1]] >= gap:
+            ticks.append(index)
+    chart.axes.set_xticks([values[i] for i in ticks], [show(values[i]) for i in ticks])
+    chart.axes.xaxis.set_minor_locator(NullLocator())
+    chart.axes.autoscale_view()
+
+
+def _frontier(comparison: Comparison) -> Iterator[Picture]:
+    points: Points = {
+        setting: (100 * active, [100 * (setting.loss_change(run) or 0) for run in setting.finished])
+        for setting in comparison.settings
+        if (active := setting.mean("active_fraction")) is not None and setting.loss_change() is not None
+    }
+    if len(points) < 2:
+        return
+    chart = Chart("frontier", "Loss against sparsity", "active neurons, %", "loss above the baseline's, %")
+    _draw(chart, comparison, points)
+    chart.axes.axhline(0, color=GREY, linewidth=0.8)
+    limit = 100 * comparison.within
+    chart.explain(f"{limit:g}% limit", chart.axes.axhline(limit, color=GREY, linestyle="--", linewidth=1))
+    chart.logarithmic(chart.axes.xaxis, [x for x, _ in points.values()])
+    yield chart.picture()
+
+
+def against_l1(comparison: Comparison) -> list[Picture]:
+    pictures = list(_frontier(comparison))
+    for name, title, quantity, unit, factor in _AGAINST_L1:
+        points: Points = {
+            setting: (l1, [factor * value for value in values])
+            for setting in comparison.settings
+            if (l1 := setting.mean("l1")) is not None and (values := setting.measured(quantity))
+        }
+        if len(points) < 2:
+            continue
+        chart = Chart(name, title, "L1 coefficient", unit)
+        _draw(chart, comparison, points)
+        _l1_axis(chart, [x for x, _ in points.values()])
+        if quantity == "nonzeros":
+            chart.logarithmic(chart.axes.yaxis, [value for _, seeds in points.values() for value in seeds])
+        elif quantity == "speedup":
+            chart.axes.axhline(1, color=GREY, linewidth=0.8)
+        elif quantity == "tokens_per_second":
+            chart.axes.set_ylim(0, 1.1 * chart.axes.dataLim.ymax)
+            chart.axes.yaxis.set_major_formatter("{x:,.0f}")
+        pictures.append(chart.picture())
+    return pictures

@@ -1,0 +1,68 @@
+"""Fills the page's template. Everything is escaped there; nothing here builds HTML."""
+
+import base64
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+import numpy as np
+
+from sparse_llm import __version__
+from sparse_llm.evaluation.analysis import tables
+from sparse_llm.evaluation.analysis.printable import printable
+from sparse_llm.evaluation.analysis.record import Piece
+from sparse_llm.evaluation.report import summary
+from sparse_llm.evaluation.report.chart import Picture
+from sparse_llm.evaluation.report.comparison import Comparison
+from sparse_llm.evaluation.report.runs import Run
+
+
+@dataclass(frozen=True)
+class ShadedPassage:
+    low: float
+    high: float
+    pieces: list[tuple[str, float, float]]  # text, non-zeros, and a shade from 0 to 1
+
+
+def shade(passage: Sequence[Piece]) -> ShadedPassage:
+    # Between percentiles, since a sequence's first token would leave all the others pale.
+    low, high = map(float, np.percentile([piece.nonzeros for piece in passage], [3, 97]))
+    pieces = [
+        (
+            "↵\n".join(map(printable, piece.text.split("\n"))),
+            piece.nonzeros,
+            min(1, max(0, (piece.nonzeros - low) / (high - low))) if high > low else 0.5,
+        )
+        for piece in passage
+    ]
+    return ShadedPassage(low, high, pieces)
+
+
+def render_page(
+    comparison: Comparison,
+    title: str,
+    sections: Mapping[str, Sequence[Picture]],
+    by_run: Mapping[Run, Sequence[Picture]],
+) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"printable": printable, "base64": lambda png: base64.b64encode(png).decode()}
+    chosen = [run for setting in comparison.chosen for run in setting.finished if run in by_run]
+    return environment.get_template("page.html.jinja").render(
+        title=title,
+        version=__version__,
+        comparison=comparison,
+        roles=[summary.role(comparison, setting, run) for setting in comparison.settings for run in setting.runs],
+        sections=sections,
+        by_run=by_run,
+        opened=next(iter([*chosen, *by_run]), None),
+        summary=summary,
+        tables=tables,
+        shade=shade,
+    )

@@ -1,0 +1,178 @@
+"""Finds run folders and reads them. What is wrong with one becomes a note on it, and never ends the report."""
+
+import fcntl
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import yaml
+
+from sparse_llm.evaluation.analysis.record import FILE_NAME, Analysis, AnalysisError, read_analysis
+from sparse_llm.evaluation.report.history import History, finite, read_history
+
+_RUN_FORMAT = 1
+
+State = Literal["finished", "running", "stopped", "failed", "unreadable"]
+
+
+class ReportError(Exception):
+    """One line that names the cause and the way out."""
+
+
+@dataclass(eq=False)
+class Run:
+    path: Path
+    name: str
+    state: State = "unreadable"
+    settings: dict[str, Any] = field(default_factory=dict)  # by dotted key
+    history: History = field(default_factory=lambda: read_history([]))
+    tasks: dict[str, tuple[float | None, float | None]] = field(default_factory=dict)  # accuracy and standard error
+    mean_acc: float | None = None
+    example_limit: float | None = None
+    analysis: Analysis | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def is_relu(self) -> bool:
+        return self.settings.get("model.activation") == "relu"
+
+    @property
+    def has_target(self) -> bool:
+        return self.settings.get("sparsity.target") is not None
+
+    @property
+    def wants_analysis(self) -> bool:
+        """It has none, or one of a checkpoint on the way. A file that we cannot read is not ours to replace."""
+        lacks = self.analysis.step is not None if self.analysis else not (self.path / FILE_NAME).exists()
+        return self.state == "finished" and self.is_relu and lacks
+
+    @property
+    def l1(self) -> float | None:
+        return self.history.newest("sparsity/l1") if self.has_target else finite(self.settings.get("sparsity.l1"))
+
+    @property
+    def loss(self) -> float | None:
+        # An earlier step's loss must not pass for a finished run's.
+        return self.history.at_end("val/ce") if self.state == "finished" else self.history.newest("val/ce")
+
+    @property
+    def nonzeros(self) -> float | None:
+        held_out = self.history.at_end("val/nonzeros")
+        return self.history.newest("sparsity/nonzeros") if held_out is None else held_out
+
+    @property
+    def active_fraction(self) -> float | None:
+        count, share = (self.history.newest(f"sparsity/{key}") for key in ("nonzeros", "active_fraction"))
+        return self.nonzeros * share / count if self.nonzeros and count and share else self.nonzeros and share
+
+    @property
+    def dead_fraction(self) -> float | None:
+        return self.history.newest("sparsity/dead_fraction")
+
+    @property
+    def tokens_per_second(self) -> float | None:
+        return self.history.late_median("perf/tokens_per_second")
+
+    @property
+    def speedup(self) -> float | None:
+        return self.analysis.speedup if self.analysis else None
+
+
+def read_runs(folders: Sequence[Path]) -> list[Run]:
+    paths: dict[Path, Path] = {}
+    for folder in folders:
+        if not folder.is_dir():
+            cause = "is a file" if folder.exists() else "does not exist"
+            raise ReportError(f"{folder} {cause}; name a run's folder, or a folder with runs beneath it.")
+        if not (found := list(_find(folder))):
+            raise ReportError(f"There is no run in {folder}; name a folder with a run.json in it or beneath it.")
+        for path in found:
+            paths.setdefault(path.resolve(), Path(os.path.abspath(path)))
+    common = os.path.commonpath([path.parent for path in paths.values()])
+    return [_read_run(path, str(path.relative_to(common))) for path in paths.values()]
+
+
+def _find(folder: Path) -> Iterator[Path]:
+    seen = set()  # links may form a loop
+    for parent, children, files in os.walk(folder, followlinks=True):
+        again = (real := os.path.realpath(parent)) in seen
+        seen.add(real)
+        if "run.json" in files and not again:
+            yield Path(parent)
+            children[:] = set(children) - {"checkpoints", "data", "model", "wandb"}
+        children[:] = [] if again else sorted(name for name in children if not name.startswith("."))
+
+
+def _flatten(settings: Mapping[Any, Any]) -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from ((f"{key}.{inner}", leaf) for inner, leaf in _flatten(value))
+        else:
+            yield str(key), value
+
+
+def _read_run(path: Path, name: str) -> Run:
+    run = Run(path, name)
+    try:
+        if (found := json.loads((path / "run.json").read_bytes())["format"]) != _RUN_FORMAT:
+            run.notes.append(f"It has format {found}, and this version reads {_RUN_FORMAT}; upgrade sparse-llm.")
+            return run
+        run.settings = dict(_flatten(yaml.safe_load((path / "config.yaml").read_bytes())))
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, yaml.YAMLError):
+        run.notes.append("Its run.json or config.yaml is missing or damaged.")
+        return run
+
+    # In this order, a run that finishes meanwhile is still shown as running, and not as finished with steps missing.
+    running, finished = _is_locked(path / ".lock"), (path / "model").is_dir()
+    _read_metrics(run, expected=finished)
+    run.state = "finished" if finished else "running" if running else "stopped" if run.history.step else "failed"
+    if run.state == "stopped":
+        run.notes.append("It was stopped, or it failed; its log says which. The same command resumes it.")
+    elif run.state == "failed":
+        run.notes.append("It ended before its first step; its log says why.")
+    elif finished and run.loss is None:
+        run.notes.append("Its last step has no finite validation loss, so it is compared with nothing.")
+    _read_scores(run)
+    if (path / FILE_NAME).exists():
+        try:
+            run.analysis = read_analysis(path / FILE_NAME)
+        except AnalysisError as error:
+            run.notes.append(f"Its {error}")
+    return run
+
+
+def _is_locked(path: Path) -> bool:
+    # Not with filelock, which writes to the file: the folder may be another user's.
+    try:
+        with path.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def _read_metrics(run: Run, expected: bool) -> None:
+    try:
+        with (run.path / "metrics.jsonl").open("rb") as file:
+            run.history = read_history(file)
+    except OSError as error:
+        if expected or not isinstance(error, FileNotFoundError):
+            run.notes.append(f"Its metrics.jsonl cannot be read ({error.strerror}).")
+    if count := run.history.unreadable_lines:
+        run.notes.append(f"Skipped {count} torn or damaged line{'s' * (count > 1)} of its metrics.jsonl.")
+
+
+def _read_scores(run: Run) -> None:
+    try:
+        scores = json.loads((run.path / "eval.json").read_bytes())
+        tasks = scores["tasks"].items()
+        run.tasks = {name: (finite(task.get("acc")), finite(task.get("acc_stderr"))) for name, task in tasks}
+        run.mean_acc = finite(scores.get("mean_acc"))
+        run.example_limit = finite(scores.get("settings", {}).get("limit"))
+    except FileNotFoundError:
+        pass
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        run.notes.append("Its eval.json is damaged; remove it, and run `sparse-llm evaluate` again.")

@@ -1,0 +1,96 @@
+"""The table of runs and the notes beneath it, for the terminal and the page."""
+
+from sparse_llm.evaluation.analysis.printable import printable
+from sparse_llm.evaluation.analysis.tables import MISSING, Table, number
+from sparse_llm.evaluation.report.comparison import Comparison, Setting
+from sparse_llm.evaluation.report.labels import show
+from sparse_llm.evaluation.report.runs import Run
+
+
+def role(comparison: Comparison, setting: Setting, run: Run) -> str:
+    if run not in setting.finished:
+        return ""
+    return "baseline" if setting.is_baseline else "chosen" if setting in comparison.chosen else ""
+
+
+def _status(comparison: Comparison, setting: Setting, run: Run) -> str:
+    if run.state in ("running", "stopped"):
+        return f"{run.state} at {run.history.step}/{show(run.settings.get('train.steps'))}"
+    return role(comparison, setting, run) or run.state
+
+
+def run_table(comparison: Comparison) -> Table:
+    rows = [
+        [
+            comparison.run_labels[run],
+            _status(comparison, setting, run),
+            MISSING if run.l1 is None else show(float(f"{run.l1:.3g}")),
+            number(run.loss, ".4f"),
+            number(setting.loss_change(run), "+.2%"),
+            number(run.mean_acc, ".1%"),
+            number(run.nonzeros, ",.1f"),
+            number(run.active_fraction, ".2%"),
+            number(run.dead_fraction, ".1%"),
+            number(run.tokens_per_second, ",.0f"),
+            number(run.speedup, ".2f", "x"),
+        ]
+        for setting in comparison.settings
+        for run in setting.runs
+    ]
+    headers = ["run", "status", "L1", "val loss", "change", "accuracy", "non-zeros", "active", "dead", "tokens/s"]
+    return Table([*headers, "speed-up"], rows, text_columns=2)
+
+
+def task_names(comparison: Comparison) -> list[str]:
+    return list(dict.fromkeys(name for run in comparison.runs for name in run.tasks))
+
+
+def _score(acc: float | None, stderr: float | None) -> str:
+    return MISSING if acc is None else f"{100 * acc:.1f}" + ("" if stderr is None else f" ± {100 * stderr:.1f}")
+
+
+def task_table(comparison: Comparison) -> Table:
+    names = task_names(comparison)
+    rows = [
+        [
+            comparison.run_labels[run],
+            _score(run.mean_acc, None),
+            *(_score(*run.tasks.get(name, (None, None))) for name in names),
+        ]
+        for run in comparison.runs
+        if run.tasks
+    ]
+    return Table(["run", "mean", *names], rows)
+
+
+def notes(comparison: Comparison) -> list[str]:
+    runs, labels, lines = comparison.runs, comparison.run_labels, []
+    if usual := comparison.labels.usual:
+        lines.append(f"Unless a label says otherwise: {', '.join(f'{key}={value}' for key, value in usual.items())}.")
+    lines += [f"{run.name}: {note}" for run in runs for note in run.notes]
+    finished = [run for run in runs if run.state == "finished"]
+    for message, concerned in (
+        ("Not evaluated (no eval.json)", [run for run in finished if not (run.path / "eval.json").exists()]),
+        ("Scored on only part of each task (eval.limit)", [run for run in runs if run.example_limit]),
+        ("Not analyzed", [run for run in finished if run.is_relu and not run.analysis]),
+        ("Analyzed before the last step", [run for run in finished if run.analysis and run.analysis.step is not None]),
+        ("Not ReLU, so dense and not analyzed", [run for run in runs if run.settings and not run.is_relu]),
+        ("L1 is the controller's newest coefficient", [run for run in runs if run.has_target]),
+    ):
+        if concerned:
+            names = "every run" if len(concerned) == len(runs) > 1 else "; ".join(labels[run] for run in concerned)
+            lines.append(f"{message}: {names}.")
+    if len({frozenset(run.tasks) for run in runs if run.tasks}) > 1:
+        lines.append("The runs were scored on different tasks, so their mean accuracies cannot be compared.")
+    if len({(a.text, a.tokens, a.dtype, str(a.timing)) for run in runs if (a := run.analysis)}) > 1:
+        lines.append("The analyses differ in text, length, dtype or hardware, so compare them with care.")
+    return [printable(line) for line in lines]
+
+
+def describe(comparison: Comparison) -> str:
+    table = run_table(comparison)
+    if any(comparison.run_labels[run] != printable(run.name) for run in comparison.runs):
+        rows = [[*row, run.name] for row, run in zip(table.rows, comparison.runs, strict=True)]
+        table = Table([*table.headers, "folder"], rows, table.text_columns)
+    parts = [str(table), "\n".join(notes(comparison)), "\n".join(comparison.verdicts)]
+    return "\n\n".join(filter(None, parts))

@@ -1,0 +1,8 @@
+import pytest
+
+from sparse_llm.evaluation.analysis import speed
+
+
+@pytest.fixture(autouse=True)
+def fewest_timing_rounds(monkeypatch):
+    monkeypatch.setattr(speed, "_LAYER_SECONDS", 0)
