@@ -13,6 +13,7 @@ eval:
   data_dir: null  # a folder of TASK.parquet files, in place of the hub
   batch_size: 16
   num_fewshot: null  # null is each task's own, which is zero for these
+  max_length: null  # tokens in a request; null is the model's context
 
 kernels:
   backend: auto

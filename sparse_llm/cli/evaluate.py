@@ -20,6 +20,7 @@ settings (docs/evaluation.md explains each):
   eval.data_dir=DIR      read DIR/TASK.parquet in place of the hub
   eval.batch_size=16     requests in a forward pass
   eval.num_fewshot=N     solved examples in each prompt; by default the task's own number
+  eval.max_length=N      tokens in a request; by default the model's context
   kernels.backend=NAME   auto, dense, cpu or cuda
   device=NAME            auto, cpu or cuda
   dtype=NAME             auto, fp32 or bf16

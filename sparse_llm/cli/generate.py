@@ -68,7 +68,7 @@ def _generate(arguments: argparse.Namespace) -> None:
     from sparse_llm.loading import load, load_tokenizer
 
     dtype = {"auto": None, "fp32": torch.float32, "bf16": torch.bfloat16}[arguments.dtype]
-    model = load(arguments.model, arguments.backend, device=arguments.device, dtype=dtype)
+    model: Any = load(arguments.model, arguments.backend, device=arguments.device, dtype=dtype)
     tokenizer = load_tokenizer(arguments.model)
     # In training, a document began after the end of another.
     start = tokenizer.eos_token_id if tokenizer.bos_token_id is None else tokenizer.bos_token_id

@@ -2,18 +2,20 @@
 
 import functools
 import importlib.util
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 # A top-level key with its value, which may be a list on the lines below.
-_DECLARATION = re.compile(r"^[\"']?(task|group|tag)[\"']? *:(.*(?:\n *(?:[-#].*)?$)*)", re.MULTILINE)
+_DECLARATION = re.compile(r"\n[\"']?(task|group|tag|class)[\"']? *:(.*(?:\n *(?:[-#].*)?$)*)", re.MULTILINE)
 _NAME = re.compile(r"[^\s\"',\[\]-][^\n\"',\[\]]*")
 
 
 def knows(name: str) -> bool:
-    return any(name in _declared(folder) for folder in _folders(name))
+    # A template that no task includes can declare a tag that does not exist.
+    return task_file(name) is not None or (name in all_names() and name in full_index())
 
 
 def all_names() -> set[str]:
@@ -66,17 +68,20 @@ def _folders(name: str) -> list[Path]:
 def _declared(folder: Path) -> dict[str, Path | None]:
     """The names in a folder, each with its file if it is a single task."""
     names: dict[str, Path | None] = {}
-    for path in sorted(folder.rglob("*")):
+    for path in sorted(f"{parent}/{file}" for parent, _, files in os.walk(folder) for file in files):
         # Templates, which hold tags, often have no suffix.
-        if path.suffix in (".py", ".pyc", ".md", ".json") or not path.is_file():
+        if path.endswith((".py", ".pyc", ".md", ".json")):
             continue
-        values = dict(_DECLARATION.findall(path.read_text(encoding="utf-8", errors="replace")))
+        with open(path, "rb", buffering=0) as file:
+            values = dict(_DECLARATION.findall("\n" + file.read().decode(errors="replace")))
+        if values.pop("class", None):
+            values.pop("group", None)  # a task in Python, whatever else it says
         if "group" in values:
             values.pop("task", None)  # its members, which are declared elsewhere
         for key, value in values.items():
             for name in map(str.strip, _NAME.findall(re.sub(r"(^|\s)#.*", "", value))):
-                if key == "task" and path.suffix == ".yaml":
-                    names[name] = names.get(name) or path
+                if key == "task" and path.endswith(".yaml"):
+                    names[name] = names.get(name) or Path(path)
                 elif key != "task":
                     names.setdefault(name, None)
     return names

@@ -23,6 +23,7 @@ class EvalConfig:
     data_dir: str | None = None
     batch_size: int = 16
     num_fewshot: int | None = None  # None is each task's own
+    max_length: int | None = None  # tokens in a request; None is the model's context
 
     @property
     def names(self) -> list[str]:
@@ -43,7 +44,7 @@ def is_own_task(name: str) -> bool:
 
 def check_tasks(config: EvalConfig) -> None:
     """Refuses what would fail only after training. It makes no request, so it cannot tell if the hub will answer."""
-    for key, least in (("limit", 1), ("batch_size", 1), ("num_fewshot", 0)):
+    for key, least in (("limit", 1), ("batch_size", 1), ("num_fewshot", 0), ("max_length", 1)):
         if (value := getattr(config, key)) is not None and value < least:
             raise EvalError(f"eval.{key}={value} is out of range; use {least} or more.")
     for name in config.names:

@@ -72,7 +72,7 @@ def evaluate_model(
 
     def work() -> dict[str, Any] | None:
         tasks = ranks.first_then_rest(lambda: build_tasks(config, heldout))
-        scorer = Scorer(model, copy.deepcopy(tokenizer), config.batch_size, ranks)  # it sets a padding token
+        scorer = Scorer(model, copy.deepcopy(tokenizer), config, ranks)  # it sets a padding token
         rounds = _BOOTSTRAP_ROUNDS if ranks.rank == 0 else 0
         # Not `simple_evaluate`, which reseeds every GPU, asks the hub and returns None off a node's first rank.
         raw = lm_eval.evaluate(scorer, tasks, limit=config.limit, bootstrap_iters=rounds, log_samples=with_samples)
@@ -109,6 +109,7 @@ def _settings(model: PreTrainedModel, config: EvalConfig) -> dict[str, Any]:
         "limit": config.limit,
         "data_dir": config.data_dir,
         "batch_size": config.batch_size,
+        "max_length": config.max_length,
         "backend": next((mlp.run.backend for mlp in sparse_mlps(model)), "dense"),
         "device": model.device.type,
         "dtype": str(model.dtype).removeprefix("torch."),

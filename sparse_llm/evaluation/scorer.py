@@ -11,7 +11,7 @@ from lm_eval.models.huggingface import HFLM
 from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from sparse_llm.evaluation.config import EvalError
+from sparse_llm.evaluation.config import EvalConfig, EvalError
 from sparse_llm.evaluation.ranks import Ranks
 from sparse_llm.model.swap import sparse_mlps
 from sparse_llm.ops import MlpStats
@@ -20,9 +20,10 @@ from sparse_llm.ops import MlpStats
 class Scorer(HFLM):
     """To lm-eval this is a lone process. Its own sharing needs accelerate, and repeats requests to even out ranks."""
 
-    def __init__(self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, batch_size: int, ranks: Ranks):
+    def __init__(self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, config: EvalConfig, ranks: Ranks):
+        sizes = {"batch_size": config.batch_size, "max_length": config.max_length}
         # In bf16, a sum of log-probabilities would keep three digits.
-        super().__init__(model, backend="causal", tokenizer=tokenizer, batch_size=batch_size, softmax_dtype="float32")
+        super().__init__(model, backend="causal", tokenizer=tokenizer, softmax_dtype="float32", **sizes)
         self._ranks = ranks
         self._lengths: dict[tuple[int, ...], int] = {}
         self._real: Tensor | None = None  # [batch, position]: which of the tokens in flight are not padding
@@ -50,12 +51,12 @@ class Scorer(HFLM):
 
     def _loglikelihood_tokens(self, requests: list[Any], *args: Any, **kwargs: Any) -> list[tuple[float, bool]]:
         self._lengths, most = {}, self.max_length
+        if (longest := max((len(ending) for _, _, ending in requests), default=0)) > most:
+            raise EvalError(
+                f"A task has an answer of {longest} tokens, and the model reads {most} at most; leave that task out "
+                f"of eval.tasks, or read past the model's context with eval.max_length={2 * longest}."
+            )
         for _, context, ending in requests:
-            if len(ending) > most:
-                raise EvalError(
-                    f"A task has an answer of {len(ending)} tokens, and the model reads {most} at most; "
-                    f"leave that task out of eval.tasks, or train with a longer train.seq_len."
-                )
             self.truncated += len(context) + len(ending) > most + 1
             tokens = (context + ending)[-most - 1 : -1]
             self._lengths[_without_last_zeros(tokens)] = len(tokens)

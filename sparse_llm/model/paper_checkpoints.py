@@ -39,7 +39,7 @@ def paper_weights(weights: dict[str, Tensor], config: PreTrainedConfig, source: 
         "UP": ("up", False),
         "DOWN": ("down", True),
     }
-    stock = {}
+    stock: dict[str, Tensor] = {}
     for key, weight in weights.items():
         layer, _, name = key.partition(".mlp.")
         transposed = False

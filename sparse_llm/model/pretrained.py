@@ -155,9 +155,10 @@ def _build(
     config: PreTrainedConfig, weights: dict[str, Tensor], source: Path, device: torch.device, dtype: torch.dtype | None
 ) -> PreTrainedModel:
     dtype = dtype or (torch.bfloat16 if bf16_is_fast(device) else torch.float32)
+    stock_class: Any = transformers.MODEL_FOR_CAUSAL_LM_MAPPING[type(config)]
     # The type is set while loading: a later cast would also round RoPE's frequencies.
     with _quietly():
-        model, report = transformers.MODEL_FOR_CAUSAL_LM_MAPPING[type(config)].from_pretrained(
+        model, report = stock_class.from_pretrained(
             None, config=config, state_dict=weights, dtype=dtype, output_loading_info=True, ignore_mismatched_sizes=True
         )
     if missing := sorted(report["missing_keys"]):

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from sparse_llm.ops import AdaptiveMlp, KernelError, MlpStats
+from sparse_llm.ops import AdaptiveMlp, KernelError, MlpStats, sparse_mlp
 
 Model = TypeVar("Model", bound=nn.Module)
 _PARTS = {"gate_proj", "up_proj", "down_proj", "act_fn"}
@@ -40,7 +40,12 @@ class SparseMlp(nn.Module):
         return None if self.gate_proj is None else self.gate_proj.weight, self.up_proj.weight, self.down_proj.weight.T
 
     def forward(self, x: Tensor) -> Tensor:
-        y, stats = self.run(x, *self.weights(), with_stats=self.observer is not None)
+        stats: MlpStats | None
+        if torch.is_grad_enabled():
+            # By this input alone: activation checkpointing repeats the call, which must then take the same path.
+            y, stats = sparse_mlp(x, *self.weights(), self.run.backend)
+        else:
+            y, stats = self.run(x, *self.weights(), with_stats=self.observer is not None)
         if self.observer is not None and stats is not None:
             self.observer(x, stats)
         return y
