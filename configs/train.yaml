@@ -13,6 +13,8 @@ sparsity:
   warmup_start: 0
   warmup_steps: 0
   reinit: 0  # the paper's ablation uses 0.1
+  target: null  # a share of active neurons, which a controller reaches by scaling l1
+  target_steps: null  # steps after warmup_start that it takes; null is 70% of those
 
 train:
   steps: 10000
@@ -52,6 +54,14 @@ checkpoint:
   every: 250
   keep: 3
 
+eval:  # as for `sparse-llm evaluate`; no tasks is no evaluation
+  tasks: [hellaswag, commonsense_qa, piqa, winogrande, arc_easy, arc_challenge, openbookqa]
+  limit: null
+  data_dir: null
+  batch_size: 16
+  num_fewshot: null
+  max_length: null
+
 wandb:
   mode: ${oc.env:WANDB_MODE,online}
   project: ${oc.env:WANDB_PROJECT,sparse-llm}
@@ -67,5 +77,5 @@ hydra:
   run:
     dir: .
   sweep:
-    dir: runs
+    dir: ${sweep_folder:${run.dir}}
     subdir: .

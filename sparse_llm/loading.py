@@ -29,13 +29,17 @@ def load(
     `ModelError` for files that cannot be used, and `KernelError` for a backend that cannot.
     """
     pretrained.check_backend_name(backend)
-    device = pretrained.choose_device(device)
+    return pretrained.with_kernels(load_stock(path_or_hub_id, pretrained.choose_device(device), dtype), backend)
+
+
+def load_stock(
+    path_or_hub_id: str | os.PathLike[str], device: torch.device, dtype: torch.dtype | None
+) -> PreTrainedModel:
+    """The same model with its own MLPs."""
     found = locate(path_or_hub_id)
     if found.is_checkpoint:
-        model = _read_checkpoint(found, device, dtype)
-    else:
-        model = pretrained.read_model(found.weights, device, dtype)
-    return pretrained.with_kernels(model, backend)
+        return _read_checkpoint(found, device, dtype)
+    return pretrained.read_model(found.weights, device, dtype)
 
 
 def load_tokenizer(path_or_hub_id: str | os.PathLike[str]) -> PreTrainedTokenizerBase:

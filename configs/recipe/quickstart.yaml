@@ -24,3 +24,6 @@ train:
 
 checkpoint:
   every: 100
+
+eval:
+  tasks: [heldout]

@@ -20,3 +20,6 @@ train:
 
 checkpoint:
   every: 100
+
+eval:
+  tasks: [heldout]

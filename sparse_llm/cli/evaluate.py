@@ -1,6 +1,5 @@
 """`sparse-llm evaluate`."""
 
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -55,10 +54,10 @@ def main(argv: Sequence[str]) -> None:
     from sparse_llm.cli.hydra_app import run_with_hydra
 
     run_with_hydra("evaluate", Config, _job, argv)
-    _leave_process_group()
 
 
 def _job(config: Config) -> None:
+    from sparse_llm.cli.hydra_app import end_job
     from sparse_llm.training.errors import RunError
 
     if not config.checkpoint:
@@ -71,10 +70,4 @@ def _job(config: Config) -> None:
 
         evaluate(config)
     except (EvalError, RunError) as error:
-        _leave_process_group()
-        fail(error)
-
-
-def _leave_process_group() -> None:
-    if world := sys.modules.get("sparse_llm.training.world"):  # not loaded unless a job began
-        world.leave()
+        end_job(error)

@@ -1,23 +1,18 @@
 """One job of `sparse-llm evaluate`: find the model, score it, and save the results beside any earlier ones."""
 
-import contextlib
-import itertools
-import json
 import os
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 
 from sparse_llm import loading
-from sparse_llm.data.manifest import VALIDATION
-from sparse_llm.data.read_arrow import parquet_documents
-from sparse_llm.evaluation import heldout
 from sparse_llm.evaluation.config import HELDOUT
 from sparse_llm.evaluation.results import format_results
 from sparse_llm.training.errors import RunError
-from sparse_llm.training.run_folder import write_atomically
+from sparse_llm.training.final_eval import write_questions
+from sparse_llm.training.result_files import save_results
 from sparse_llm.training.world import World, join
 
 if TYPE_CHECKING:
@@ -42,13 +37,12 @@ def evaluate(config: "Config") -> None:
     from sparse_llm.evaluation.harness import evaluate_model
 
     questions = None
-    if found.run and HELDOUT in config.eval.names:
-        questions, path = found.run.path / heldout.FILE, str(found.run.data / VALIDATION)
-        texts, seq_len = parquet_documents(path, path, "text"), model.config.max_position_embeddings
-        world.on_first(lambda: heldout.write_heldout(questions, texts, tokenizer, seq_len))
+    if (run := found.run) and HELDOUT in config.eval.names:
+        questions = world.on_first(lambda: write_questions(run, model.config.max_position_embeddings))
     results = evaluate_model(model, tokenizer, config.eval, heldout=questions, group=world.host_group)
     world.say(format_results(results))
-    world.say(world.on_first(lambda: _save({**results, "checkpoint": str(source)}, output, config.output is not None)))
+    results["checkpoint"] = str(source)
+    world.say(world.on_first(lambda: save_results(results, output, insist=config.output is not None)))
 
 
 def _join(device: str) -> World:
@@ -72,30 +66,3 @@ def _output_path(config: "Config", found: loading.Location) -> Path:
     if not os.access(path.parent, os.W_OK):
         raise RunError(f"Cannot write in {path.parent}; set output to a file elsewhere.")
     return path
-
-
-def _save(results: dict[str, Any], path: Path, insist: bool) -> str:
-    """If `path` is taken, a numbered name goes to the new results, or with `insist` to the old. Says what it did."""
-    free = _claim(path)
-    note = ""
-    if free != path and insist:
-        path.replace(free)
-        note = f"; the earlier ones are now {free.name}"
-    elif free != path:
-        path, note = free, f"; {path.name} keeps the earlier ones"
-    try:
-        write_atomically(path, json.dumps(results, indent=2) + "\n")
-    except OSError:
-        path.unlink(missing_ok=True)  # still empty
-        raise
-    return f"Results are in {path}{note}."
-
-
-def _claim(path: Path) -> Path:
-    """Creates the first of eval.json, eval.2.json, ... that is free, so that two commands cannot take the same."""
-    for number in itertools.count(1):
-        free = path if number == 1 else path.with_stem(f"{path.stem}.{number}")
-        with contextlib.suppress(FileExistsError):
-            free.touch(exist_ok=False)
-            break
-    return free

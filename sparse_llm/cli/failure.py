@@ -15,3 +15,8 @@ def fail(message: object, exit_code: int = 1) -> NoReturn:
         time.sleep(_FIRST_RANK_SECONDS)
     print(" ".join(str(message).splitlines()), file=sys.stderr, flush=True)
     sys.exit(exit_code)
+
+
+def leave_process_group() -> None:
+    if world := sys.modules.get("sparse_llm.training.world"):  # not loaded unless a job began
+        world.leave()

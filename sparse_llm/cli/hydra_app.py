@@ -6,23 +6,30 @@ import logging
 import os
 import re
 import sys
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 import hydra
 import yaml
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 import sparse_llm
-from sparse_llm.cli.failure import fail
+from sparse_llm.cli.failure import fail, leave_process_group
 from sparse_llm.cli.typed import ConfigError, all_keys, typed, unknown_key
 
 T = TypeVar("T")
+
+
+class JobFailed(Exception):
+    """Hydra goes on to a sweep's other jobs, and at the end raises the first of these."""
 
 
 def config_folder() -> Path:
@@ -39,15 +46,48 @@ def run_with_hydra(config_name: str, schema: type[T], job: Callable[[T], None], 
         try:
             config = typed(schema, OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
         except (ConfigError, OmegaConfBaseException) as error:
-            fail(_explain(error, schema))
-        job(config)
+            end_job(_explain(error, schema))
+        try:
+            job(config)
+        except Exception as error:
+            if isinstance(error, JobFailed) or not in_sweep():
+                raise
+            traceback.print_exc()  # Hydra would keep it until the sweep has ended
+            cause = f"{type(error).__name__}: {error}"
+            if int(os.environ.get("WORLD_SIZE", 1)) > 1:  # the other ranks may still be in this job
+                fail(cause)
+            end_job(cause)
 
+    OmegaConf.register_new_resolver("sweep_folder", _sweep_folder, replace=True)
     try:
         _refuse_shadowed_files(argv)
         with _hydra_arguments([_quoted_if_need_be(argument) for argument in argv]):
             hydra.main(str(config_folder()), config_name, version_base="1.3")(task)()
     except (ConfigError, HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         fail(_explain(error, schema))
+    except JobFailed as error:
+        leave_process_group()
+        fail(f"The sweep has ended, and the same command would retry the jobs that failed. The first: {error}")
+    leave_process_group()
+
+
+def in_sweep() -> bool:
+    return HydraConfig.get().mode == RunMode.MULTIRUN
+
+
+def end_job(cause: object) -> NoReturn:
+    """For a failure that all ranks have. In a sweep it ends only this job."""
+    if not in_sweep():
+        leave_process_group()
+        fail(cause)
+    message = f"Job {int(HydraConfig.get().job.num) + 1} failed. {' '.join(str(cause).splitlines())}"
+    if int(os.environ.get("RANK", 0)) == 0:
+        print(message, file=sys.stderr, flush=True)
+    raise JobFailed(message)
+
+
+def _sweep_folder(run_dir: object) -> str:
+    return os.path.expanduser(str(run_dir or "runs/sweep"))
 
 
 @contextlib.contextmanager

@@ -1,12 +1,10 @@
 """`sparse-llm train`."""
 
 import os
-import sys
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from sparse_llm.cli.failure import fail
+from sparse_llm.cli.failure import fail, leave_process_group
 
 if TYPE_CHECKING:
     from sparse_llm.training.config import Config
@@ -20,6 +18,8 @@ common settings (docs/configuration.md has all):
   recipe=NAME            quickstart (the default), small, 0.5b, 1b, 1.5b or 2b
   data=NAME              sample, local (with data.files=PATH), fineweb_edu or fineweb_edu_dedup
   sparsity.l1=2e-5       the L1 coefficient, in the paper's units
+  sparsity.target=0.01   steer the coefficient until this share of neurons is active
+  eval.tasks=[A,B]       lm-eval tasks to end with; [] for none
   kernels.backend=NAME   auto, dense, cpu or cuda
   parallel=NAME          ddp, fsdp or hsdp
   run.dir=PATH           the run's folder; by default under runs/, named after the settings
@@ -35,7 +35,7 @@ examples:
   sparse-llm train
   sparse-llm train recipe=small data=local data.files=my-texts/
   sparse-llm train recipe=1.5b train.dry_run=true
-  sparse-llm train --multirun sparsity.l1=0,1e-4
+  sparse-llm train --multirun sparsity.l1=0,1e-4 run.dir=runs/my-sweep
   torchrun --nproc-per-node 8 -m sparse_llm train recipe=1.5b parallel=fsdp"""
 
 
@@ -47,20 +47,19 @@ def main(argv: Sequence[str]) -> None:
     from sparse_llm.training.config import Config
 
     run_with_hydra("train", Config, _job, argv)
-    _leave_process_group()
 
 
 def _job(config: "Config") -> None:
-    from hydra.core.hydra_config import HydraConfig
-    from hydra.types import RunMode
-
+    from sparse_llm.cli import sweep
+    from sparse_llm.cli.hydra_app import end_job, in_sweep
     from sparse_llm.data import DataError
+    from sparse_llm.evaluation.config import EvalError
     from sparse_llm.model.config import ModelError
     from sparse_llm.training.dry_run import describe_run
-    from sparse_llm.training.errors import RankFailure, RunError
+    from sparse_llm.training.errors import RankFailure, RunError, Stopped
 
-    if config.run.dir and HydraConfig.get().mode == RunMode.MULTIRUN:
-        config = replace(config, run=replace(config.run, dir=os.path.join(config.run.dir, config.folder_name)))
+    if in_sweep():
+        config = sweep.join_sweep(config)
     ranks = int(os.environ.get("WORLD_SIZE", 1))
     try:
         config.check(ranks)
@@ -70,12 +69,11 @@ def _job(config: "Config") -> None:
             train(config)
         elif int(os.environ.get("RANK", 0)) == 0:
             print(describe_run(config, ranks))
-    except (RunError, ModelError, DataError) as error:
-        if not isinstance(error, RankFailure):
-            _leave_process_group()
-        fail(error, getattr(error, "exit_code", 1))
-
-
-def _leave_process_group() -> None:
-    if world := sys.modules.get("sparse_llm.training.world"):  # not loaded unless a job trained
-        world.leave()
+    except Stopped as stopped:
+        leave_process_group()
+        sweep.requeue_if_asked(stopped)
+        fail(stopped, stopped.exit_code)
+    except (RunError, ModelError, DataError, EvalError) as error:
+        if isinstance(error, RankFailure) and ranks > 1:  # the ranks are out of step, so no other job can run
+            fail(error)
+        end_job(error)

@@ -10,6 +10,8 @@ class SparsityConfig:
     warmup_start: int
     warmup_steps: int
     reinit: float
+    target: float | None = None
+    target_steps: int | None = None
 
     def l1_at(self, step: int) -> float:
         """In the paper's units. Steps count from 1: zero up to `warmup_start`, then a linear rise."""

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 from sparse_llm.data import RESUME_FREE_KEYS
 from sparse_llm.data.config import DataConfig
+from sparse_llm.evaluation.config import EvalConfig, check_tasks
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.sparsity.config import SparsityConfig
 from sparse_llm.training.errors import RunError
@@ -88,7 +89,7 @@ class RunConfig:
 
 # Keys, and whole sections, that say how a run is carried out or watched but not what it computes.
 _FREE_ON_RESUME = {
-    *("run", "wandb", "checkpoint", "kernels", "parallel"),
+    *("run", "wandb", "checkpoint", "kernels", "parallel", "eval"),
     *(f"train.{key}" for key in ("micro_batch_size", "device", "compile", "activation_checkpointing", "shard_size")),
     *(f"train.{key}" for key in ("validate_every", "validation_tokens", "timeout_minutes", "dry_run")),
     *(f"data.{key.removeprefix('data.')}" for key in RESUME_FREE_KEYS),
@@ -96,6 +97,7 @@ _FREE_ON_RESUME = {
 _POSITIVE = (
     *(f"train.{key}" for key in ("steps", "seq_len", "batch_size", "micro_batch_size", "eps", "clip_norm")),
     *("train.validation_tokens", "train.shard_size", "train.timeout_minutes", "checkpoint.keep"),
+    "sparsity.target_steps",
 )
 _NOT_NEGATIVE = (
     *(f"train.{key}" for key in ("seed", "lr", "final_lr", "warmup_steps", "weight_decay", "validate_every")),
@@ -129,6 +131,7 @@ class Config:
     kernels: KernelsConfig
     parallel: Literal["ddp", "fsdp", "hsdp"]
     checkpoint: CheckpointConfig
+    eval: EvalConfig
     wandb: WandbConfig
     run: RunConfig
 
@@ -152,6 +155,7 @@ class Config:
             (_NOT_NEGATIVE, lambda value: value >= 0, "of 0 or more"),
             (("train.beta1", "train.beta2"), lambda value: 0 <= value < 1, "from 0 to below 1"),
             (("sparsity.reinit",), lambda value: 0 <= value <= 1, "from 0 to 1"),
+            (("sparsity.target",), lambda value: 0 < value < 1, "between 0 and 1, such as 0.01 for 1% active"),
         ):
             for key in keys:
                 if values[key] is not None and not allowed(values[key]):
@@ -162,7 +166,24 @@ class Config:
                 f"model.activation=silu has no zeros for kernels.backend={self.kernels.backend} to skip; "
                 f"use kernels.backend=dense or model.activation=relu."
             )
+        self._check_target()
         self.train.accumulation(ranks)
         if self.parallel == "hsdp" and ranks % (self.train.shard_size or 1):
             raise RunError(f"train.shard_size={self.train.shard_size} does not divide {ranks} ranks; use a divisor.")
         self.data.check()
+        check_tasks(self.eval)
+
+    def _check_target(self) -> None:
+        sparsity = self.sparsity
+        if sparsity.target is None:
+            if sparsity.target_steps is not None:
+                raise RunError("sparsity.target_steps has no effect without sparsity.target; set both or neither.")
+        elif self.model.activation != "relu":
+            raise RunError(
+                "sparsity.target cannot be reached with silu, which is never zero; use model.activation=relu."
+            )
+        elif not sparsity.l1_at(self.train.steps) * sparsity.l1_scale:
+            raise RunError(
+                "sparsity.target multiplies the L1 coefficient, which is zero throughout; set sparsity.l1 and "
+                "sparsity.l1_scale above 0, and sparsity.warmup_start below train.steps."
+            )

@@ -19,4 +19,4 @@ class Stopped(RunError):
     def __init__(self, number: int, step: int) -> None:
         name = signal.Signals(number).name
         super().__init__(f"Stopped by {name} after step {step}, with nothing lost. Run the same command to go on.")
-        self.exit_code = 128 + number
+        self.signal, self.exit_code = number, 128 + number

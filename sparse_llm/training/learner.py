@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from statistics import fmean
 
 import torch
 import torch.distributed as dist
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.ops import Planner, bf16_is_fast
+from sparse_llm.sparsity.controller import L1Controller
 from sparse_llm.sparsity.dead_neurons import revive
 from sparse_llm.training import parallel
 from sparse_llm.training.config import Config
@@ -60,6 +62,7 @@ class Learner:
                 shape.activation,
             )
         )
+        self.l1 = L1Controller(config.sparsity, config.train.steps)
         self.model = parallel.place_model(shape, config, world, self.dtype)
         self.wrapped = parallel.wrap_model(self.model, config, world, self.dtype)
         self.optimizer = make_optimizer(self.model, config.train, steps_done)
@@ -116,7 +119,7 @@ class Learner:
         )
 
     def update(self, outcome: Outcome, step: int, lr: float) -> None:
-        """Changes the weights, unless the step diverged, and plans the next step's kernels."""
+        """Changes the weights, unless the step diverged, and plans the next step's kernels and coefficient."""
         if not math.isfinite(outcome.ce + outcome.grad_norm + sum(outcome.l1_norms)):
             raise RunError(
                 f"Step {step} is not finite (loss {outcome.ce:.4g}, gradient norm {outcome.grad_norm:.4g}), so the "
@@ -125,6 +128,7 @@ class Learner:
         update_weights(self.optimizer, lr)
         parallel.clear_gradients(self.wrapped)
         self.planner.observe(outcome.nonzeros, outcome.backup_shares)
+        self.l1.observe(step, fmean(outcome.nonzeros) / self.model.config.neurons)
 
     def revive_dead_neurons(self, outcome: Outcome, step: int) -> None:
         strength, seed = self.config.sparsity.reinit, self.config.train.seed

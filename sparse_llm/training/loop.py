@@ -26,7 +26,7 @@ class Loop:
             self.stop.wake = batches.close
             for step in range(state.step + 1, train.steps + 1):
                 started = time.perf_counter()
-                lr, l1 = learning_rate(train, step), config.sparsity.l1_at(step)
+                lr, l1 = learning_rate(train, step), learner.l1.coefficient(step)
                 batch, data_row = self._next_batch_or_stop(batches)
                 outcome = learner.accumulate_gradients(batch.tokens, l1)
                 learner.update(outcome, step, lr)

@@ -63,6 +63,8 @@ def step_row(learner: Learner, step: int, outcome: Outcome, *, lr: float, l1: fl
         "perf/tokens_per_second": speed,
         "perf/peak_memory_gib": _peak_memory(world.device) / 2**30,
     }
+    if set_point := learner.l1.set_point(step):
+        row["sparsity/set_point"] = set_point
     if peak := peak_flops(world.device, learner.dtype):
         row["perf/mfu"] = speed * shape.flops_per_token(config.train.seq_len) / (peak * world.size)
     row |= {f"layer_nonzeros/{layer}": value for layer, value in enumerate(outcome.nonzeros)}

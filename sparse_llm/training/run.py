@@ -1,7 +1,9 @@
-"""A run from end to end: claim its folder, begin or resume, train, export."""
+"""A run from end to end: claim its folder, begin or resume, train, export, evaluate."""
 
 import contextlib
+import gc
 import re
+import sys
 from pathlib import Path
 
 import torch
@@ -11,6 +13,7 @@ from sparse_llm.training import summary
 from sparse_llm.training.checkpoints import Checkpoints
 from sparse_llm.training.config import Config
 from sparse_llm.training.errors import RankFailure, Stopped
+from sparse_llm.training.final_eval import evaluate_run
 from sparse_llm.training.log import Log
 from sparse_llm.training.loop import Loop
 from sparse_llm.training.parallel import whole
@@ -32,7 +35,10 @@ def train(config: Config) -> None:
         if world.on_first(folder.model.exists):
             world.say(f"{folder.path} has already finished. To train anew, set another run.dir.")
         else:
+            _release_memory(world)
             _train(config, folder, run_id, world)
+            _release_memory(world)
+        evaluate_run(config, folder, world)
         world.on_first(lambda: world.say(summary.closing(folder)))
     except torch.OutOfMemoryError as error:
         raise RankFailure(
@@ -48,6 +54,16 @@ def train(config: Config) -> None:
         raise
     finally:
         folder.release()
+
+
+def _release_memory(world: World) -> None:
+    """The model of a sweep's last job, or the one just trained, lives on in reference cycles and compiled code."""
+    if "torch._dynamo" in sys.modules:
+        torch.compiler.reset()
+    gc.collect()
+    if world.device.type == "cuda":
+        torch.cuda.empty_cache()
+        torch.cuda.reset_peak_memory_stats(world.device)
 
 
 def _train(config: Config, folder: RunFolder, run_id: str, world: World) -> None:

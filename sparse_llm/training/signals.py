@@ -1,4 +1,4 @@
-"""Turns SIGTERM, SIGUSR1 and Ctrl-C into a request that the loop honours between steps."""
+"""Turns SIGTERM, SIGUSR1, SIGUSR2 and Ctrl-C into a request that the loop honours between steps."""
 
 import signal
 import threading
@@ -15,7 +15,7 @@ class StopRequest:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT):
+            for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGINT):
                 self._previous[number] = signal.signal(number, self._note)
         return self
 

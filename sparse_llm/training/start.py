@@ -36,6 +36,7 @@ class RunState:
             "tokenizer": self.tokenizer,
             "data": {key: value for position in positions for key, value in position.items()},
             "kernels": self.learner.planner.state_dict(),
+            "controller": self.learner.l1.state_dict(),
         }
 
 
@@ -45,6 +46,7 @@ def resume(config: Config, folder: RunFolder, world: World, checkpoint: Path) ->
     learner = Learner(config, ModelConfig(**saved["model"]), world, corpus.eos_id, steps_done=saved["step"])
     world.together(lambda: load_tensors(checkpoint, training_tensors(learner.model, learner.optimizer)))
     learner.planner.load_state_dict(saved["kernels"])
+    learner.l1.load_state_dict(saved["controller"])
     world.say(f"Resuming from {checkpoint}")
     return RunState(learner, corpus, saved["tokenizer"], saved["step"], saved["data"])
 

@@ -2,15 +2,12 @@
 
 import json
 import shlex
+import sys
 from collections import deque
+from pathlib import Path
 
 from sparse_llm.training.learner import Learner
 from sparse_llm.training.run_folder import RunFolder
-
-_GENERATE = (
-    "import sys, transformers; "
-    'print(transformers.pipeline("text-generation", sys.argv[1])("The", max_new_tokens=40)[0]["generated_text"])'
-)
 
 
 def opening(learner: Learner, folder: RunFolder) -> str:
@@ -35,10 +32,19 @@ def closing(folder: RunFolder) -> str:
             f"  model        {folder.model} (transformers format)",
             f"  metrics      {folder.metrics}",
             f"  checkpoints  {folder.checkpoints}",
-            "Next, generate text with stock transformers:",
-            f"  {shlex.join(['python', '-c', _GENERATE, str(folder.model)])}",
+            "Next:",
+            f"  {shlex.join([*_program(), 'generate', str(folder.path)])}",
+            f"  {shlex.join([*_program(), 'report', str(folder.path)])}",
         ]
     )
+
+
+def _program() -> list[str]:
+    """scripts/quickstart.sh activates its environment only for itself, so the bare name may not be found."""
+    script = Path(sys.executable).with_name("sparse-llm")
+    if not script.exists():
+        return [sys.executable, "-m", "sparse_llm"]
+    return [str(script.relative_to(Path.cwd()) if script.parent.parent.is_relative_to(Path.cwd()) else script)]
 
 
 def _results(row: dict[str, float]) -> list[str]:

@@ -26,7 +26,7 @@ TINY = [
     *("model.layers=2", "model.hidden_size=32", "model.heads=4", "model.kv_heads=2", "model.intermediate_size=98"),
     *("data=local", "data.vocab_size=301", "train.device=cpu", "train.dtype=fp32", "kernels.backend=cpu"),
     *("train.steps=20", "train.seq_len=16", "train.batch_size=8", "train.lr=1e-2", "train.warmup_steps=2"),
-    *("train.validation_tokens=176", "train.validate_every=7", "checkpoint.every=5"),
+    *("train.validation_tokens=176", "train.validate_every=7", "checkpoint.every=5", "eval.tasks=[]"),
     *("model.init_std=0.1", "sparsity.l1=3e-4", "sparsity.warmup_steps=4", "sparsity.reinit=0.1"),
 ]
 

@@ -1,0 +1,52 @@
+"""The L1 coefficient of each step: the schedule's, corrected towards `sparsity.target` if there is one."""
+
+import math
+from typing import Any
+
+from sparse_llm.sparsity.config import SparsityConfig
+
+_UNREGULARISED = 0.25  # about the share that a ReLU model keeps active without L1
+_DEFAULT_DESCENT = 0.7  # of the steps after `warmup_start`; the rest is for settling while the rate is still above 0
+_PROPORTIONAL = 2.0
+_INTEGRAL, _SMOOTHING = 0.04, 0.01  # time constants, as shares of the descent
+_MAX_CORRECTION = math.log(1000)
+
+
+class L1Controller:
+    """Proportional-integral control of log(coefficient) by log(active / set point).
+
+    Activity follows roughly a power of the coefficient, so in logarithms one gain suits every model. A strong penalty
+    kills neurons for good, so the set point descends slowly. All ranks see the same counts, and so stay alike.
+    """
+
+    def __init__(self, config: SparsityConfig, steps: int) -> None:
+        self.config = config
+        self._descent = config.target_steps or max(1.0, _DEFAULT_DESCENT * (steps - config.warmup_start))
+        self._error = self._integral = 0.0
+
+    def coefficient(self, step: int) -> float:
+        return self.config.l1_at(step) * math.exp(_clip(self._integral + _PROPORTIONAL * self._error, _MAX_CORRECTION))
+
+    def set_point(self, step: int) -> float | None:
+        if (target := self.config.target) is None:
+            return None
+        start = max(_UNREGULARISED, target)
+        return start * (target / start) ** min(1.0, max(0, step - self.config.warmup_start) / self._descent)
+
+    def observe(self, step: int, active_fraction: float) -> None:
+        wanted = self.set_point(step)
+        if wanted is None or step <= self.config.warmup_start:
+            return
+        error = _clip(math.log(max(active_fraction, 1e-12) / wanted), 1.0)
+        self._error += (error - self._error) / max(_SMOOTHING * self._descent, 2)
+        self._integral = _clip(self._integral + error / max(_INTEGRAL * self._descent, 10), _MAX_CORRECTION)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"error": self._error, "integral": self._integral}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._error, self._integral = state["error"], state["integral"]
+
+
+def _clip(value: float, limit: float) -> float:
+    return max(-limit, min(value, limit))

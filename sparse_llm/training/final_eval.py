@@ -1,0 +1,77 @@
+"""The evaluation with which a run ends. It reads only what the run has saved, so its failure loses nothing."""
+
+import json
+import shlex
+from dataclasses import asdict
+from pathlib import Path
+
+import torch
+
+from sparse_llm.data.manifest import VALIDATION
+from sparse_llm.data.read_arrow import parquet_documents
+from sparse_llm.evaluation import heldout
+from sparse_llm.evaluation.config import HELDOUT, EvalConfig, EvalError
+from sparse_llm.evaluation.results import format_results
+from sparse_llm.model.pretrained import read_tokenizer
+from sparse_llm.training.config import Config
+from sparse_llm.training.errors import RunError
+from sparse_llm.training.learner import compute_dtype
+from sparse_llm.training.result_files import save_results
+from sparse_llm.training.run_folder import RunFolder
+from sparse_llm.training.world import World
+
+
+def write_questions(folder: RunFolder, seq_len: int) -> Path:
+    """The file of the task `heldout`, made from the run's held-out text."""
+    path, text = folder.path / heldout.FILE, str(folder.data / VALIDATION)
+    heldout.write_heldout(path, parquet_documents(text, text, "text"), read_tokenizer(folder.tokenizer), seq_len)
+    return path
+
+
+def evaluate_run(config: Config, folder: RunFolder, world: World) -> None:
+    """Scores the final model on `eval.tasks`, unless the folder has those scores. All ranks call it."""
+    if not config.eval.names or world.on_first(lambda: _has_scores(folder, config.eval)):
+        return
+    from sparse_llm.evaluation.harness import evaluate_folder
+
+    world.say(f"The model is saved. Evaluating it on {', '.join(config.eval.names)}.")
+    try:
+        questions = None
+        if HELDOUT in config.eval.names:
+            questions = world.on_first(lambda: write_questions(folder, config.train.seq_len))
+        results = evaluate_folder(
+            folder.model,
+            config.eval,
+            backend=config.kernels.backend,
+            device=world.device,
+            dtype=compute_dtype(config, world.device),
+            heldout=questions,
+            group=world.host_group,
+        )
+        world.say(format_results(results))
+        results["checkpoint"] = str(folder.model)
+        world.say(world.on_first(lambda: save_results(results, folder.path / "eval.json")))
+    except (EvalError, RunError, torch.OutOfMemoryError) as error:
+        raise RunError(
+            f"Training finished and {folder.model} is saved, but the evaluation failed: {error} "
+            f"To repeat it: {_command(config.eval, folder)}"
+        ) from error
+
+
+def _has_scores(folder: RunFolder, config: EvalConfig) -> bool:
+    wanted = {"tasks": config.names, "limit": config.limit, "max_length": config.max_length}
+    for path in folder.path.glob("eval.*json"):
+        try:
+            if wanted.items() <= json.loads(path.read_text(encoding="utf-8"))["settings"].items():
+                return True
+        except (ValueError, KeyError, TypeError):  # not results; they are left alone
+            continue
+    return False
+
+
+def _command(config: EvalConfig, folder: RunFolder) -> str:
+    usual = asdict(EvalConfig())
+    changed = {key: value for key, value in asdict(config).items() if value != usual[key]} | {"tasks": config.names}
+    settings = {"checkpoint": str(folder.path)} | {f"eval.{key}": value for key, value in changed.items()}
+    overrides = (f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in settings.items())
+    return shlex.join(["sparse-llm", "evaluate", *overrides])
