@@ -11,6 +11,8 @@ namespace sl {
 constexpr int kPanelTokens = kPanelVecs * kLanes;
 constexpr int kBlockTokens = 384;  // enough work for each tile of weights fetched from memory
 constexpr int kFewTokens = 3;      // up to here, plain dot products beat a mostly empty vector
+constexpr int kLineWords = 16;
+constexpr int kPanelAhead = 8, kStripAhead = 128;  // how far to prefetch: in steps along K, and in bytes
 static_assert(kBlockTokens % kPanelTokens == 0);
 
 // An operand's length along K, in words of four bytes.
@@ -62,17 +64,28 @@ const char* weight_words(const T* weights, int rows, int64_t hidden) {
 template <class T, int kVecs>
 void multiply_strip(const float* panel, const char* const* strip, int64_t words, Vec (*out)[kPanelVecs]) {
   Vec sums[kStripNeurons][kVecs] = {};
-#pragma GCC unroll 4
-  for (int64_t k = 0; k < words; ++k) {
+  auto step = [&](int64_t k) __attribute__((always_inline)) {
     Vec xs[kVecs];
 #pragma GCC unroll 8
-    for (int v = 0; v < kVecs; ++v) xs[v] = load(panel + (k * kVecs + v) * kLanes);
+    for (int v = 0; v < kVecs; ++v) {
+      const float* from = panel + (k * kVecs + v) * kLanes;
+      xs[v] = load(from);
+      if (v * kLanes % kLineWords == 0) prefetch(from, kPanelAhead * kVecs * sizeof(Vec));
+    }
 #pragma GCC unroll 8
     for (int n = 0; n < kStripNeurons; ++n) {
 #pragma GCC unroll 8
       for (int v = 0; v < kVecs; ++v) sums[n][v] = multiply_add<T>(xs[v], strip[n] + 4 * k, sums[n][v]);
     }
+  };
+  int64_t k = 0;
+  for (; k + kLineWords <= words; k += kLineWords) {
+#pragma GCC unroll 8
+    for (int n = 0; n < kStripNeurons; ++n) prefetch(strip[n] + 4 * k, kStripAhead);
+#pragma GCC unroll 4
+    for (int i = 0; i < kLineWords; ++i) step(k + i);
   }
+  for (; k < words; ++k) step(k);
 #pragma GCC unroll 8
   for (int n = 0; n < kStripNeurons; ++n) {
 #pragma GCC unroll 8
@@ -98,7 +111,7 @@ void multiply_panel(const float* panel, int tokens, const char* weights, int col
     for (int n = 0; n < smaller(kStripNeurons, columns - first); ++n) {
       uint64_t active = 0;
       for (int v = 0; v < kVecs; ++v) active |= uint64_t{active_lanes(sums[n][v])} << v * kLanes;
-      for (active &= (uint64_t{1} << tokens) - 1; active; active &= active - 1) {
+      for (active &= ~uint64_t{0} >> (64 - tokens); active; active &= active - 1) {
         const int token = __builtin_ctzll(active);
         append(tiles + token * stride, slots, first + n, sums[n][token / kLanes][token % kLanes]);
       }

@@ -12,7 +12,7 @@ namespace sl {
 #if defined(SL_AVX512)
 
 using Vec = __m512;
-constexpr int kLanes = 16, kStripNeurons = 8, kPanelVecs = 3;  // 24 sums in 32 registers
+constexpr int kLanes = 16, kStripNeurons = 6, kPanelVecs = 4;  // 24 sums in 32 registers
 
 inline Vec splat(float value) { return _mm512_set1_ps(value); }
 inline Vec fma(Vec a, Vec b, Vec c) { return _mm512_fmadd_ps(a, b, c); }
@@ -84,6 +84,11 @@ inline Vec multiply_add(Vec lanes, const char* word, Vec sums) {
   float value;
   memcpy(&value, word, sizeof(value));
   return fma(lanes, splat(value), sums);
+}
+
+// Asks for the cache line `bytes` after `from`, which may lie outside the array: a prefetch never faults.
+inline void prefetch(const void* from, int64_t bytes) {
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(from) + bytes));
 }
 
 inline void store(float* to, Vec v) { memcpy(to, &v, sizeof(v)); }

@@ -39,7 +39,10 @@ class _ChunkedCrossEntropy(torch.autograd.Function):
             if training:
                 logit_grad = log_probs.exp_().scatter_(1, wanted, picked.expm1()).to(hidden.dtype)
                 torch.mm(logit_grad, weight, out=hidden_grad[start : start + size])
-                weight_grad += logit_grad.T @ rows
+                if rows.dtype == wide:
+                    weight_grad.addmm_(logit_grad.T, rows)
+                else:
+                    weight_grad += logit_grad.T @ rows
         return loss / len(hidden)
 
     @staticmethod

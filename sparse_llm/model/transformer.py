@@ -11,6 +11,8 @@ from torch import Tensor, nn
 
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.cross_entropy import chunked_cross_entropy
+from sparse_llm.model.norm import RMSNorm
+from sparse_llm.model.rope import rope_table, rotate
 from sparse_llm.ops import MlpStats, Plan, planned_mlp
 
 
@@ -18,37 +20,11 @@ def _widen(x: Tensor) -> Tensor:
     return x.to(torch.promote_types(x.dtype, torch.float32))
 
 
-def rope_table(config: ModelConfig, length: int, device: torch.device) -> Tensor:
-    """Cosines and sines, [2, length, 1, head_size / 2]. Not a buffer, so no cast or meta init can spoil it."""
-    exponents = torch.arange(0, config.head_size, 2, device=device, dtype=torch.float32) / config.head_size
-    angles = torch.arange(length, device=device, dtype=torch.float32)[:, None, None] * config.rope_theta**-exponents
-    return torch.stack([angles.cos(), angles.sin()])
-
-
-def _rotate(x: Tensor, rope: Tensor) -> Tensor:
-    cos, sin = rope
-    first, second = x.chunk(2, dim=-1)
-    return torch.cat([first * cos - second * sin, second * cos + first * sin], dim=-1).to(x.dtype)
-
-
 def document_mask(tokens: Tensor, eos_id: int) -> Tensor:
     """[batch, 1, query, key]: may the query see the key? An EOS belongs to the document that it ends."""
     ends = (tokens == eos_id).int()
     document = ends.cumsum(dim=1) - ends
     return (document[:, None, :, None] == document[:, None, None, :]).tril()
-
-
-class RMSNorm(nn.Module):
-    def __init__(self, config: ModelConfig) -> None:
-        super().__init__()
-        self.eps = config.norm_eps
-        self.weight = nn.Parameter(torch.empty(config.hidden_size))
-
-    def forward(self, x: Tensor) -> Tensor:
-        y = F.rms_norm(x, self.weight.shape, self.weight.to(x.dtype), self.eps)
-        # One cast here, not one for each projection that follows.
-        device = x.device.type
-        return y.to(torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else self.weight.dtype)
 
 
 class Attention(nn.Module):
@@ -63,7 +39,7 @@ class Attention(nn.Module):
 
     def forward(self, x: Tensor, rope: Tensor, mask: Tensor | None) -> Tensor:
         q, k, v = (proj(x).unflatten(-1, (-1, self.head_size)) for proj in (self.q_proj, self.k_proj, self.v_proj))
-        q, k, v = (rearrange(t, "b s h d -> b h s d") for t in (_rotate(q, rope), _rotate(k, rope), v))
+        q, k, v = (rearrange(t, "b s h d -> b h s d") for t in (rotate(q, rope), rotate(k, rope), v))
         if mask is None:
             y = F.scaled_dot_product_attention(q, k, v, is_causal=True, enable_gqa=self.group > 1)
         else:

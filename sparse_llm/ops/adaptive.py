@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from sparse_llm.ops.backends import resolve_backend
-from sparse_llm.ops.dense import MlpStats, activate, dense_mlp
+from sparse_llm.ops.dense import MlpStats, activate, dense_mlp, gated
 from sparse_llm.ops.mlp import can_read_counts, compute_dtype, planned_mlp, sparse_mlp
-from sparse_llm.ops.plan import Plan, paying_density, sized_plan, worth_calling
+from sparse_llm.ops.plan import Plan, paying_nonzeros, sized_plan, worth_calling
 
 _MEMORY_TOKENS = 64  # single tokens differ tenfold, so decoding goes by a mean over about this many
 _GPU_READ_EVERY = 64  # calls; each read of the counts waits for the device
@@ -42,12 +42,12 @@ class AdaptiveMlp:
         elif with_stats:
             y, stats = dense_mlp(x, gate, up, down)
         else:
-            activated, hidden = activate(x, gate, up)
+            activated = activate(x, gate, up)
             if reads:
                 sample = activated.detach().reshape(-1, up.shape[0])
                 sample = sample[:: len(sample) // _MEMORY_TOKENS | 1]
                 self._observe(int(torch.count_nonzero(sample)), len(sample), backend, x, up.shape[0])
-            return hidden @ down, None
+            return (activated if gate is None else gated(activated, x, up)) @ down, None
         if reads:
             self._observe(int(stats.nonzeros.sum()), stats.nonzeros.numel(), backend, x, up.shape[0])
         return y, stats
@@ -62,5 +62,5 @@ class AdaptiveMlp:
         kept = max(0.0, 1 - tokens / _MEMORY_TOKENS)
         self._nonzeros, self._tokens = kept * self._nonzeros + nonzeros, kept * self._tokens + tokens
         mean = self._nonzeros / self._tokens
-        pays = self.backend != "auto" or mean <= paying_density(x.device, compute_dtype(x)) * neurons
+        pays = self.backend != "auto" or mean <= paying_nonzeros(x.device, compute_dtype(x), x.shape[-1], neurons)
         self.plan = sized_plan(backend, mean, neurons) if pays else Plan()

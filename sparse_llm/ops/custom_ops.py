@@ -1,7 +1,7 @@
 """The block as `torch.library` ops, with shapes that do not depend on the data, so that it compiles whole.
 
 `gate` decides which neurons are active and `up` is None in a non-gated block. `scores` is `x @ gate.T` if the caller
-has it already. `l1` is the sum of |h| over all tokens.
+has it already. `l1` is the mean over tokens of sum |h|.
 """
 
 from typing import Any
@@ -15,9 +15,10 @@ from sparse_llm.ops.library import Hybrid, Kernels
 
 
 def _packed(tensor: Tensor) -> Tensor:
-    tensor = tensor.contiguous()
     # A view into a flat buffer may start anywhere, and the CUDA kernels load 16 bytes at a time.
-    return tensor.clone() if tensor.data_ptr() % 16 else tensor
+    if tensor.is_contiguous() and not tensor.data_ptr() % 16:
+        return tensor
+    return tensor.clone(memory_format=torch.contiguous_format)
 
 
 def _prepare(
@@ -28,15 +29,17 @@ def _prepare(
     return Kernels(open_library(backend, x.device), x, gate.shape[0]), x, weights
 
 
-@torch.library.custom_op("sparse_llm::mlp_infer", mutates_args=())
-def mlp_infer(
+def infer(
     x: Tensor, gate: Tensor, up: Tensor | None, down: Tensor, scores: Tensor | None, backend: str, slots: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Returns y, l1, nonzeros and fired. Keeps nothing, and never waits for the device."""
     kernels, x, weights = _prepare(x, gate, up, down, backend)
     twell = block.gate_to_twell(kernels, x, weights.gate, slots, None if scores is None else _packed(scores))
     y, row_l1, counts, fired = block.twell_to_output(kernels, twell, x, weights)
-    return y, row_l1.sum(), counts, fired
+    return y, row_l1.mean(), counts, fired
+
+
+mlp_infer = torch.library.custom_op("sparse_llm::mlp_infer", infer, mutates_args=())
 
 
 @mlp_infer.register_fake
@@ -76,7 +79,7 @@ def mlp_train(
         y, row_l1 = block.activations_to_output(kernels, saved, weights.down)
     counts, backup_row, columns, gate_values, _, _ = saved.pattern
     up_values = x.new_empty(0) if saved.up is None else saved.up
-    return y, row_l1.sum(), counts, fired, needed, backup_row, columns, gate_values, up_values
+    return y, row_l1.mean(), counts, fired, needed, backup_row, columns, gate_values, up_values
 
 
 @mlp_train.register_fake
@@ -101,7 +104,7 @@ def mlp_backward(
     checked: bool,
     of_weights: bool,
 ) -> list[Tensor]:
-    """Returns the gradient of x and, if `of_weights`, those of the weights that exist."""
+    """The gradient of x and, if `of_weights`, those of the weights that exist. `grad_l1` is for the sum of all |h|."""
     kernels, x, weights = _prepare(x, gate, up, down, backend)
     needed, counts, backup_row, columns, gate_values, up_values = kept
     width, backup_rows = columns.shape[1], (gate_values.numel() - columns.numel()) // kernels.neurons
@@ -131,7 +134,7 @@ def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
 def _backward(ctx: Any, grad_y: Tensor | None, grad_l1: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
     x, gate, up, down, *kept = ctx.saved_tensors
     grad_y = torch.zeros_like(x) if grad_y is None else grad_y
-    grad_l1 = x.new_zeros((), dtype=torch.float32) if grad_l1 is None else grad_l1
+    grad_l1 = x.new_zeros((), dtype=torch.float32) if grad_l1 is None else grad_l1 / len(x)
     of_weights = any(ctx.needs_input_grad[1:4])
     grads = mlp_backward(grad_y, grad_l1, x, gate, up, down, kept, ctx.backend, ctx.slots, ctx.checked, of_weights)
     if of_weights and up is None:

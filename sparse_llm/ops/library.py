@@ -98,11 +98,12 @@ class Kernels:
         if error:
             raise KernelError(f"the kernel {name} failed: {error.decode()}")
 
-    def workspace(self, name: str) -> Tensor:
+    def workspace(self, name: str) -> Tensor | None:
         function = getattr(self.library.functions, f"sl_{name}_workspace_bytes")
         function.restype = c_int64
         with self._device_guard:
-            return self.empty(function(ctypes.byref(self._call)), dtype=torch.uint8)
+            size = function(ctypes.byref(self._call))
+        return self.empty(size, dtype=torch.uint8) if size else None
 
     def empty(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
         return self._like.new_empty(shape, dtype=dtype)

@@ -1,17 +1,22 @@
 """The sparse MLP's entry points."""
 
 import math
+from collections.abc import Sequence
+from types import NoneType
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from sparse_llm.ops.backends import resolve_backend
-from sparse_llm.ops.custom_ops import mlp_infer, mlp_train
+from sparse_llm.ops.custom_ops import infer, mlp_infer, mlp_train
 from sparse_llm.ops.dense import MlpStats, dense_mlp
-from sparse_llm.ops.plan import Plan, paying_density, sized_plan, worth_calling
+from sparse_llm.ops.plan import Plan, paying_nonzeros, sized_plan, worth_calling
 
 _PROBE_TOKENS = 16
+_PLAIN_TYPES = (Tensor, torch.nn.Parameter, NoneType)
 
 
 def sparse_mlp(
@@ -30,7 +35,7 @@ def sparse_mlp(
         if not worth_calling(x, neurons):
             return dense_mlp(x, gate, up, down)
         nonzeros, scores = _probe(x, up if gate is None else gate)
-        pays = nonzeros <= paying_density(x.device, dtype) * neurons
+        pays = nonzeros <= paying_nonzeros(x.device, dtype, x.shape[-1], neurons)
         plan = sized_plan(plan.backend, nonzeros, neurons) if pays else Plan()
     if not plan.sparse:
         return dense_mlp(x, gate, up, down, scores=scores)
@@ -62,20 +67,22 @@ def can_read_counts(x: Tensor) -> bool:
 
 
 def compute_dtype(x: Tensor) -> torch.dtype:
-    autocast = torch.is_autocast_enabled(x.device.type) and x.dtype != torch.float64
-    return torch.get_autocast_dtype(x.device.type) if autocast else x.dtype
+    device = x.device.type
+    autocast = torch.is_autocast_enabled(device) and x.dtype != torch.float64
+    return torch.get_autocast_dtype(device) if autocast else x.dtype
 
 
 def _check_arguments(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> None:
+    shape, device, dtype = (*up.shape[:1], *x.shape[-1:]), x.device, x.dtype
     for name, weight in (("up", up), ("gate", gate), ("down", down)):
         if weight is None:
             continue
-        if weight.dim() != 2 or weight.shape != (*up.shape[:1], *x.shape[-1:]):
+        if len(shape) != 2 or weight.shape != shape:
             raise ValueError(
                 f"{name} is {list(weight.shape)} and x is {list(x.shape)}; every weight must be [neurons, hidden], "
                 "so pass the weight of a down nn.Linear transposed"
             )
-        if weight.device != x.device or compute_dtype(weight) != compute_dtype(x):
+        if weight.device != device or (weight.dtype != dtype and compute_dtype(weight) != compute_dtype(x)):
             raise ValueError(
                 f"{name} is {weight.dtype} on {weight.device} but x is {x.dtype} on {x.device}; make them the same"
             )
@@ -97,17 +104,33 @@ def _kernel_mlp(
 ) -> tuple[Tensor, MlpStats]:
     if x.numel() * up.numel() == 0:
         return dense_mlp(x, gate, up, down)  # nothing to compute, only shapes
-    dtype = compute_dtype(x)
-    rows = x.reshape(-1, x.shape[-1]).to(dtype)
-    tokens, neurons = rows.shape[0], up.shape[0]
-    first, second = (up.to(dtype), None) if gate is None else (gate.to(dtype), up.to(dtype))
-    tensors = (rows, first, second, down.to(dtype))
+    # While decoding, the weights flush the caches and every call into torch costs some 1% of the block. So none is
+    # made that would change nothing.
+    dtype, flat = compute_dtype(x), x.dim() == 2
+    tensors: Any = (x if flat else x.reshape(-1, x.shape[-1]), *((up, None) if gate is None else (gate, up)), down)
+    tensors = [tensor if tensor is None or tensor.dtype == dtype else tensor.to(dtype) for tensor in tensors]
+    tokens, neurons = tensors[0].shape[0], up.shape[0]
     scores = None if scores is None else scores.detach().reshape(tokens, neurons)
     if torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors):
         sizes = (plan.tile_slots, min(plan.ell_width, neurons), math.ceil(plan.backup_share * tokens))
         y, l1, nonzeros, fired, needed, *_ = mlp_train(*tensors, scores, plan.backend, *sizes, checked)
         backup_share = needed / tokens
     else:
-        y, l1, nonzeros, fired = mlp_infer(*tensors, scores, plan.backend, plan.tile_slots)
-        backup_share = torch.zeros_like(l1)
-    return y.view(x.shape), MlpStats(l1 / tokens, nonzeros.view(x.shape[:-1]), fired, backup_share)
+        run: Any = infer if _is_plain_call(tensors) else mlp_infer
+        y, l1, nonzeros, fired = run(*tensors, scores, plan.backend, plan.tile_slots)
+        backup_share = None
+    if not flat:
+        y, nonzeros = y.view(x.shape), nonzeros.view(x.shape[:-1])
+    return y, MlpStats(l1, nonzeros, fired, backup_share)
+
+
+def _is_plain_call(tensors: Sequence[Tensor | None]) -> bool:
+    """Whether nothing traces, profiles or overrides this call, so that it need not pass through the dispatcher."""
+    return not (
+        torch.compiler.is_compiling()
+        or any(type(tensor) not in _PLAIN_TYPES for tensor in tensors)
+        or is_in_torch_dispatch_mode()
+        or torch._C._are_functorch_transforms_active()
+        or torch.jit.is_tracing()
+        or torch.autograd._profiler_enabled()
+    )

@@ -17,6 +17,7 @@ from sparse_llm.ops.library import TILE
 _TILE_SLOTS = (32, 64, 128, TILE + 1)
 _BACKUP_SHARES = (1 / 8, 1 / 4, 1 / 2, 1.0)
 _MARGIN = 1.2
+_CACHED_BYTES = 2**20  # a weight of this size stays in a core's own cache
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,13 @@ class Plan:
         return self.backend != "dense"
 
 
-def paying_density(device: torch.device, dtype: torch.dtype) -> float:
-    """The share of active neurons up to which `auto` takes the kernels. The faster the dense GEMM, the lower."""
+def paying_nonzeros(device: torch.device, dtype: torch.dtype, hidden_size: int, neurons: int) -> float:
+    """The active neurons a token up to which `auto` takes the kernels."""
+    return neurons * _paying_density(device, dtype, cached=hidden_size * neurons * dtype.itemsize <= _CACHED_BYTES)
+
+
+def _paying_density(device: torch.device, dtype: torch.dtype, cached: bool) -> float:
+    """The faster the dense GEMM, and the further the kernels must fetch their rows from, the lower."""
     if setting := os.environ.get("SPARSE_LLM_MAX_DENSITY"):
         with contextlib.suppress(ValueError):
             if 0 <= float(setting) <= 1:
@@ -43,10 +49,12 @@ def paying_density(device: torch.device, dtype: torch.dtype) -> float:
     if device.type == "cuda":
         return 0.01
     if dtype == torch.bfloat16 and cpu_has("amx_bf16"):
-        return 0.02
-    if dtype == torch.bfloat16 and bf16_is_fast(device):
-        return 0.06
-    return 0.08 if cpu_has("avx512_f") else 0.12
+        share = 0.01
+    elif dtype == torch.bfloat16 and bf16_is_fast(device):
+        share = 0.03
+    else:
+        share = 0.04 if cpu_has("avx512_f") else 0.06
+    return 2 * share if cached else share
 
 
 def worth_calling(x: torch.Tensor, neurons: int) -> bool:
@@ -89,7 +97,7 @@ class Planner:
         self.backend = resolve_backend(backend, device, dtype) if activation == "relu" else "dense"
         self._neurons = intermediate_size
         self._automatic = backend == "auto"
-        self._limit = paying_density(device, dtype) * intermediate_size
+        self._limit = paying_nonzeros(device, dtype, hidden_size, intermediate_size)
         # A new model is about half dense.
         self.plans = [self._next_plan(Plan(), intermediate_size / 2, 0.0)] * layers
 

@@ -68,7 +68,7 @@ def test_a_cast_to_bf16_keeps_late_positions_apart():
     model.blocks[0].register_forward_pre_hook(lambda _, arguments: seen.append(arguments[1]))
     model(random_tokens(1, 300))
     angles = torch.arange(300.0).double()[:, None] * 10_000.0 ** (-torch.arange(4.0).double() / 4)
-    torch.testing.assert_close(seen[0][0, :, 0].double(), angles.cos(), rtol=0, atol=1e-4)
+    torch.testing.assert_close(seen[0][0, :, 0].double(), angles.cos().tile(2), rtol=0, atol=1e-4)
 
 
 def test_masked_documents_are_read_as_if_alone():

@@ -112,7 +112,7 @@ def test_a_sweep_on_two_torchrun_nodes(tiny, reference, tmp_path):
             node.terminate()
     assert [node.returncode for node in nodes] == [0, 0], "\n".join(outputs)
     assert [path.name for path in tmp_path.iterdir()] == ["runs"]
-    runs = list((tmp_path / "runs").glob("quickstart-*"))
+    runs = list((tmp_path / "runs/sweep").glob("quickstart-*"))
     assert len(runs) == 2
     for run in runs:
         assert_same_curve(run, reference)

@@ -2,7 +2,6 @@
 
 import io
 import json
-import shlex
 import shutil
 import signal
 import subprocess
@@ -73,10 +72,9 @@ def test_a_diverged_run_stops_with_its_checkpoints(tiny, tmp_path, capsys):
 @pytest.mark.slow
 def test_the_printed_command_works_whatever_the_folder_is_called(tiny, tmp_path):
     run = tmp_path / "it's $(touch x) [é]"
-    command = launch(*tiny, "train.steps=2", f"run.dir={run}").check().outputs[0].splitlines()[-1]
-    command = command.replace("python", shlex.quote(sys.executable), 1)
+    command = launch(*tiny, "train.steps=2", f"run.dir={run}").check().outputs[0].splitlines()[-2]
     result = subprocess.run(command, shell=True, cwd=tmp_path, capture_output=True, text=True)
-    assert result.stdout.startswith("The"), result.stderr
+    assert result.returncode == 0 and "first token" in result.stderr, result.stderr
     assert list(tmp_path.iterdir()) == [run]
 
 
