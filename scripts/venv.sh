@@ -6,7 +6,7 @@ install_venv() {
   local python=${PYTHON:-python3} extras=${EXTRAS:-} wanted stamp
   wanted=$(cat "$root/pyproject.toml" "$root/constraints.txt" | cksum)
   stamp="$root/.venv/installed${extras:+-$extras}"
-  [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ] && return
+  grep -qsxF "$wanted" "$stamp"* && return # more extras than were asked for will do
   if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
     echo "sparse-llm needs Python 3.11 or newer, and '$python' is not; set PYTHON to one that is." >&2
     return 1

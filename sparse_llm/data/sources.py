@@ -57,6 +57,12 @@ def check_unchanged(pinned: list[SourceFile], cfg: DataConfig, streamed: bool) -
         for path in local_files(entry, f"data.{key}", cfg.format is not None)[0]
     }
     then = {file.path: file for file in pinned if not file.is_remote}
+    if not streamed and now != set(then) and len(now) == len(then):
+        # The run has its own copy of the text, so the files may have moved, as they do with a whole project.
+        old, new = (os.path.commonpath(list(paths)) for paths in (then, now))
+        moved = {new + path.removeprefix(old): file for path, file in then.items()}
+        if now == set(moved):
+            then = {path: replace(file, path=path, mtime_ns=None) for path, file in moved.items()}
     for path in sorted(now | set(then)):
         if path not in then:
             raise DataError(f"{path} was not among the files when the run began; move it away or use a new run.dir.")

@@ -21,6 +21,10 @@ _CONTEXT_TOKENS, _ENDING_TOKENS = 32, 4
 _DOCUMENT_CHARACTERS = 10_000
 
 
+class TooLittleText(DataError):
+    """No question can be made."""
+
+
 def write_heldout(path: Path, texts: Iterable[str], tokenizer: "PreTrainedTokenizerBase", seq_len: int) -> None:
     """Writes the questions, unless `path` has them already: scores are comparable only on the same ones."""
     if path.exists():
@@ -41,7 +45,7 @@ def write_heldout(path: Path, texts: Iterable[str], tokenizer: "PreTrainedTokeni
             rng.shuffle(choices)
             questions.append({"context": context, "choices": choices, "answer": choices.index(ending)})
     if not questions:
-        raise DataError(
+        raise TooLittleText(
             "The held-out text is too short for the task heldout; train with more of it in data.validation_files, "
             "or leave the task out of eval.tasks."
         )

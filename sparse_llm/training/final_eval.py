@@ -2,10 +2,8 @@
 
 import json
 import shlex
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
-
-import torch
 
 from sparse_llm.data.manifest import VALIDATION
 from sparse_llm.data.read_arrow import parquet_documents
@@ -30,32 +28,41 @@ def write_questions(folder: RunFolder, seq_len: int) -> Path:
 
 def evaluate_run(config: Config, folder: RunFolder, world: World) -> None:
     """Scores the final model on `eval.tasks`, unless the folder has those scores. All ranks call it."""
-    if not config.eval.names or world.on_first(lambda: _has_scores(folder, config.eval)):
+    wanted = world.on_first(lambda: _possible_tasks(config, folder, world))
+    if not wanted.names or world.on_first(lambda: _has_scores(folder, wanted)):
         return
     from sparse_llm.evaluation.harness import evaluate_folder
 
-    world.say(f"The model is saved. Evaluating it on {', '.join(config.eval.names)}.")
+    world.say(f"The model is saved. Evaluating it on {', '.join(wanted.names)}.")
     try:
-        questions = None
-        if HELDOUT in config.eval.names:
-            questions = world.on_first(lambda: write_questions(folder, config.train.seq_len))
         results = evaluate_folder(
             folder.model,
-            config.eval,
+            wanted,
             backend=config.kernels.backend,
             device=world.device,
             dtype=compute_dtype(config, world.device),
-            heldout=questions,
+            heldout=folder.path / heldout.FILE,
             group=world.host_group,
         )
         world.say(format_results(results))
         results["checkpoint"] = str(folder.model)
         world.say(world.on_first(lambda: save_results(results, folder.path / "eval.json")))
-    except (EvalError, RunError, torch.OutOfMemoryError) as error:
+    except (EvalError, RunError) as error:
         raise RunError(
             f"Training finished and {folder.model} is saved, but the evaluation failed: {error} "
-            f"To repeat it: {_command(config.eval, folder)}"
+            f"To repeat it: {_command(wanted, folder)}"
         ) from error
+
+
+def _possible_tasks(config: Config, folder: RunFolder, world: World) -> EvalConfig:
+    """`heldout` is the small recipes' default, so a few pages of text must not make their runs fail."""
+    try:
+        if HELDOUT in config.eval.names:
+            write_questions(folder, config.train.seq_len)
+    except heldout.TooLittleText as reason:
+        world.say(f"Skipping a task. {reason}")
+        return replace(config.eval, tasks=[name for name in config.eval.names if name != HELDOUT])
+    return config.eval
 
 
 def _has_scores(folder: RunFolder, config: EvalConfig) -> bool:

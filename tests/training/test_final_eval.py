@@ -10,7 +10,7 @@ import pytest
 
 from sparse_llm.cli.main import main
 from sparse_llm.evaluation.config import PAPER_TASKS
-from tests.training.runs import assert_identical, compose, refusal
+from tests.training.runs import assert_identical, compose, refusal, write_documents
 
 
 def test_each_recipe_ends_with_its_tasks():
@@ -24,10 +24,27 @@ def test_a_misspelt_task_is_refused_before_training(tiny, tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_a_finished_run_is_scored_once_for_each_request(tiny, reference, tmp_path):
+def test_too_little_text_for_heldout_is_said_and_is_no_failure(tiny, reference, tmp_path, capsys):
     run = shutil.copytree(reference, tmp_path / "run")
+    main(["train", *tiny, f"run.dir={run}", "eval.tasks=[heldout]"])
+    assert "Skipping a task. The held-out text is too short" in capsys.readouterr().out
+    assert not list(run.glob("eval*"))
+
+
+@pytest.mark.slow
+def test_a_run_is_scored_once_for_each_request(tiny, tmp_path):
+    run, held_out = tmp_path / "run", write_documents(tmp_path / "held-out.jsonl", 40, seed=1)
     for limit in (6, 6, 4):
-        main(["train", *tiny, f"run.dir={run}", "eval.tasks=[heldout]", f"eval.limit={limit}"])
+        main(
+            [
+                "train",
+                *tiny,
+                f"run.dir={run}",
+                f"data.validation_files={held_out}",
+                "eval.tasks=[heldout]",
+                f"eval.limit={limit}",
+            ]
+        )
     examples = {path.name: json.loads(path.read_text())["tasks"]["heldout"]["examples"] for path in run.glob("eval*")}
     assert examples == {"eval.json": 6, "eval.2.json": 4}
 

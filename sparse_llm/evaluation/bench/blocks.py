@@ -114,7 +114,8 @@ class _Recorder(Kernels):
 
 def _record(block: Block, backend: str) -> dict[str, Callable[[], None]]:
     x = block.x
-    weights = pipeline.Weights(*((block.up, None) if block.gate is None else (block.gate, block.up)), block.down)
+    first, second = (block.up, None) if block.gate is None else (block.gate, block.up)
+    weights = pipeline.Weights(first, second, block.down)
     kernels = _Recorder(open_library(backend, x.device), x, len(block.up))
     kernels.calls = {"eager": partial(lambda: F.linear(x, weights.gate).relu_())}  # type: ignore[dict-item]
     twell = pipeline.empty_twell(kernels, 32)
