@@ -1,7 +1,6 @@
 """Builds a run's data folder, once: pinned sources, validation documents and the tokenizer."""
 
 import logging
-import os
 import shutil
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -14,6 +13,7 @@ from tqdm import tqdm
 from sparse_llm.data import hub, shards
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.documents import file_documents, file_format, is_empty
+from sparse_llm.data.durable import sync
 from sparse_llm.data.errors import DataError, one_line
 from sparse_llm.data.holdout import Holdout, sample_streamed, text_hash
 from sparse_llm.data.manifest import MANIFEST, TOKENIZER, VALIDATION, Manifest, file_digest, load_manifest, settings_of
@@ -49,9 +49,9 @@ def prepare(cfg: DataConfig, folder: Path) -> None:
         partial.mkdir(parents=True)
         _build(cfg, partial, network).save(partial)
         for path in [*partial.iterdir(), partial]:
-            _sync(path)
+            sync(path)
         partial.rename(folder)
-        _sync(folder.parent)
+        sync(folder.parent)
     except OSError as error:
         raise DataError(f"{folder} cannot be written ({one_line(error)}); free space or change run.dir.") from None
     finally:
@@ -189,11 +189,3 @@ class _Reading:
                 self.empty += 1
             else:
                 yield text
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sparse_llm.data import DataError
+from sparse_llm.data.durable import write_atomically
 from sparse_llm.evaluation.config import EvalError
 
 if TYPE_CHECKING:
@@ -49,9 +50,7 @@ def write_heldout(path: Path, texts: Iterable[str], tokenizer: "PreTrainedTokeni
             "The held-out text is too short for the task heldout; train with more of it in data.validation_files, "
             "or leave the task out of eval.tasks."
         )
-    partial = path.with_name(f".{path.name}.partial")
-    partial.write_text(json.dumps({"format_version": _FORMAT_VERSION, "questions": questions}) + "\n")
-    partial.replace(path)
+    write_atomically(path, json.dumps({"format_version": _FORMAT_VERSION, "questions": questions}) + "\n")
 
 
 def read_heldout(path: Path) -> list[dict[str, Any]]:

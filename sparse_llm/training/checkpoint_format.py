@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 import pickle
 import re
 import warnings
@@ -14,6 +13,7 @@ import torch
 import torch.distributed.checkpoint as dcp
 from torch import Tensor
 
+from sparse_llm.data.durable import sync
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.transformer import Transformer
 from sparse_llm.training.errors import RunError
@@ -43,15 +43,6 @@ def saved_steps(root: Path) -> list[tuple[int, Path]]:
     """Oldest first. Only names that we give count, so a user's `step-100.backup` is neither read nor removed."""
     matches = (re.fullmatch(r"step-([1-9][0-9]*)", path.name) for path in root.glob("step-*"))
     return sorted((int(match[1]), root / match[0]) for match in matches if match)
-
-
-def sync(path: Path) -> None:
-    """Waits until a file's bytes, or a folder's names, are on the disk."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def checksums(paths: Iterable[Path]) -> dict[str, str]:

@@ -3,38 +3,18 @@
 import json
 import shutil
 import uuid
-from collections.abc import Callable
 from pathlib import Path
 
 import yaml
 from filelock import FileLock, Timeout
 
 from sparse_llm import __version__
-from sparse_llm.training.checkpoint_format import saved_steps, sync
+from sparse_llm.data.durable import write_atomically
+from sparse_llm.training.checkpoint_format import saved_steps
 from sparse_llm.training.config import Config, defining_keys
 from sparse_llm.training.errors import RunError
 
 FORMAT = 1
-
-
-def write_atomically(path: Path, text: str) -> None:
-    partial = path.with_name(f".{path.name}.partial")
-    partial.write_text(text, encoding="utf-8")
-    sync(partial)
-    partial.replace(path)
-
-
-def fill_atomically(path: Path, fill: Callable[[Path], object]) -> None:
-    """Makes the new folder `path`, which appears whole or not at all."""
-    partial = path.with_name(f".{path.name}.partial")
-    shutil.rmtree(partial, ignore_errors=True)
-    try:
-        fill(partial)
-        for written in (*partial.iterdir(), partial):
-            sync(written)
-        partial.rename(path)
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
 
 
 class RunFolder:

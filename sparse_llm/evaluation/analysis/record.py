@@ -1,11 +1,12 @@
 """The result of an analysis, and analysis.json. Free of torch, so that a report reads it quickly."""
 
 import json
-import os
 import statistics
 from pathlib import Path
 
 from pydantic import BaseModel, ConfigDict, Field
+
+from sparse_llm.data.durable import write_atomically
 
 FORMAT = 1
 FILE_NAME = "analysis.json"
@@ -98,14 +99,9 @@ def speed_correlation(layers: list[Layer]) -> float | None:
 
 
 def write_analysis(analysis: Analysis, path: Path) -> None:
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            partial.write_text(analysis.model_dump_json(indent=1) + "\n", encoding="utf-8")
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        write_atomically(path, analysis.model_dump_json(indent=1) + "\n")
     except OSError as error:
         raise AnalysisError(
             f"{path} cannot be written ({error.strerror}); give `sparse-llm analyze` another --output."

@@ -1,0 +1,38 @@
+"""Writing that a crash cannot leave half done."""
+
+import os
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+
+def sync(path: Path) -> None:
+    """Waits until a file's bytes, or a folder's names, are on the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write_atomically(path: Path, text: str) -> None:
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        partial.write_text(text, encoding="utf-8")
+        sync(partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def fill_atomically(path: Path, fill: Callable[[Path], object]) -> None:
+    """Makes the new folder `path`, which appears whole or not at all."""
+    partial = path.with_name(f".{path.name}.partial")
+    shutil.rmtree(partial, ignore_errors=True)
+    try:
+        fill(partial)
+        for written in (*partial.iterdir(), partial):
+            sync(written)
+        partial.rename(path)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
