@@ -18,7 +18,7 @@ train:
   batch_size: 8
   micro_batch_size: ${train.batch_size}
   lr: 3e-3
-  warmup_steps: 30
+  warmup_steps: 100
   validate_every: 100
   validation_tokens: 8192
 

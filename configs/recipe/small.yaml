@@ -1,5 +1,5 @@
 # @package _global_
-# About ten minutes on two cores. For your own text, add data=local data.files=PATH.
+# Five to ten minutes on two cores. For your own text, add data=local data.files=PATH.
 defaults:
   - override /model: small
   - override /data: sample
@@ -9,12 +9,12 @@ sparsity:
   warmup_steps: ${train.steps}
 
 train:
-  steps: 800
+  steps: 600
   seq_len: 128
   batch_size: 16
   micro_batch_size: ${train.batch_size}
   lr: 2e-3
-  warmup_steps: 50
+  warmup_steps: 150  # with less, a model without L1 learns far worse, and makes a false baseline
   validate_every: 200
   validation_tokens: 65536
 
