@@ -82,6 +82,7 @@ class ModelPair:
         for parameter in parameters:
             parameter.grad = torch.full_like(parameter, 1e-3)
         optimizer = torch.optim.AdamW(parameters, fused=True)
+        optimizer.step()  # makes its state
         yield Case("optimiser step", self.tokens.numel(), {"fused AdamW": lambda: optimizer.step() or ()})
 
     def generation_case(self, new_tokens: int) -> Case:

@@ -57,13 +57,7 @@ class Track:
     meter: Meter | None = None
 
     def race(self, case: Case) -> list[Row]:
-        self._check(case)
-        peaks, calls = {}, {}
-        for name, run in case.contenders.items():
-            started = time.perf_counter()
-            peaks[name] = self._peak_bytes(run)
-            slow = time.perf_counter() - started > 4 * self.turn_seconds
-            calls[name] = 1 if slow else math.ceil(self.turn_seconds / self._turn(run, 1)[0]) or 1
+        peaks, calls = self._warm_up(case)
         turns: dict[str, list[tuple[float, float]]] = {name: [] for name in case.contenders}
         for round_index in range(self.rounds):
             for name in list(turns)[:: -1 if round_index % 2 else 1]:  # so that drift favours nobody
@@ -90,21 +84,23 @@ class Track:
             for name, median in medians.items()
         ]
 
-    def _check(self, case: Case) -> None:
-        """Also the warm-up, in which torch.compile compiles."""
-        first, *others = case.contenders
-        expected = case.contenders[first]()
-        for name in others:
-            outputs = case.contenders[name]()
-            if case.tolerance is None:
-                continue
-            for got, wanted in zip(outputs, expected, strict=True):
-                error = ((got.float() - wanted.float()).norm() / wanted.float().norm().clamp(min=1e-30)).item()
-                if not error <= case.tolerance:
-                    raise BenchError(
-                        f"{case.name}: {name} is {error:.1e} away from {first}, so nothing was timed; "
-                        "run `sparse-llm kernels check`."
-                    )
+    def _warm_up(self, case: Case) -> tuple[dict[str, int], dict[str, int]]:
+        """Checks the outputs. Gives each contender's peak bytes, and the calls that fill a turn."""
+        peaks, calls, expected = {}, {}, None
+        for name, run in case.contenders.items():
+            if name == "compiled":
+                run()
+            started = time.perf_counter()
+            outputs, peaks[name] = self._with_peak(run)
+            slow = time.perf_counter() - started > 4 * self.turn_seconds
+            expected = outputs if expected is None else expected
+            _compare(case, name, outputs, expected)
+            del outputs
+            calls[name] = 1
+            if not slow:  # beside short work, what a first call sets up would show
+                peaks[name] = self._with_peak(run)[1]
+                calls[name] = math.ceil(self.turn_seconds / self._turn(run, 1)[0])
+        return peaks, calls
 
     def _turn(self, run: Contender, calls: int) -> tuple[float, float]:
         """Seconds and joules a call."""
@@ -120,18 +116,29 @@ class Track:
         if self.device.type == "cuda":
             torch.cuda.synchronize(self.device)
 
-    def _peak_bytes(self, run: Contender) -> int:
-        """The most that torch's allocator held during a call, beyond what it held before."""
+    def _with_peak(self, run: Contender) -> tuple[Sequence[Tensor], int]:
+        """The outputs, and the most that torch's allocator held during the call, beyond what it held before."""
         if self.device.type == "cuda":
             torch.cuda.reset_peak_memory_stats(self.device)
             before = torch.cuda.memory_allocated(self.device)
-            run()
-            return torch.cuda.max_memory_allocated(self.device) - before
+            return run(), torch.cuda.max_memory_allocated(self.device) - before
         with torch.autograd.profiler.profile(profile_memory=True, use_kineto=True) as profile:
-            run()
+            outputs = run()
         events = [event for event in profile.kineto_results.events() if event.name() == "[memory]"]
         events.sort(key=lambda event: event.start_ns())
-        return max(itertools.accumulate(event.nbytes() for event in events), default=0)
+        return outputs, max(itertools.accumulate(event.nbytes() for event in events), default=0)
+
+
+def _compare(case: Case, name: str, outputs: Sequence[Tensor], expected: Sequence[Tensor]) -> None:
+    if case.tolerance is None:
+        return
+    for got, wanted in zip(outputs, expected, strict=True):
+        error = ((got.float() - wanted.float()).norm() / wanted.float().norm().clamp(min=1e-30)).item()
+        if not error <= case.tolerance:
+            raise BenchError(
+                f"{case.name}: {name} is {error:.1e} away from {next(iter(case.contenders))}, so nothing was timed; "
+                "run `sparse-llm kernels check`."
+            )
 
 
 def kept_bytes(forward: Callable[[], object], given: Sequence[Tensor]) -> int:

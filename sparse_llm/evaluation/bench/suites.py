@@ -14,7 +14,7 @@ from sparse_llm.evaluation.bench.race import Case
 from sparse_llm.evaluation.bench.workloads import Block, synthetic_block, synthetic_model
 from sparse_llm.model.config import ModelConfig
 
-_DENSITIES = (0.001, 0.01, 0.03, 0.1, 0.2, 0.4, 1.0)
+_DENSITIES = (0.001, 0.01, 0.03, 0.06, 0.12, 0.4, 1.0)
 _PASSES = {False: "forward", True: "forward and backward"}
 
 
@@ -73,7 +73,7 @@ class Suites:
     def density(self) -> Iterator[Case]:
         for share in _DENSITIES:
             block = self._synthetic(self.tokens, share)
-            backends = ["auto", self.device.type] if share < 0.5 else ["auto"]
+            backends = ["auto", self.device.type] if 0.02 < share < 0.2 else ["auto"]
             for train in _PASSES:
                 yield self._race_block(block, train, backends, csr=False, note=f", {100 * share:g}% active")
 
