@@ -5,7 +5,7 @@ defaults:
   - override /data: sample
 
 sparsity:
-  l1: 3.5e-4
+  l1: 4.2e-4
   warmup_steps: ${train.steps}
 
 train:
