@@ -9,7 +9,7 @@ data:
 
 # A small model needs a far larger coefficient than the paper's, and takes it best as a slow rise.
 sparsity:
-  l1: 1.6e-4
+  l1: 3.5e-4
   warmup_steps: ${train.steps}
 
 train:
