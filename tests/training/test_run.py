@@ -70,10 +70,11 @@ def test_a_diverged_run_stops_with_its_checkpoints(tiny, tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_the_printed_command_works_whatever_the_folder_is_called(tiny, tmp_path):
+def test_the_printed_command_works_whatever_the_folder_is_called(tiny, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     run = tmp_path / "it's $(touch x) [é]"
     command = launch(*tiny, "train.steps=2", f"run.dir={run}").check().outputs[0].splitlines()[-2]
-    result = subprocess.run(command, shell=True, cwd=tmp_path, capture_output=True, text=True)
+    result = subprocess.run(command, shell=True, capture_output=True, text=True)
     assert result.returncode == 0 and "first token" in result.stderr, result.stderr
     assert list(tmp_path.iterdir()) == [run]
 
