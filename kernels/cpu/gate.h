@@ -12,7 +12,7 @@ constexpr int kPanelTokens = kPanelVecs * kLanes;
 constexpr int kBlockTokens = 384;  // enough work for each tile of weights fetched from memory
 constexpr int kFewTokens = 3;      // up to here, plain dot products beat a mostly empty vector
 constexpr int kLineWords = 16;
-constexpr int kPanelAhead = 8, kStripAhead = 128;  // how far to prefetch: in steps along K, and in bytes
+constexpr int kPrefetchBytes = 128;  // for the weights; the hardware follows the panel's one stream by itself
 static_assert(kBlockTokens % kPanelTokens == 0);
 
 // An operand's length along K, in words of four bytes.
@@ -67,11 +67,7 @@ void multiply_strip(const float* panel, const char* const* strip, int64_t words,
   auto step = [&](int64_t k) __attribute__((always_inline)) {
     Vec xs[kVecs];
 #pragma GCC unroll 8
-    for (int v = 0; v < kVecs; ++v) {
-      const float* from = panel + (k * kVecs + v) * kLanes;
-      xs[v] = load(from);
-      if (v * kLanes % kLineWords == 0) prefetch(from, kPanelAhead * kVecs * sizeof(Vec));
-    }
+    for (int v = 0; v < kVecs; ++v) xs[v] = load(panel + (k * kVecs + v) * kLanes);
 #pragma GCC unroll 8
     for (int n = 0; n < kStripNeurons; ++n) {
 #pragma GCC unroll 8
@@ -81,7 +77,7 @@ void multiply_strip(const float* panel, const char* const* strip, int64_t words,
   int64_t k = 0;
   for (; k + kLineWords <= words; k += kLineWords) {
 #pragma GCC unroll 8
-    for (int n = 0; n < kStripNeurons; ++n) prefetch(strip[n] + 4 * k, kStripAhead);
+    for (int n = 0; n < kStripNeurons; ++n) prefetch(strip[n] + 4 * k, kPrefetchBytes);
 #pragma GCC unroll 4
     for (int i = 0; i < kLineWords; ++i) step(k + i);
   }
