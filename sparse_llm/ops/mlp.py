@@ -15,7 +15,7 @@ from sparse_llm.ops.custom_ops import infer, mlp_infer, mlp_train
 from sparse_llm.ops.dense import MlpStats, dense_mlp
 from sparse_llm.ops.plan import Plan, paying_nonzeros, sized_plan, worth_calling
 
-_PROBE_TOKENS = 16
+_PROBE_TOKENS, _PROBE_NEURONS = 16, 1024
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter, NoneType)
 
 
@@ -96,7 +96,9 @@ def _probe(x: Tensor, gate: Tensor) -> tuple[float, Tensor | None]:
         return int(torch.count_nonzero(scores > 0)) / rows.shape[0], scores
     # An odd stride, so that the sample is not the first token of every sequence.
     sample = rows[:: rows.shape[0] // _PROBE_TOKENS | 1].detach()
-    return int(torch.count_nonzero(F.linear(sample, gate.detach()) > 0)) / sample.shape[0], None
+    # Some neurons only: reading the whole weight would cost as much as some fifty tokens do.
+    scores = F.linear(sample, gate.detach()[:: max(len(gate) // _PROBE_NEURONS, 1)])
+    return int(torch.count_nonzero(scores > 0)) / scores.numel() * len(gate), None
 
 
 def _kernel_mlp(
