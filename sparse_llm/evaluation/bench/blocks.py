@@ -13,10 +13,11 @@ from torch import Tensor
 from sparse_llm.evaluation.bench.race import BenchError, Case, Contender, kept_bytes
 from sparse_llm.evaluation.bench.workloads import Block
 from sparse_llm.ops import block as pipeline
-from sparse_llm.ops import sparse_mlp
+from sparse_llm.ops import planned_mlp, sparse_mlp
 from sparse_llm.ops.backends import open_library
 from sparse_llm.ops.check import check_kernels
 from sparse_llm.ops.library import Argument, Kernels
+from sparse_llm.ops.plan import sized_plan
 
 _CACHE_BYTES = 256 * 2**20  # well above the cache that a few cores, or a GPU, can use
 _MAX_COPIES = 16
@@ -57,9 +58,16 @@ def _csr_forward(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tu
         return (hidden @ down,)
 
 
-def _sparse(backend: str, outputs: int, x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tuple[Tensor, ...]:
-    y, stats = sparse_mlp(x, gate, up, down, backend)
-    return (y, stats.l1)[:outputs]
+def _sparse(backend: str, nonzeros: float, neurons: int, outputs: int) -> Callable[..., tuple[Tensor, ...]]:
+    """A named backend gets buffers that fit the density, as it does in the trainer and in `use_kernels`."""
+    plan = sized_plan(backend, nonzeros, neurons)
+
+    def forward(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tuple[Tensor, ...]:
+        block = (x, gate, up, down)
+        y, stats = sparse_mlp(*block) if backend == "auto" else planned_mlp(*block, plan, checked=True)
+        return (y, stats.l1)[:outputs]
+
+    return forward
 
 
 def block_case(name: str, block: Block, train: bool, backends: Sequence[str], others: Sequence[str]) -> Case:
@@ -75,7 +83,8 @@ def block_case(name: str, block: Block, train: bool, backends: Sequence[str], ot
             forwards["torch.sparse CSR"] = _csr_forward
         except RuntimeError:
             name += " (torch.sparse lacks this dtype)"
-    forwards |= {f"sparse-llm {backend}": partial(_sparse, backend, 1 + train) for backend in backends}
+    nonzeros = block.mean_nonzeros()
+    forwards |= {f"sparse-llm {backend}": _sparse(backend, nonzeros, len(block.up), 1 + train) for backend in backends}
 
     copies = _copies(block, train)
     turns = itertools.cycle(copies)  # shared, so that nobody starts on the copy that was used last
@@ -88,7 +97,6 @@ def block_case(name: str, block: Block, train: bool, backends: Sequence[str], ot
             return outputs
         return (*outputs, *torch.autograd.grad(outputs, [tensor for tensor in inputs if tensor is not None], upstream))
 
-    nonzeros = block.mean_nonzeros()
     products = (2 if block.gate is None else 3) * (3 if train else 1)  # of which the first stays dense
     given = [tensor for tensor in copies[0] if tensor is not None]
     return Case(

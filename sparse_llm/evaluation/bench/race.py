@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 import statistics
 import time
 from collections.abc import Callable, Sequence
@@ -42,7 +43,7 @@ class Row:
     median_ms: float
     low_ms: float
     high_ms: float
-    speedup: float | None  # over the faster baseline
+    speedup: float | None  # over the faster baseline, round by round, so that a slow spell of the machine cancels
     limit: float | None
     peak_mb: float
     kept_mb: float | None
@@ -65,7 +66,7 @@ class Track:
 
         seconds = {name: [turn[0] for turn in own] for name, own in turns.items()}
         medians = {name: statistics.median(own) for name, own in seconds.items()}
-        baseline = min((medians[name] for name in BASELINES if name in medians), default=None)
+        baseline = min((seconds[name] for name in BASELINES if name in seconds), key=statistics.median, default=None)
         return [
             Row(
                 case=case.name,
@@ -75,7 +76,7 @@ class Track:
                 median_ms=1e3 * median,
                 low_ms=1e3 * min(seconds[name]),
                 high_ms=1e3 * max(seconds[name]),
-                speedup=baseline and baseline / median,
+                speedup=statistics.median(map(operator.truediv, baseline, seconds[name])) if baseline else None,
                 limit=None if name in BASELINES else case.limit,
                 peak_mb=peaks[name] / 1e6,
                 kept_mb=case.kept_bytes[name] / 1e6 if name in case.kept_bytes else None,
