@@ -19,7 +19,7 @@ from sparse_llm.cli.main import main
 from sparse_llm.training.config import Config
 
 ROOT = Path(__file__).parents[2]
-DEADLINE = 240  # seconds; only a hang takes this long
+DEADLINE = 600  # seconds; only a hang takes this long, even when torch.compile starts cold on a busy machine
 
 # 98 neurons and 301 tokens shard unevenly over four ranks. In 20 steps, activity falls from a half to a tenth.
 TINY = [

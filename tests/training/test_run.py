@@ -75,7 +75,7 @@ def test_the_printed_command_works_whatever_the_folder_is_called(tiny, tmp_path,
     run = tmp_path / "it's $(touch x) [é]"
     command = launch(*tiny, "train.steps=2", f"run.dir={run}").check().outputs[0].splitlines()[-2]
     result = subprocess.run(command, shell=True, capture_output=True, text=True)
-    assert result.returncode == 0 and "first token" in result.stderr, result.stderr
+    assert result.returncode == 0 and "tokens/s" in result.stderr, result.stderr
     assert list(tmp_path.iterdir()) == [run]
 
 
