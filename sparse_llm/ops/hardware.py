@@ -1,7 +1,9 @@
-"""What the processor or GPU at hand can do."""
+"""What the processor or GPU at hand can do, and how to get it."""
 
+import ctypes
 import functools
 import os
+import platform
 
 import torch
 
@@ -36,3 +38,12 @@ def bf16_is_fast(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.get_device_capability(device)[0] >= 8
     return cpu_has("avx512_bf16") or cpu_has("amx_bf16") or cpu_has("bf16")
+
+
+def keep_freed_memory() -> None:
+    """By default glibc unmaps each large tensor when it is freed, and every step then faults the pages in again."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_max = -1, -4
+        libc = ctypes.CDLL(None)
+        libc.mallopt(trim_threshold, 2**31 - 1)
+        libc.mallopt(mmap_max, 0)

@@ -1,9 +1,7 @@
 """The processes of a run: their devices, and how they agree on results and on failures."""
 
-import ctypes
 import functools
 import os
-import platform
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
@@ -15,6 +13,7 @@ import torch.distributed as dist
 from sparse_llm.data import DataError
 from sparse_llm.model.config import ModelError
 from sparse_llm.ops import KernelError
+from sparse_llm.ops.hardware import keep_freed_memory
 from sparse_llm.training.errors import RunError
 
 T = TypeVar("T")
@@ -91,7 +90,7 @@ def leave() -> None:
 
 def _choose_device(device_type: str) -> torch.device:
     if device_type == "cpu" or (device_type == "auto" and not torch.cuda.is_available()):
-        _keep_freed_memory()
+        keep_freed_memory()
         return torch.device("cpu")
     index = int(os.environ.get("LOCAL_RANK", 0))
     if index >= torch.cuda.device_count():
@@ -101,12 +100,3 @@ def _choose_device(device_type: str) -> torch.device:
         )
     torch.cuda.set_device(index)
     return torch.device("cuda", index)
-
-
-def _keep_freed_memory() -> None:
-    """By default glibc unmaps each large tensor when it is freed, and every step then faults the pages in again."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_max = -1, -4
-        libc = ctypes.CDLL(None)
-        libc.mallopt(trim_threshold, 2**31 - 1)
-        libc.mallopt(mmap_max, 0)

@@ -13,6 +13,7 @@ from torch import Tensor
 from sparse_llm.evaluation.analysis.activity import observing, run_layers
 from sparse_llm.model.swap import SparseMlp, sparse_mlps
 from sparse_llm.ops import AdaptiveMlp, MlpStats
+from sparse_llm.ops.hardware import keep_freed_memory
 from sparse_llm.ops.plan import sized_plan
 
 Block = Callable[[], Tensor]
@@ -66,6 +67,8 @@ def _medians(dense: Block, sparse: Block, device: torch.device) -> tuple[float, 
 def time_layers(model: Any, batch: Tensor, backend: str) -> list[tuple[float, float]]:
     """Each layer's dense and sparse seconds. It is timed as the batch passes through, so no inputs are kept."""
     mlps, seconds = sparse_mlps(model), {}
+    if not batch.is_cuda:
+        keep_freed_memory()  # or the dense block's time would depend on what this process had allocated before
 
     def observe(layer: int, x: Tensor, stats: MlpStats) -> None:
         dense, sparse = blocks(mlps[layer], x, float(stats.nonzeros.float().mean()), backend)
