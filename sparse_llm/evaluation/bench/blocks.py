@@ -12,8 +12,8 @@ from torch import Tensor
 
 from sparse_llm.evaluation.bench.race import BenchError, Case, Contender, kept_bytes
 from sparse_llm.evaluation.bench.workloads import Block
+from sparse_llm.ops import MlpStats, planned_mlp, sparse_mlp
 from sparse_llm.ops import block as pipeline
-from sparse_llm.ops import planned_mlp, sparse_mlp
 from sparse_llm.ops.backends import open_library
 from sparse_llm.ops.check import check_kernels
 from sparse_llm.ops.library import Argument, Kernels
@@ -60,11 +60,12 @@ def _csr_forward(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tu
 
 def _sparse(backend: str, nonzeros: float, neurons: int, outputs: int) -> Callable[..., tuple[Tensor, ...]]:
     """A named backend gets buffers that fit the density, as it does in the trainer and in `use_kernels`."""
-    plan = sized_plan(backend, nonzeros, neurons)
+    mlp: Callable[..., tuple[Tensor, MlpStats]] = sparse_mlp
+    if backend != "auto":
+        mlp = partial(planned_mlp, plan=sized_plan(backend, nonzeros, neurons), checked=True)
 
     def forward(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tuple[Tensor, ...]:
-        block = (x, gate, up, down)
-        y, stats = sparse_mlp(*block) if backend == "auto" else planned_mlp(*block, plan, checked=True)
+        y, stats = mlp(x, gate, up, down)
         return (y, stats.l1)[:outputs]
 
     return forward
