@@ -2,8 +2,6 @@
 
 import contextlib
 import copy
-import logging
-import os
 import random
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +15,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from sparse_llm import __version__
 from sparse_llm.evaluation.config import EvalConfig, EvalError
+from sparse_llm.evaluation.console import quietly
 from sparse_llm.evaluation.ranks import Ranks
 from sparse_llm.evaluation.results import FORMAT_VERSION, summarise_scores
 from sparse_llm.evaluation.scorer import Scorer
@@ -26,8 +25,6 @@ from sparse_llm.model.swap import sparse_mlps
 
 _SEED = 1234  # lm-eval's own for numpy and torch; for `random` it is 0
 _BOOTSTRAP_ROUNDS = 100_000
-# Warnings about how we call lm-eval, and one for each truncated request, which we count instead.
-_NOISE = ("`pretrained` model kwarg", "Passed an already-initialized", "Combined length", "Custom kwargs can be")
 
 
 def evaluate_folder(
@@ -89,7 +86,7 @@ def evaluate_model(
         }
         return results if ranks.rank == 0 else None
 
-    with _own_random_state(model.device), _restored(model), _quietly(ranks.rank):
+    with _own_random_state(model.device), _restored(model), quietly(ranks.rank):
         results = ranks.gather(work)[0]
     assert results is not None
     return results
@@ -148,19 +145,3 @@ def _restored(model: PreTrainedModel) -> Iterator[None]:
             module.training = training
         for mlp, observer, run in swapped:
             mlp.observer, mlp.run = observer, run
-
-
-@contextlib.contextmanager
-def _quietly(rank: int) -> Iterator[None]:
-    """Only rank 0 shows lm-eval's progress bars."""
-
-    def is_news(record: logging.LogRecord) -> bool:
-        return not any(noise in record.getMessage() for noise in _NOISE)
-
-    with contextlib.ExitStack() as stack:
-        for logger in map(logging.getLogger, ("lm_eval.models.huggingface", "lm_eval.api.task")):
-            logger.addFilter(is_news)
-            stack.callback(logger.removeFilter, is_news)
-        if rank != 0:
-            stack.enter_context(contextlib.redirect_stderr(stack.enter_context(open(os.devnull, "w"))))
-        yield

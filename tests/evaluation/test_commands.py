@@ -83,6 +83,7 @@ def test_torchrun_agrees_with_one_process(run):
     ended = subprocess.run(command, capture_output=True, text=True, timeout=DEADLINE)
     assert ended.returncode == 0, ended.stderr
     assert ended.stdout.count("Results are in") == 1
+    assert "| 0/" not in ended.stderr  # a progress bar's first drawing
     main(["evaluate", f"checkpoint={run}", *HELDOUT])
     two, one = (json.loads((run / name).read_text()) for name in ("eval.json", "eval.2.json"))
     assert (two["tasks"], two["tokens"]) == (one["tasks"], one["tokens"])
