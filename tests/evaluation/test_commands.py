@@ -80,10 +80,10 @@ def test_results_never_replace_earlier_ones(run, capsys, tmp_path, monkeypatch):
 def test_torchrun_agrees_with_one_process(run):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
     command = [*torchrun, f"--master-port={free_port()}", ROOT / "evaluate.py", f"checkpoint={run}", *HELDOUT]
-    ended = subprocess.run(command, capture_output=True, text=True, timeout=DEADLINE)
-    assert ended.returncode == 0, ended.stderr
-    assert ended.stdout.count("Results are in") == 1
-    assert "| 0/" not in ended.stderr  # a progress bar's first drawing
+    ended = subprocess.run(command, capture_output=True, timeout=DEADLINE)  # as bytes: text mode hides a "\r"
+    assert ended.returncode == 0, ended.stderr.decode()
+    assert ended.stdout.count(b"Results are in") == 1
+    assert b"\r" not in ended.stderr  # no progress bar is redrawn in a log
     main(["evaluate", f"checkpoint={run}", *HELDOUT])
     two, one = (json.loads((run / name).read_text()) for name in ("eval.json", "eval.2.json"))
     assert (two["tasks"], two["tokens"]) == (one["tasks"], one["tokens"])
