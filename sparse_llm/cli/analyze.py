@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from sparse_llm.cli.failure import fail
 
 if TYPE_CHECKING:
-    from sparse_llm.evaluation.analysis.record import Analysis
+    from sparse_llm.analysis.record import Analysis
     from sparse_llm.loading import Location
 
 _EXAMPLES = """\
@@ -61,9 +61,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 def main(argv: Sequence[str]) -> None:
     arguments = parse(argv)
 
-    from sparse_llm.evaluation.analysis.printable import printable
-    from sparse_llm.evaluation.analysis.record import FILE_NAME, AnalysisError, write_analysis
-    from sparse_llm.evaluation.analysis.tables import describe
+    from sparse_llm.analysis.printable import printable
+    from sparse_llm.analysis.record import FILE_NAME, AnalysisError, write_analysis
+    from sparse_llm.analysis.tables import describe
 
     # A run's analysis.json is about its newest weights, so a step that is named outright does not replace it.
     folder = Path(arguments.model).expanduser()
@@ -91,8 +91,8 @@ def analyze(arguments: argparse.Namespace) -> "Analysis":
     """Raises `AnalysisError` for all that a user can mend."""
     import torch
 
+    from sparse_llm.analysis.record import AnalysisError
     from sparse_llm.data import DataError
-    from sparse_llm.evaluation.analysis.record import AnalysisError
     from sparse_llm.model.config import ModelError
     from sparse_llm.ops import KernelError
 
@@ -110,9 +110,9 @@ def analyze(arguments: argparse.Namespace) -> "Analysis":
 def _analyze(arguments: argparse.Namespace) -> "Analysis":
     import torch
 
-    from sparse_llm.evaluation.analysis.printable import printable
-    from sparse_llm.evaluation.analysis.record import AnalysisError
-    from sparse_llm.evaluation.analysis.study import study
+    from sparse_llm.analysis.printable import printable
+    from sparse_llm.analysis.record import AnalysisError
+    from sparse_llm.analysis.study import study
     from sparse_llm.loading import load, locate
     from sparse_llm.model.pretrained import choose_device
     from sparse_llm.model.swap import use_kernels
@@ -154,11 +154,11 @@ def _analyze(arguments: argparse.Namespace) -> "Analysis":
 
 
 def _read_text(arguments: argparse.Namespace, found: "Location", limit: int) -> tuple[object, list[int]]:
+    from sparse_llm.analysis.record import AnalysisError
+    from sparse_llm.analysis.text import pack
     from sparse_llm.data import read_documents
     from sparse_llm.data.manifest import VALIDATION
     from sparse_llm.data.read_arrow import parquet_documents
-    from sparse_llm.evaluation.analysis.record import AnalysisError
-    from sparse_llm.evaluation.analysis.text import pack
     from sparse_llm.loading import load_tokenizer
 
     if arguments.text:

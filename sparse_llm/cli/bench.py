@@ -14,7 +14,7 @@ from sparse_llm.cli.failure import fail
 if TYPE_CHECKING:
     import torch
 
-    from sparse_llm.evaluation.bench.suites import Suites
+    from sparse_llm.bench.suites import Suites
 
 SUITES = {
     "kernel": "each kernel alone",
@@ -68,8 +68,8 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
 def main(argv: Sequence[str]) -> None:
     arguments = _parse(argv)
 
+    from sparse_llm.bench.race import BenchError
     from sparse_llm.data import DataError
-    from sparse_llm.evaluation.bench.race import BenchError
     from sparse_llm.model.config import ModelError
     from sparse_llm.ops import KernelError
 
@@ -83,8 +83,8 @@ def _run(arguments: argparse.Namespace) -> None:
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # torch's profiler, which counts memory, would announce each use
     import torch
 
-    from sparse_llm.evaluation.bench import energy, output
-    from sparse_llm.evaluation.bench.race import Track
+    from sparse_llm.bench import energy, output
+    from sparse_llm.bench.race import Track
     from sparse_llm.ops import bf16_is_fast
     from sparse_llm.ops.backends import resolve_backend
     from sparse_llm.ops.hardware import cpu_isa
@@ -129,8 +129,8 @@ def _run(arguments: argparse.Namespace) -> None:
 def _suites(arguments: argparse.Namespace, device: "torch.device", dtype: "torch.dtype") -> "Suites":
     import hydra
 
+    from sparse_llm.bench.suites import Suites
     from sparse_llm.cli.hydra_app import config_folder
-    from sparse_llm.evaluation.bench.suites import Suites
     from sparse_llm.model.config import ModelConfig
 
     recipes = sorted(path.stem for path in (config_folder() / "recipe").glob("*.yaml"))

@@ -11,7 +11,7 @@ from sparse_llm.cli import analyze
 from sparse_llm.cli.failure import fail
 
 if TYPE_CHECKING:
-    from sparse_llm.evaluation.report.runs import Run
+    from sparse_llm.report.runs import Run
 
 _EXAMPLES = """\
 examples:
@@ -47,10 +47,10 @@ def main(argv: Sequence[str]) -> None:
     folders = [folder.expanduser() for folder in arguments.folders]
     output = arguments.output.expanduser() if arguments.output else Path(*folders[: len(folders) == 1], "report")
 
-    from sparse_llm.evaluation.analysis.printable import printable
-    from sparse_llm.evaluation.report.comparison import compare
-    from sparse_llm.evaluation.report.runs import ReportError, read_runs
-    from sparse_llm.evaluation.report.summary import describe
+    from sparse_llm.analysis.printable import printable
+    from sparse_llm.report.comparison import compare
+    from sparse_llm.report.runs import ReportError, read_runs
+    from sparse_llm.report.summary import describe
     from sparse_llm.training.config import defining_keys
 
     try:
@@ -60,7 +60,7 @@ def main(argv: Sequence[str]) -> None:
             _analyze_missing(runs)
         comparison = compare(runs, defining_keys, arguments.within / 100)
 
-        from sparse_llm.evaluation.report.files import write_report
+        from sparse_llm.report.files import write_report
 
         page = write_report(comparison, ", ".join(folder.resolve().name for folder in folders), output)
     except ReportError as error:
@@ -71,8 +71,8 @@ def main(argv: Sequence[str]) -> None:
 
 
 def _analyze_missing(runs: Sequence["Run"]) -> None:
-    from sparse_llm.evaluation.analysis.printable import printable
-    from sparse_llm.evaluation.analysis.record import FILE_NAME, AnalysisError, write_analysis
+    from sparse_llm.analysis.printable import printable
+    from sparse_llm.analysis.record import FILE_NAME, AnalysisError, write_analysis
 
     missing = [run for run in runs if run.wants_analysis]
     for count, run in enumerate(missing, 1):

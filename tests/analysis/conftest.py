@@ -1,6 +1,6 @@
 import pytest
 
-from sparse_llm.evaluation.analysis import speed
+from sparse_llm.analysis import speed
 
 
 @pytest.fixture(autouse=True)

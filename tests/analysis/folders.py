@@ -10,9 +10,9 @@ import torch
 import transformers
 import yaml
 
+from sparse_llm.analysis.record import Analysis, Layer, Piece, Timing, Token, write_analysis
 from sparse_llm.cli.main import main
 from sparse_llm.data.tokenizer import for_transformers, train_tokenizer
-from sparse_llm.evaluation.analysis.record import Analysis, Layer, Piece, Timing, Token, write_analysis
 
 NEURONS = 200
 SCRIPT = "<script>document.title='ran'</script>"

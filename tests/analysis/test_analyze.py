@@ -13,11 +13,11 @@ import transformers
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
 
 import sparse_llm
+from sparse_llm.analysis import speed
+from sparse_llm.analysis.activity import split_batches
+from sparse_llm.analysis.text import pack, passage, token_text
 from sparse_llm.cli.main import main
 from sparse_llm.data.tokenizer import for_transformers, train_tokenizer
-from sparse_llm.evaluation.analysis import speed
-from sparse_llm.evaluation.analysis.activity import split_batches
-from sparse_llm.evaluation.analysis.text import pack, passage, token_text
 from sparse_llm.model.swap import sparse_mlps
 from sparse_llm.ops import adaptive
 from tests.analysis.folders import refusal, stock_model

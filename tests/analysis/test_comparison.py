@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from filelock import FileLock
 
-from sparse_llm.evaluation.report.comparison import compare
-from sparse_llm.evaluation.report.history import read_history
-from sparse_llm.evaluation.report.labels import show
-from sparse_llm.evaluation.report.runs import read_runs
-from sparse_llm.evaluation.report.summary import describe
+from sparse_llm.report.comparison import compare
+from sparse_llm.report.history import read_history
+from sparse_llm.report.labels import show
+from sparse_llm.report.runs import read_runs
+from sparse_llm.report.summary import describe
 from sparse_llm.training.config import defining_keys
 from tests.analysis.folders import NEURONS, write_run
 

@@ -13,8 +13,8 @@ import pytest
 from PIL import Image
 
 from sparse_llm.cli.main import main
-from sparse_llm.evaluation.report.runs import read_runs
-from sparse_llm.evaluation.report.spreadsheets import as_text
+from sparse_llm.report.runs import read_runs
+from sparse_llm.report.spreadsheets import as_text
 from tests.analysis.folders import HOSTILE, NEURONS, SCRIPT, add_analysis, read_csv, refusal, write_run
 from tests.training.runs import TINY, launch, write_documents
 

@@ -5,10 +5,10 @@ import csv
 import pytest
 import torch
 
+from sparse_llm.bench.energy import NoMeter, rapl
+from sparse_llm.bench.race import BenchError, Case, Track, kept_bytes
+from sparse_llm.bench.workloads import synthetic_block
 from sparse_llm.cli.main import main
-from sparse_llm.evaluation.bench.energy import NoMeter, rapl
-from sparse_llm.evaluation.bench.race import BenchError, Case, Track, kept_bytes
-from sparse_llm.evaluation.bench.workloads import synthetic_block
 
 TRACK = Track(torch.device("cpu"), rounds=3, turn_seconds=0)
 

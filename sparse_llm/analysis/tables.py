@@ -6,8 +6,8 @@ from statistics import fmean
 
 from tabulate import tabulate
 
-from sparse_llm.evaluation.analysis.printable import printable, quoted
-from sparse_llm.evaluation.analysis.record import Analysis, Token
+from sparse_llm.analysis.printable import printable, quoted
+from sparse_llm.analysis.record import Analysis, Token
 
 MISSING = "-"
 

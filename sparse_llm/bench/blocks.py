@@ -10,8 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sparse_llm.evaluation.bench.race import BenchError, Case, Contender, kept_bytes
-from sparse_llm.evaluation.bench.workloads import Block
+from sparse_llm.bench.race import BenchError, Case, Contender, kept_bytes
+from sparse_llm.bench.workloads import Block
 from sparse_llm.ops import MlpStats, planned_mlp, sparse_mlp
 from sparse_llm.ops import block as pipeline
 from sparse_llm.ops.backends import open_library

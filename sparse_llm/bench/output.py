@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-from sparse_llm.evaluation.bench.race import BASELINES, Row
+from sparse_llm.bench.race import BASELINES, Row
 
 
 def table(rows: Sequence[Row]) -> str:

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sparse_llm.evaluation.bench.blocks import FORWARD_TOLERANCE
-from sparse_llm.evaluation.bench.race import BenchError, Case, Contender
-from sparse_llm.evaluation.bench.workloads import Block
+from sparse_llm.bench.blocks import FORWARD_TOLERANCE
+from sparse_llm.bench.race import BenchError, Case, Contender
+from sparse_llm.bench.workloads import Block
 from sparse_llm.model.swap import SparseMlp, sparse_mlps, use_kernels
 from sparse_llm.ops import MlpStats
 

@@ -1,10 +1,10 @@
 """The table of runs and the notes beneath it, for the terminal and the page."""
 
-from sparse_llm.evaluation.analysis.printable import printable
-from sparse_llm.evaluation.analysis.tables import MISSING, Table, number
-from sparse_llm.evaluation.report.comparison import Comparison, Setting
-from sparse_llm.evaluation.report.labels import show
-from sparse_llm.evaluation.report.runs import Run
+from sparse_llm.analysis.printable import printable
+from sparse_llm.analysis.tables import MISSING, Table, number
+from sparse_llm.report.comparison import Comparison, Setting
+from sparse_llm.report.labels import show
+from sparse_llm.report.runs import Run
 
 
 def role(comparison: Comparison, setting: Setting, run: Run) -> str:

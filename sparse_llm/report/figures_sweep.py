@@ -8,9 +8,9 @@ from typing import Any
 
 from matplotlib.ticker import NullLocator
 
-from sparse_llm.evaluation.report.chart import GREY, INK, PALETTE, Chart, Picture
-from sparse_llm.evaluation.report.comparison import Comparison, Setting, signature
-from sparse_llm.evaluation.report.labels import L1, SEED, TARGET, show
+from sparse_llm.report.chart import GREY, INK, PALETTE, Chart, Picture
+from sparse_llm.report.comparison import Comparison, Setting, signature
+from sparse_llm.report.labels import L1, SEED, TARGET, show
 
 _MARKERS = "osD^vP"
 _MOST_TICKS = 7

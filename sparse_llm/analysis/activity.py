@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from sparse_llm.evaluation.analysis.record import AnalysisError, Layer
+from sparse_llm.analysis.record import AnalysisError, Layer
 from sparse_llm.model.swap import sparse_mlps
 from sparse_llm.ops import MlpStats
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from sparse_llm.evaluation.analysis.record import Analysis
-from sparse_llm.evaluation.report.chart import BLUE, INK, ORANGE, Chart, Picture, drawable
+from sparse_llm.analysis.record import Analysis
+from sparse_llm.report.chart import BLUE, INK, ORANGE, Chart, Picture, drawable
 
 _TOKENS_AT_EACH_END = 6
 _LONGEST_TOKEN = 18

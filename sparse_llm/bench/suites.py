@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sparse_llm.evaluation.bench.blocks import block_case, kernel_case
-from sparse_llm.evaluation.bench.models import ModelPair
-from sparse_llm.evaluation.bench.race import Case
-from sparse_llm.evaluation.bench.workloads import Block, synthetic_block, synthetic_model
+from sparse_llm.bench.blocks import block_case, kernel_case
+from sparse_llm.bench.models import ModelPair
+from sparse_llm.bench.race import Case
+from sparse_llm.bench.workloads import Block, synthetic_block, synthetic_model
 from sparse_llm.model.config import ModelConfig
 
 _DENSITIES = (0.001, 0.01, 0.03, 0.06, 0.12, 0.4, 1.0)

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sparse_llm.evaluation.analysis.activity import observing, run_layers
+from sparse_llm.analysis.activity import observing, run_layers
 from sparse_llm.model.swap import SparseMlp, sparse_mlps
 from sparse_llm.ops import AdaptiveMlp, MlpStats
 from sparse_llm.ops.hardware import keep_freed_memory

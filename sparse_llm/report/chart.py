@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from sparse_llm.evaluation.analysis.printable import escaped, printable
+from sparse_llm.analysis.printable import escaped, printable
 
 INK, GREY, BLUE, ORANGE = "#1c2430", "#6b7480", "#1f6fb2", "#d9600f"
 PALETTE = (BLUE, ORANGE, "#1a9468", "#b8439a", "#c79a00", "#54aede", "#6f4fc4", "#c8323c", "#7d9b2a", "#8c5a3c")

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from sparse_llm.evaluation.bench.energy import Meter
+from sparse_llm.bench.energy import Meter
 
 BASELINES = ("eager", "compiled")
 Contender = Callable[[], Sequence[Tensor]]

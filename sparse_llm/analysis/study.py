@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sparse_llm.evaluation.analysis.activity import count_activity, split_batches
-from sparse_llm.evaluation.analysis.record import Analysis, AnalysisError, Timing, Token, speed_correlation
-from sparse_llm.evaluation.analysis.speed import hardware, time_layers
-from sparse_llm.evaluation.analysis.text import passage, token_text
+from sparse_llm.analysis.activity import count_activity, split_batches
+from sparse_llm.analysis.record import Analysis, AnalysisError, Timing, Token, speed_correlation
+from sparse_llm.analysis.speed import hardware, time_layers
+from sparse_llm.analysis.text import passage, token_text
 from sparse_llm.ops.backends import resolve_backend
 
 _FREQUENCY_FLOOR = 2**-14  # the paper's

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from sparse_llm.evaluation.analysis.printable import printable
-from sparse_llm.evaluation.report.runs import Run
+from sparse_llm.analysis.printable import printable
+from sparse_llm.report.runs import Run
 
 L1, TARGET, SEED = "sparsity.l1", "sparsity.target", "train.seed"
 

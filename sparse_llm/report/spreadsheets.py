@@ -4,11 +4,11 @@ import csv
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from sparse_llm.evaluation.analysis.printable import printable
-from sparse_llm.evaluation.report.comparison import Comparison
-from sparse_llm.evaluation.report.history import finite
-from sparse_llm.evaluation.report.labels import show
-from sparse_llm.evaluation.report.summary import role, task_names
+from sparse_llm.analysis.printable import printable
+from sparse_llm.report.comparison import Comparison
+from sparse_llm.report.history import finite
+from sparse_llm.report.labels import show
+from sparse_llm.report.summary import role, task_names
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 

@@ -10,8 +10,8 @@ from typing import Any, Literal
 
 import yaml
 
-from sparse_llm.evaluation.analysis.record import FILE_NAME, Analysis, AnalysisError, read_analysis
-from sparse_llm.evaluation.report.history import History, finite, read_history
+from sparse_llm.analysis.record import FILE_NAME, Analysis, AnalysisError, read_analysis
+from sparse_llm.report.history import History, finite, read_history
 
 _RUN_FORMAT = 1
 

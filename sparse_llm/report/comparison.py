@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
-from sparse_llm.evaluation.analysis.printable import printable
-from sparse_llm.evaluation.report.labels import SEED, Labels, show
-from sparse_llm.evaluation.report.runs import Run
+from sparse_llm.analysis.printable import printable
+from sparse_llm.report.labels import SEED, Labels, show
+from sparse_llm.report.runs import Run
 
 DefiningKeys = Callable[[Mapping[str, Any]], Mapping[str, Any]]
 

@@ -6,11 +6,11 @@ from typing import Any
 import matplotlib
 import numpy as np
 
-from sparse_llm.evaluation.analysis.record import Analysis
-from sparse_llm.evaluation.report.chart import INK, PALETTE, Chart, Picture
-from sparse_llm.evaluation.report.comparison import Comparison, signature
-from sparse_llm.evaluation.report.labels import L1, SEED, show
-from sparse_llm.evaluation.report.runs import Run
+from sparse_llm.analysis.record import Analysis
+from sparse_llm.report.chart import INK, PALETTE, Chart, Picture
+from sparse_llm.report.comparison import Comparison, signature
+from sparse_llm.report.labels import L1, SEED, show
+from sparse_llm.report.runs import Run
 
 _DASHES = ("-", "--", ":", "-.")
 _MOST_MARKERS = 24

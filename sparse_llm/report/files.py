@@ -5,13 +5,13 @@ import os
 import re
 from pathlib import Path
 
-from sparse_llm.evaluation.report.chart import report_style
-from sparse_llm.evaluation.report.comparison import Comparison
-from sparse_llm.evaluation.report.figures_analysis import of_analysis
-from sparse_llm.evaluation.report.figures_runs import across_analyses, over_training
-from sparse_llm.evaluation.report.figures_sweep import against_l1
-from sparse_llm.evaluation.report.page import render_page
-from sparse_llm.evaluation.report.spreadsheets import write_spreadsheets
+from sparse_llm.report.chart import report_style
+from sparse_llm.report.comparison import Comparison
+from sparse_llm.report.figures_analysis import of_analysis
+from sparse_llm.report.figures_runs import across_analyses, over_training
+from sparse_llm.report.figures_sweep import against_l1
+from sparse_llm.report.page import render_page
+from sparse_llm.report.spreadsheets import write_spreadsheets
 
 
 def _file_stem(name: str) -> str:

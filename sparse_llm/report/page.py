@@ -9,13 +9,13 @@ import jinja2
 import numpy as np
 
 from sparse_llm import __version__
-from sparse_llm.evaluation.analysis import tables
-from sparse_llm.evaluation.analysis.printable import printable
-from sparse_llm.evaluation.analysis.record import Piece
-from sparse_llm.evaluation.report import summary
-from sparse_llm.evaluation.report.chart import Picture
-from sparse_llm.evaluation.report.comparison import Comparison
-from sparse_llm.evaluation.report.runs import Run
+from sparse_llm.analysis import tables
+from sparse_llm.analysis.printable import printable
+from sparse_llm.analysis.record import Piece
+from sparse_llm.report import summary
+from sparse_llm.report.chart import Picture
+from sparse_llm.report.comparison import Comparison
+from sparse_llm.report.runs import Run
 
 
 @dataclass(frozen=True)
