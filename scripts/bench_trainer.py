@@ -26,8 +26,8 @@ def stock_rate(overrides: list[str], folder: Path, compiled: bool) -> float:
 
     from sparse_llm.cli.hydra_app import run_with_hydra
     from sparse_llm.data import open_corpus, prepare
-    from sparse_llm.model.huggingface import stock_config
     from sparse_llm.ops import bf16_is_fast
+    from sparse_llm.storage.huggingface import stock_config
     from sparse_llm.training.config import Config
 
     configs: list[Config] = []

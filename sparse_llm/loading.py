@@ -8,11 +8,10 @@ import torch
 import yaml
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from sparse_llm.model import pretrained
 from sparse_llm.model.config import ModelError
-from sparse_llm.training import checkpoint_format
+from sparse_llm.storage import checkpoint_format, pretrained
+from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.errors import RunError
-from sparse_llm.training.run_folder import RunFolder
 
 
 def load(

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from sparse_llm.data.durable import write_atomically
+from sparse_llm.durable import write_atomically
 
 FORMAT = 1
 FILE_NAME = "analysis.json"

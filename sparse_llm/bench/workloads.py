@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sparse_llm.model.config import ModelConfig
-from sparse_llm.model.huggingface import stock_config
+from sparse_llm.storage.huggingface import stock_config
 
 _NEURON_SPREAD = 0.6  # of each neuron's own offset, in standard deviations of the scores
 _HEAVY_EVERY = 100

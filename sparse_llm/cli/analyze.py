@@ -114,10 +114,10 @@ def _analyze(arguments: argparse.Namespace) -> "Analysis":
     from sparse_llm.analysis.record import AnalysisError
     from sparse_llm.analysis.study import study
     from sparse_llm.loading import load, locate
-    from sparse_llm.model.pretrained import choose_device
     from sparse_llm.model.swap import use_kernels
     from sparse_llm.ops import KernelError
-    from sparse_llm.training.checkpoint_format import STATE
+    from sparse_llm.storage.checkpoint_format import STATE
+    from sparse_llm.storage.pretrained import choose_device
 
     device = choose_device(arguments.device or {"cpu": "cpu", "cuda": "cuda"}.get(arguments.backend))
     kind = "cuda" if device.type == "cuda" else "cpu"

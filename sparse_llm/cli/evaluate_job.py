@@ -10,9 +10,9 @@ import torch
 from sparse_llm import loading
 from sparse_llm.evaluation.config import HELDOUT
 from sparse_llm.evaluation.results import format_results
+from sparse_llm.storage.result_files import save_results
 from sparse_llm.training.errors import RunError
 from sparse_llm.training.final_eval import write_questions
-from sparse_llm.training.result_files import save_results
 from sparse_llm.training.world import World, join
 
 if TYPE_CHECKING:

@@ -13,7 +13,6 @@ from tqdm import tqdm
 from sparse_llm.data import hub, shards
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.documents import file_documents, file_format, is_empty
-from sparse_llm.data.durable import sync
 from sparse_llm.data.errors import DataError, one_line
 from sparse_llm.data.holdout import Holdout, sample_streamed, text_hash
 from sparse_llm.data.manifest import MANIFEST, TOKENIZER, VALIDATION, Manifest, file_digest, load_manifest, settings_of
@@ -24,6 +23,7 @@ from sparse_llm.data.sample import sample_documents
 from sparse_llm.data.source_file import SourceFile
 from sparse_llm.data.sources import check_unchanged, list_files, with_digest
 from sparse_llm.data.tokenizer import fetch_tokenizer, train_tokenizer
+from sparse_llm.durable import sync
 
 log = logging.getLogger(__name__)
 

@@ -20,8 +20,8 @@ from sparse_llm.evaluation.ranks import Ranks
 from sparse_llm.evaluation.results import FORMAT_VERSION, summarise_scores
 from sparse_llm.evaluation.scorer import Scorer
 from sparse_llm.evaluation.tasks import build_tasks
-from sparse_llm.model import pretrained
 from sparse_llm.model.swap import sparse_mlps
+from sparse_llm.storage import pretrained
 
 _SEED = 1234  # lm-eval's own for numpy and torch; for `random` it is 0
 _BOOTSTRAP_ROUNDS = 100_000

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sparse_llm.data import DataError
-from sparse_llm.data.durable import write_atomically
+from sparse_llm.durable import write_atomically
 from sparse_llm.evaluation.config import EvalError
 
 if TYPE_CHECKING:

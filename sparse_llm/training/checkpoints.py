@@ -10,8 +10,8 @@ import torch.distributed.checkpoint as dcp
 from torch import Tensor
 from torch.distributed.tensor import DTensor
 
-from sparse_llm.data.durable import sync
-from sparse_llm.training.checkpoint_format import checksums, find_damage, root_cause, saved_steps, seal
+from sparse_llm.durable import sync
+from sparse_llm.storage.checkpoint_format import checksums, find_damage, root_cause, saved_steps, seal
 from sparse_llm.training.errors import RunError
 from sparse_llm.training.world import World
 

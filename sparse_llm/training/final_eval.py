@@ -10,12 +10,12 @@ from sparse_llm.data.read_arrow import parquet_documents
 from sparse_llm.evaluation import heldout
 from sparse_llm.evaluation.config import HELDOUT, EvalConfig, EvalError
 from sparse_llm.evaluation.results import format_results
-from sparse_llm.model.pretrained import read_tokenizer
+from sparse_llm.storage.pretrained import read_tokenizer
+from sparse_llm.storage.result_files import save_results
+from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.config import Config
 from sparse_llm.training.errors import RunError
 from sparse_llm.training.learner import compute_dtype
-from sparse_llm.training.result_files import save_results
-from sparse_llm.training.run_folder import RunFolder
 from sparse_llm.training.world import World
 
 

@@ -6,13 +6,12 @@ from pathlib import Path
 
 from tokenizers import Tokenizer
 
-from sparse_llm.model import huggingface
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.transformer import Transformer
-from sparse_llm.training import checkpoint_format
+from sparse_llm.storage import checkpoint_format, huggingface
+from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.errors import RunError
 from sparse_llm.training.parallel import fill_weights
-from sparse_llm.training.run_folder import RunFolder
 
 # The config's key for each property that decides what the weights mean. The activation may change on purpose.
 _SHAPE_KEYS = {

@@ -6,8 +6,8 @@ import time
 from sparse_llm.data import Batch, DataError, Loader
 from sparse_llm.training.checkpoints import Checkpoints
 from sparse_llm.training.errors import RunError, Stopped
-from sparse_llm.training.log import Log
-from sparse_llm.training.metrics import Row, step_row
+from sparse_llm.training.logs.log import Log
+from sparse_llm.training.logs.metrics import Row, step_row
 from sparse_llm.training.optimizer import learning_rate, training_tensors
 from sparse_llm.training.signals import StopRequest
 from sparse_llm.training.start import RunState

@@ -8,17 +8,17 @@ from pathlib import Path
 
 import torch
 
-from sparse_llm.data.durable import fill_atomically
-from sparse_llm.model.huggingface import write_model
-from sparse_llm.training import summary
+from sparse_llm.durable import fill_atomically
+from sparse_llm.storage.huggingface import write_model
+from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.checkpoints import Checkpoints
 from sparse_llm.training.config import Config
 from sparse_llm.training.errors import RankFailure, Stopped
 from sparse_llm.training.final_eval import evaluate_run
-from sparse_llm.training.log import Log
+from sparse_llm.training.logs import summary
+from sparse_llm.training.logs.log import Log
 from sparse_llm.training.loop import Loop
 from sparse_llm.training.parallel import whole
-from sparse_llm.training.run_folder import RunFolder
 from sparse_llm.training.signals import StopRequest
 from sparse_llm.training.start import RunState, begin, resume
 from sparse_llm.training.world import World, join

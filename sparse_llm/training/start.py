@@ -5,16 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from sparse_llm.data import Corpus, open_corpus, prepare
-from sparse_llm.data.durable import fill_atomically
+from sparse_llm.durable import fill_atomically
 from sparse_llm.model.config import ModelConfig
-from sparse_llm.training.checkpoint_format import load_tensors, read_state
+from sparse_llm.storage.checkpoint_format import load_tensors, read_state
+from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.config import Config
 from sparse_llm.training.errors import RunError
 from sparse_llm.training.init_from import Origin, find_origin
 from sparse_llm.training.learner import Learner
 from sparse_llm.training.optimizer import training_tensors
 from sparse_llm.training.parallel import fill_weights
-from sparse_llm.training.run_folder import RunFolder
 from sparse_llm.training.world import World
 
 

@@ -8,8 +8,8 @@ import torch
 from safetensors.torch import load_file, save_file
 
 from sparse_llm.model.config import ModelError
-from sparse_llm.model.huggingface import read_config, read_weights, write_model
 from sparse_llm.model.transformer import Transformer
+from sparse_llm.storage.huggingface import read_config, read_weights, write_model
 from tests.model.test_transformer import CONFIG, build, random_tokens, relative_error
 
 STOCK = """

@@ -123,7 +123,7 @@ def launch(*arguments: str, ranks: int = 1, prepare=None, env=None) -> Ended:
 
 def after_step(step: int, action, rank: int = 0) -> None:
     """For `prepare`: one rank calls `action` once, when it has logged `step` or, resuming past it, a later one."""
-    from sparse_llm.training.log import Log
+    from sparse_llm.training.logs.log import Log
 
     write = Log.write
 

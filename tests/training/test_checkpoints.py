@@ -14,9 +14,9 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 
-from sparse_llm.model.huggingface import read_weights
 from sparse_llm.model.transformer import Transformer
-from sparse_llm.training import checkpoint_format as stored
+from sparse_llm.storage import checkpoint_format as stored
+from sparse_llm.storage.huggingface import read_weights
 from sparse_llm.training.errors import RunError
 from tests.training.runs import after_step, assert_identical, assert_same_curve, launch, refusal
 

@@ -12,9 +12,9 @@ import pytest
 import torch
 
 from sparse_llm.cli.main import main
-from sparse_llm.training.metrics import MetricsFile
-from sparse_llm.training.progress import Progress
-from sparse_llm.training.run_folder import RunFolder
+from sparse_llm.storage.run_folder import RunFolder
+from sparse_llm.training.logs.metrics import MetricsFile
+from sparse_llm.training.logs.progress import Progress
 from sparse_llm.training.signals import StopRequest
 from tests.data.hub_server import HubServer
 from tests.training.runs import (

@@ -8,10 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from sparse_llm.model.huggingface import _stock_name, _swap_layout, write_model
-from sparse_llm.training import metrics
+from sparse_llm.storage.huggingface import _stock_name, _swap_layout, write_model
 from sparse_llm.training.errors import RunError
 from sparse_llm.training.learner import Learner
+from sparse_llm.training.logs import metrics
 from sparse_llm.training.optimizer import learning_rate
 from sparse_llm.training.parallel import fill_weights
 from sparse_llm.training.world import World

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from sparse_llm.data.durable import sync
+from sparse_llm.durable import sync
 from sparse_llm.training.learner import Learner, Outcome
 
 Row = dict[str, Any]

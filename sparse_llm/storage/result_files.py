@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from sparse_llm.data.durable import write_atomically
+from sparse_llm.durable import write_atomically
 
 
 def save_results(results: dict[str, Any], path: Path, insist: bool = False) -> str:

@@ -13,7 +13,7 @@ import torch
 import torch.distributed.checkpoint as dcp
 from torch import Tensor
 
-from sparse_llm.data.durable import sync
+from sparse_llm.durable import sync
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.transformer import Transformer
 from sparse_llm.training.errors import RunError

@@ -5,7 +5,7 @@ import time
 
 from tqdm import tqdm
 
-from sparse_llm.training.metrics import Row
+from sparse_llm.training.logs.metrics import Row
 
 _SECONDS_BETWEEN_LINES = 10
 

@@ -6,8 +6,8 @@ import sys
 from collections import deque
 from pathlib import Path
 
+from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.learner import Learner
-from sparse_llm.training.run_folder import RunFolder
 
 
 def opening(learner: Learner, folder: RunFolder) -> str:

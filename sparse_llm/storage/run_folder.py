@@ -9,8 +9,8 @@ import yaml
 from filelock import FileLock, Timeout
 
 from sparse_llm import __version__
-from sparse_llm.data.durable import write_atomically
-from sparse_llm.training.checkpoint_format import saved_steps
+from sparse_llm.durable import write_atomically
+from sparse_llm.storage.checkpoint_format import saved_steps
 from sparse_llm.training.config import Config, defining_keys
 from sparse_llm.training.errors import RunError
 

@@ -14,13 +14,13 @@ from safetensors.torch import load_file
 from torch import Tensor
 from transformers import GenerationConfig, PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
 
-from sparse_llm.model import paper_checkpoints
 from sparse_llm.model.config import ModelError
-from sparse_llm.model.huggingface import _stock_name, _swap_layout, stock_config
 from sparse_llm.model.swap import use_kernels
 from sparse_llm.model.transformer import Transformer
 from sparse_llm.ops import KernelError, bf16_is_fast
 from sparse_llm.ops.backends import BACKENDS
+from sparse_llm.storage import paper_checkpoints
+from sparse_llm.storage.huggingface import _stock_name, _swap_layout, stock_config
 
 logger = logging.getLogger(__name__)
 

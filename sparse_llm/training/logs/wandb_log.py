@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from sparse_llm.training.config import Config
-from sparse_llm.training.metrics import Row
+from sparse_llm.training.logs.metrics import Row
 
 _CONNECT_SECONDS = 30
 _UPLOAD_SECONDS = 120  # at the end; by default wandb waits for ever

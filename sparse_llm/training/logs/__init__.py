@@ -1,0 +1,1 @@
+"""What a run tells: on the screen, in metrics.jsonl and to wandb."""
