@@ -11,12 +11,12 @@ from sparse_llm.data.decoding import read_text
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.listing import format_of
 from sparse_llm.data.network import Network
+from sparse_llm.data.pinning import list_files
 from sparse_llm.data.read_arrow import arrow_documents, parquet_documents
 from sparse_llm.data.read_csv import csv_documents
 from sparse_llm.data.read_json import json_documents
 from sparse_llm.data.read_plain import plain_documents
 from sparse_llm.data.source_file import SourceFile
-from sparse_llm.data.sources import list_files
 
 log = logging.getLogger(__name__)
 

@@ -18,10 +18,10 @@ from sparse_llm.data.holdout import Holdout, sample_streamed, text_hash
 from sparse_llm.data.manifest import MANIFEST, TOKENIZER, VALIDATION, Manifest, file_digest, load_manifest, settings_of
 from sparse_llm.data.network import Network
 from sparse_llm.data.order import Order, count_pieces, no_training_text
+from sparse_llm.data.pinning import check_unchanged, list_files, with_digest
 from sparse_llm.data.row_groups import RowGroups
 from sparse_llm.data.sample import sample_documents
 from sparse_llm.data.source_file import SourceFile
-from sparse_llm.data.sources import check_unchanged, list_files, with_digest
 from sparse_llm.data.tokenizer import fetch_tokenizer, train_tokenizer
 from sparse_llm.durable import sync
 
