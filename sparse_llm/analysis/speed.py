@@ -13,7 +13,7 @@ from torch import Tensor
 from sparse_llm.analysis.activity import observing, run_layers
 from sparse_llm.model.swap import SparseMlp, sparse_mlps
 from sparse_llm.ops import AdaptiveMlp, MlpStats
-from sparse_llm.ops.hardware import keep_freed_memory
+from sparse_llm.ops.native.hardware import keep_freed_memory
 from sparse_llm.ops.plan import sized_plan
 
 Block = Callable[[], Tensor]

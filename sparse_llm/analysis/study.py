@@ -11,7 +11,7 @@ from sparse_llm.analysis.activity import count_activity, split_batches
 from sparse_llm.analysis.record import Analysis, AnalysisError, Timing, Token, speed_correlation
 from sparse_llm.analysis.speed import hardware, time_layers
 from sparse_llm.analysis.text import passage, token_text
-from sparse_llm.ops.backends import resolve_backend
+from sparse_llm.ops.native.backends import resolve_backend
 
 _FREQUENCY_FLOOR = 2**-14  # the paper's
 _FEWEST_OCCURRENCES = 8  # in a short text that floor alone would rank tokens seen once

@@ -13,10 +13,10 @@ from torch import Tensor
 from sparse_llm.bench.race import BenchError, Case, Contender, kept_bytes
 from sparse_llm.bench.workloads import Block
 from sparse_llm.ops import MlpStats, planned_mlp, sparse_mlp
-from sparse_llm.ops import block as pipeline
-from sparse_llm.ops.backends import open_library
-from sparse_llm.ops.check import check_kernels
-from sparse_llm.ops.library import Argument, Kernels
+from sparse_llm.ops.native import block as pipeline
+from sparse_llm.ops.native.backends import open_library
+from sparse_llm.ops.native.check import check_kernels
+from sparse_llm.ops.native.library import Argument, Kernels
 from sparse_llm.ops.plan import sized_plan
 
 _CACHE_BYTES = 256 * 2**20  # well above the cache that a few cores, or a GPU, can use

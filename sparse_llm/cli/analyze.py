@@ -157,8 +157,8 @@ def _read_text(arguments: argparse.Namespace, found: "Location", limit: int) -> 
     from sparse_llm.analysis.record import AnalysisError
     from sparse_llm.analysis.text import pack
     from sparse_llm.data import read_documents
+    from sparse_llm.data.formats.read_arrow import parquet_documents
     from sparse_llm.data.manifest import VALIDATION
-    from sparse_llm.data.read_arrow import parquet_documents
     from sparse_llm.loading import load_tokenizer
 
     if arguments.text:

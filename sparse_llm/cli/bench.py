@@ -86,8 +86,8 @@ def _run(arguments: argparse.Namespace) -> None:
     from sparse_llm.bench import energy, output
     from sparse_llm.bench.race import Track
     from sparse_llm.ops import bf16_is_fast
-    from sparse_llm.ops.backends import resolve_backend
-    from sparse_llm.ops.hardware import cpu_isa
+    from sparse_llm.ops.native.backends import resolve_backend
+    from sparse_llm.ops.native.hardware import cpu_isa
 
     on_gpu = torch.cuda.is_available() if arguments.device is None else arguments.device == "cuda"
     if on_gpu and not torch.cuda.is_available():

@@ -46,8 +46,8 @@ def main(argv: Sequence[str]) -> None:
 def _build(arch: str | None) -> None:
     import torch
 
-    from sparse_llm.ops.cpu import open_cpu
-    from sparse_llm.ops.cuda import architecture_for, build_cuda, check_architecture
+    from sparse_llm.ops.native.cpu import open_cpu
+    from sparse_llm.ops.native.cuda import architecture_for, build_cuda, check_architecture
 
     if arch is None:
         print(f"cpu: {open_cpu().path}", flush=True)
@@ -62,7 +62,7 @@ def _build(arch: str | None) -> None:
 def _describe(device: "torch.device") -> str:
     import torch
 
-    from sparse_llm.ops.cuda import driver_release, find_toolkit
+    from sparse_llm.ops.native.cuda import driver_release, find_toolkit
 
     if device.type == "cpu":
         return str(torch.cpu.get_capabilities().get("cpu_name") or platform.machine())
@@ -75,8 +75,8 @@ def _check(backend: str | None) -> bool:
     import torch
 
     from sparse_llm.ops import KernelError
-    from sparse_llm.ops.backends import open_unchecked
-    from sparse_llm.ops.check import check_kernels
+    from sparse_llm.ops.native.backends import open_unchecked
+    from sparse_llm.ops.native.check import check_kernels
 
     backend = backend or ("cuda" if torch.cuda.is_available() else "cpu")
     if backend == "cuda" and not torch.cuda.is_available():

@@ -8,9 +8,9 @@ from sparse_llm.data.errors import DataError
 
 if TYPE_CHECKING:
     from sparse_llm.data.corpus import Corpus, open_corpus
-    from sparse_llm.data.documents import read_documents
-    from sparse_llm.data.loader import Batch, Loader
+    from sparse_llm.data.formats.documents import read_documents
     from sparse_llm.data.preparation import prepare
+    from sparse_llm.data.stream.loader import Batch, Loader
 
 __all__ = [
     "RESUME_FREE_KEYS",

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.listing import FORMATS, entries, is_url, local_files
+from sparse_llm.data.sources.listing import FORMATS, entries, is_url, local_files
 
 # These never change the tokens, so a run may resume with other values.
 RESUME_FREE_KEYS = ("endpoint", "retries", "backoff", "timeout", "connections", "prefetch")

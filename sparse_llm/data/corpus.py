@@ -12,13 +12,13 @@ from tokenizers import Tokenizer
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
+from sparse_llm.data.formats.read_arrow import parquet_documents
+from sparse_llm.data.formats.row_groups import RowGroups
 from sparse_llm.data.holdout import text_hash
-from sparse_llm.data.loader import Loader, Packer, Share
 from sparse_llm.data.manifest import FORMAT_VERSION, TOKENIZER, VALIDATION, load_manifest
-from sparse_llm.data.network import Network
-from sparse_llm.data.order import Order, count_lanes
-from sparse_llm.data.read_arrow import parquet_documents
-from sparse_llm.data.row_groups import RowGroups
+from sparse_llm.data.sources.network import Network
+from sparse_llm.data.stream.loader import Loader, Packer, Share
+from sparse_llm.data.stream.order import Order, count_lanes
 from sparse_llm.data.tokenizer import for_transformers
 
 if TYPE_CHECKING:

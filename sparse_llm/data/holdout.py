@@ -5,9 +5,9 @@ import math
 
 import xxhash
 
-from sparse_llm.data.documents import is_empty
-from sparse_llm.data.row_groups import RowGroups
-from sparse_llm.data.source_file import SourceFile
+from sparse_llm.data.formats.documents import is_empty
+from sparse_llm.data.formats.row_groups import RowGroups
+from sparse_llm.data.sources.source_file import SourceFile
 
 MAX_SHARE = 0.02
 _SAMPLED_GROUPS = 8

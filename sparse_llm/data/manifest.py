@@ -9,8 +9,8 @@ import xxhash
 
 from sparse_llm.data.config import RESUME_FREE_KEYS, DataConfig
 from sparse_llm.data.errors import DataError, one_line
-from sparse_llm.data.listing import entries, is_url
-from sparse_llm.data.source_file import SourceFile
+from sparse_llm.data.sources.listing import entries, is_url
+from sparse_llm.data.sources.source_file import SourceFile
 
 FORMAT_VERSION = 1
 MANIFEST = "corpus.json"

@@ -10,18 +10,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from tqdm import tqdm
 
-from sparse_llm.data import hub, shards
 from sparse_llm.data.config import DataConfig
-from sparse_llm.data.documents import file_documents, file_format, is_empty
 from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.formats import shards
+from sparse_llm.data.formats.documents import file_documents, file_format, is_empty
+from sparse_llm.data.formats.row_groups import RowGroups
 from sparse_llm.data.holdout import Holdout, sample_streamed, text_hash
 from sparse_llm.data.manifest import MANIFEST, TOKENIZER, VALIDATION, Manifest, file_digest, load_manifest, settings_of
-from sparse_llm.data.network import Network
-from sparse_llm.data.order import Order, count_pieces, no_training_text
-from sparse_llm.data.pinning import check_unchanged, list_files, with_digest
-from sparse_llm.data.row_groups import RowGroups
 from sparse_llm.data.sample import sample_documents
-from sparse_llm.data.source_file import SourceFile
+from sparse_llm.data.sources import hub
+from sparse_llm.data.sources.network import Network
+from sparse_llm.data.sources.pinning import check_unchanged, list_files, with_digest
+from sparse_llm.data.sources.source_file import SourceFile
+from sparse_llm.data.stream.order import Order, count_pieces, no_training_text
 from sparse_llm.data.tokenizer import fetch_tokenizer, train_tokenizer
 from sparse_llm.durable import sync
 

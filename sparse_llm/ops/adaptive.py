@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from sparse_llm.ops.backends import resolve_backend
 from sparse_llm.ops.dense import MlpStats, activate, dense_mlp, gated
 from sparse_llm.ops.mlp import can_read_counts, compute_dtype, planned_mlp, sparse_mlp
+from sparse_llm.ops.native.backends import resolve_backend
 from sparse_llm.ops.plan import Plan, paying_nonzeros, sized_plan, worth_calling
 
 _MEMORY_TOKENS = 64  # single tokens differ tenfold, so decoding goes by a mean over about this many

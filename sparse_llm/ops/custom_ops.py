@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sparse_llm.ops import block
-from sparse_llm.ops.backends import open_library
-from sparse_llm.ops.library import Hybrid, Kernels
+from sparse_llm.ops.native import block
+from sparse_llm.ops.native.backends import open_library
+from sparse_llm.ops.native.library import Hybrid, Kernels
 
 
 def _packed(tensor: Tensor) -> Tensor:

@@ -10,9 +10,9 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-from sparse_llm.ops.backends import resolve_backend
 from sparse_llm.ops.custom_ops import infer, mlp_infer, mlp_train
 from sparse_llm.ops.dense import MlpStats, dense_mlp
+from sparse_llm.ops.native.backends import resolve_backend
 from sparse_llm.ops.plan import Plan, paying_nonzeros, sized_plan, worth_calling
 
 _PROBE_TOKENS, _PROBE_NEURONS = 16, 1024

@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
-from sparse_llm.ops.backends import resolve_backend
-from sparse_llm.ops.build import KernelError
-from sparse_llm.ops.hardware import bf16_is_fast, cpu_has
-from sparse_llm.ops.library import TILE
+from sparse_llm.ops.native.backends import resolve_backend
+from sparse_llm.ops.native.build import KernelError
+from sparse_llm.ops.native.hardware import bf16_is_fast, cpu_has
+from sparse_llm.ops.native.library import TILE
 
 # Few distinct sizes, and a margin before any change, because torch.compile compiles each plan anew.
 _TILE_SLOTS = (32, 64, 128, TILE + 1)

@@ -18,7 +18,7 @@ from sparse_llm.model.config import ModelError
 from sparse_llm.model.swap import use_kernels
 from sparse_llm.model.transformer import Transformer
 from sparse_llm.ops import KernelError, bf16_is_fast
-from sparse_llm.ops.backends import BACKENDS
+from sparse_llm.ops.native.backends import BACKENDS
 from sparse_llm.storage import paper_checkpoints
 from sparse_llm.storage.huggingface import _stock_name, _swap_layout, stock_config
 

@@ -5,8 +5,8 @@ import shlex
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from sparse_llm.data.formats.read_arrow import parquet_documents
 from sparse_llm.data.manifest import VALIDATION
-from sparse_llm.data.read_arrow import parquet_documents
 from sparse_llm.evaluation import heldout
 from sparse_llm.evaluation.config import HELDOUT, EvalConfig, EvalError
 from sparse_llm.evaluation.results import format_results

@@ -13,7 +13,7 @@ import torch.distributed as dist
 from sparse_llm.data import DataError
 from sparse_llm.model.config import ModelError
 from sparse_llm.ops import KernelError
-from sparse_llm.ops.hardware import keep_freed_memory
+from sparse_llm.ops.native.hardware import keep_freed_memory
 from sparse_llm.training.errors import RunError
 
 T = TypeVar("T")

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import torch
 
-from sparse_llm.ops.build import SOURCES, build_library
-from sparse_llm.ops.cpu import find_compiler
-from sparse_llm.ops.cuda import GEMMS, find_cutlass, find_toolkit, fixed_route
-from sparse_llm.ops.library import Library
+from sparse_llm.ops.native.build import SOURCES, build_library
+from sparse_llm.ops.native.cpu import find_compiler
+from sparse_llm.ops.native.cuda import GEMMS, find_cutlass, find_toolkit, fixed_route
+from sparse_llm.ops.native.library import Library
 
 EMULATOR = Path(__file__).with_name("emulator")
 _COMMON = ["-std=c++17", "-shared", "-fPIC", "-fvisibility=hidden", "-fno-strict-aliasing", "-U_FORTIFY_SOURCE"]

@@ -12,9 +12,9 @@ import pytest
 import torch
 
 from sparse_llm.ops import KernelError
-from sparse_llm.ops.build import SOURCES
-from sparse_llm.ops.cuda import ARCHITECTURES, build_cuda
-from sparse_llm.ops.library import Kernels, Library, Twell
+from sparse_llm.ops.native.build import SOURCES
+from sparse_llm.ops.native.cuda import ARCHITECTURES, build_cuda
+from sparse_llm.ops.native.library import Kernels, Library, Twell
 from tests.ops.targets import require_cutlass, unavailable
 
 pytestmark = pytest.mark.slow

@@ -8,10 +8,11 @@ from functools import partial
 import pytest
 import torch
 
-from sparse_llm.ops import KernelError, Plan, backends, planned_mlp
-from sparse_llm.ops.build import SOURCES
-from sparse_llm.ops.cpu import find_compiler
-from sparse_llm.ops.library import Kernels
+from sparse_llm.ops import KernelError, Plan, planned_mlp
+from sparse_llm.ops.native import backends
+from sparse_llm.ops.native.build import SOURCES
+from sparse_llm.ops.native.cpu import find_compiler
+from sparse_llm.ops.native.library import Kernels
 from tests.cuda.emulated import EMULATOR, cute_includes, open_emulated
 from tests.ops.reference import assert_exact, evaluate, make_inputs
 from tests.ops.sanitized import run_sanitized

@@ -6,10 +6,11 @@ import pytest
 import torch
 
 from sparse_llm.cli.main import main
-from sparse_llm.ops import KernelError, backends, cuda
-from sparse_llm.ops.check import passing_routes
-from sparse_llm.ops.library import Kernels
-from sparse_llm.ops.routes import FastestRoute
+from sparse_llm.ops import KernelError
+from sparse_llm.ops.native import backends, cuda
+from sparse_llm.ops.native.check import passing_routes
+from sparse_llm.ops.native.library import Kernels
+from sparse_llm.ops.native.routes import FastestRoute
 from tests.cuda.emulated import open_emulated
 from tests.ops.targets import CPU
 

@@ -14,8 +14,9 @@ import pyarrow.parquet as pq
 import pytest
 import zstandard
 
-from sparse_llm.data import DataError, decoding, read_arrow, read_csv, read_documents, read_json, read_plain
+from sparse_llm.data import DataError, read_documents
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
+from sparse_llm.data.formats import decoding, read_arrow, read_csv, read_json, read_plain
 from tests.data.hub_server import parquet_bytes
 
 TEXTS = ["Café “crème”, 5 €; a|b", 'two\n\nparagraphs, "quoted"\tand a tab', "NA", "null", "007", "2024-01-02", " pad "]

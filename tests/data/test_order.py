@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from sparse_llm.data import DataError
-from sparse_llm.data.order import permutation
+from sparse_llm.data.stream.order import permutation
 from tests.data.corpora import (
     documents_by_lane,
     first_epoch,

@@ -18,7 +18,8 @@ from omegaconf import OmegaConf
 from tokenizers import Tokenizer, models, pre_tokenizers, processors
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
 
-from sparse_llm.data import RESUME_FREE_KEYS, DataConfig, DataError, preparation, shards
+from sparse_llm.data import RESUME_FREE_KEYS, DataConfig, DataError, preparation
+from sparse_llm.data.formats import shards
 from tests.data.corpora import first_epoch, make_corpus, numbered_texts, stack, take, write_jsonl
 from tests.data.hub_server import parquet_bytes
 
@@ -197,7 +198,7 @@ def test_streaming_finds_the_text_among_nested_columns_and_empty_row_groups(tmp_
 def test_a_corpus_of_many_shards_with_several_row_groups_a_piece(tmp_path, files, monkeypatch):
     monkeypatch.setattr(shards, "_LOOK_AHEAD_CHARS", 2000)
     monkeypatch.setattr(shards, "_GROUPS", 16)
-    monkeypatch.setattr("sparse_llm.data.order._TARGET_PIECES", 20)
+    monkeypatch.setattr("sparse_llm.data.stream.order._TARGET_PIECES", 20)
     corpus = make_corpus(tmp_path / "data", files=str(files))
     assert len(list(tmp_path.glob("data/train-*"))) > 3
     assert sorted(first_epoch(corpus)[:196] + corpus.validation_texts(100)) == sorted(TEXTS)

@@ -10,7 +10,8 @@ import pytest
 import torch
 from huggingface_hub import constants
 
-from sparse_llm.data import DataConfig, DataError, network, open_corpus, read_documents
+from sparse_llm.data import DataConfig, DataError, open_corpus, read_documents
+from sparse_llm.data.sources import network
 from tests.data.corpora import first_epoch, make_corpus, numbered_texts, stack, take, take_on_ranks
 from tests.data.hub_server import FAULTS, parquet_bytes
 

@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from sparse_llm.ops.cpu import find_compiler
+from sparse_llm.ops.native.cpu import find_compiler
 from tests.ops.targets import unavailable
 
 

@@ -8,11 +8,12 @@ from pathlib import Path
 import pytest
 import torch
 
-from sparse_llm.ops import KernelError, backends
-from sparse_llm.ops.cpu import ISA_FLAGS, build_cpu, find_compiler
-from sparse_llm.ops.cuda import find_cutlass, find_toolkit, fixed_route, open_cuda
-from sparse_llm.ops.hardware import CPU_ISAS, cpu_has
-from sparse_llm.ops.library import Library
+from sparse_llm.ops import KernelError
+from sparse_llm.ops.native import backends
+from sparse_llm.ops.native.cpu import ISA_FLAGS, build_cpu, find_compiler
+from sparse_llm.ops.native.cuda import find_cutlass, find_toolkit, fixed_route, open_cuda
+from sparse_llm.ops.native.hardware import CPU_ISAS, cpu_has
+from sparse_llm.ops.native.library import Library
 from tests.cuda.emulated import open_emulated
 
 CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)

@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from sparse_llm.ops import KernelError
-from sparse_llm.ops.build import build_library
-from sparse_llm.ops.cpu import ISA_FLAGS, build_cpu, find_compiler
-from sparse_llm.ops.hardware import cpu_isa
+from sparse_llm.ops.native.build import build_library
+from sparse_llm.ops.native.cpu import ISA_FLAGS, build_cpu, find_compiler
+from sparse_llm.ops.native.hardware import cpu_isa
 from tests.ops.targets import unavailable
 
 

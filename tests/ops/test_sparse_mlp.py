@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from sparse_llm.ops import Plan, planned_mlp, sparse_mlp
-from sparse_llm.ops.backends import open_library
+from sparse_llm.ops.native.backends import open_library
 from tests.ops.reference import TOLERANCE, assert_exact, evaluate, exact_block, make_inputs
 
 both_blocks = pytest.mark.parametrize("gated", [True, False], ids=["gated", "plain"])

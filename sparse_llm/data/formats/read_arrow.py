@@ -7,10 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from sparse_llm.data.columns import find_column
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
-from sparse_llm.data.decoding import too_long
 from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.formats.columns import find_column
+from sparse_llm.data.formats.decoding import too_long
 
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.null())
 

@@ -7,7 +7,7 @@ import platform
 
 import torch
 
-from sparse_llm.ops.build import KernelError
+from sparse_llm.ops.native.build import KernelError
 
 # Best first. Each has the processor features that it needs, by torch's names.
 CPU_ISAS = {

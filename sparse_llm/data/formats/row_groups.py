@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.network import Network
-from sparse_llm.data.pinning import check_local_file
-from sparse_llm.data.read_arrow import arrow_errors, as_text, text_field
-from sparse_llm.data.source_file import SourceFile
+from sparse_llm.data.formats.read_arrow import arrow_errors, as_text, text_field
+from sparse_llm.data.sources.network import Network
+from sparse_llm.data.sources.pinning import check_local_file
+from sparse_llm.data.sources.source_file import SourceFile
 
 _TAIL_BYTES = 1 << 16
 _SMALL_FOOTER_BYTES = 1 << 17

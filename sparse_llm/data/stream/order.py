@@ -13,8 +13,8 @@ import pyarrow as pa
 import xxhash
 
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.row_groups import Fetched, RowGroups
-from sparse_llm.data.source_file import SourceFile
+from sparse_llm.data.formats.row_groups import Fetched, RowGroups
+from sparse_llm.data.sources.source_file import SourceFile
 
 _TARGET_PIECES = 4096
 _MAX_PIECE_BYTES = 256 << 20

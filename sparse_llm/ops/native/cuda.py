@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import torch
 
-from sparse_llm.ops.build import SOURCES, KernelError, build_library, compiler_version
-from sparse_llm.ops.library import Library, Route
+from sparse_llm.ops.native.build import SOURCES, KernelError, build_library, compiler_version
+from sparse_llm.ops.native.library import Library, Route
 
 ARCHITECTURES = ("80", "89", "90a", "100", "120")
 GEMMS = ("mma.sync", "wgmma")

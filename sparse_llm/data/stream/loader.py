@@ -11,9 +11,9 @@ import torch
 from tokenizers import Tokenizer
 
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.lane import Lane, Position
-from sparse_llm.data.network import POLL_SECONDS, Stopped
-from sparse_llm.data.order import Order
+from sparse_llm.data.sources.network import POLL_SECONDS, Stopped
+from sparse_llm.data.stream.lane import Lane, Position
+from sparse_llm.data.stream.order import Order
 
 # One call to the tokenizer: enough text to keep its threads busy, little enough for `close` to be prompt.
 _MIN_CALL_TOKENS = 1 << 16

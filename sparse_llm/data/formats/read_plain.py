@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
-from sparse_llm.data.decoding import split_lines, too_long
+from sparse_llm.data.formats.decoding import split_lines, too_long
 
 
 def plain_documents(chunks: Iterable[str], name: str, unit: str) -> Iterator[str]:

@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice, product
 
-from sparse_llm.data.columns import find_column, same_name
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
-from sparse_llm.data.decoding import split_lines, too_long
 from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.formats.columns import find_column, same_name
+from sparse_llm.data.formats.decoding import split_lines, too_long
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sparse_llm.data.source_file import SourceFile
+from sparse_llm.data.sources.source_file import SourceFile
 
 SCHEMA = pa.schema([("text", pa.large_string())])
 

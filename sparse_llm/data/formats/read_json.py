@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from sparse_llm.data.columns import find_column
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
-from sparse_llm.data.decoding import too_long
 from sparse_llm.data.errors import DataError
+from sparse_llm.data.formats.columns import find_column
+from sparse_llm.data.formats.decoding import too_long
 
 # Files joined with `cat` carry byte-order marks between records.
 _GAP = re.compile(r"[\s\ufeff\x1a]*")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sparse_llm.ops.library import TILE, Hybrid, Kernels, Transposed, Twell
+from sparse_llm.ops.native.library import TILE, Hybrid, Kernels, Transposed, Twell
 
 
 class Weights(NamedTuple):

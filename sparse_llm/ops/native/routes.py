@@ -9,8 +9,8 @@ import torch
 from filelock import FileLock
 from torch import Tensor
 
-from sparse_llm.ops.block import empty_twell, run_gate
-from sparse_llm.ops.library import TILE, Kernels, Library
+from sparse_llm.ops.native.block import empty_twell, run_gate
+from sparse_llm.ops.native.library import TILE, Kernels, Library
 
 _BLOCK_TOKENS = 128
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sparse_llm.ops.build import KernelError
+from sparse_llm.ops.native.build import KernelError
 
 TILE = 256
 _DTYPE_CODES = {torch.float32: 0, torch.bfloat16: 1}

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sparse_llm.data.documents import is_empty
+from sparse_llm.data.formats.documents import is_empty
 from sparse_llm.data.holdout import text_hash
-from sparse_llm.data.network import Stopped, in_background
-from sparse_llm.data.order import Block, Order, no_training_text
+from sparse_llm.data.sources.network import Stopped, in_background
+from sparse_llm.data.stream.order import Block, Order, no_training_text
 
 _STRINGS_AT_ONCE = 32
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from urllib.parse import quote
 
-from sparse_llm.data.network import without_secrets
+from sparse_llm.data.sources.network import without_secrets
 
 
 @dataclass(frozen=True)

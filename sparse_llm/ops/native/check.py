@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sparse_llm.ops import block
-from sparse_llm.ops.build import KernelError
-from sparse_llm.ops.library import TILE, Hybrid, Kernels, Library, Twell
+from sparse_llm.ops.native import block
+from sparse_llm.ops.native.build import KernelError
+from sparse_llm.ops.native.library import TILE, Hybrid, Kernels, Library, Twell
 
 TOLERANCE = {torch.float32: 1e-4, torch.bfloat16: 2e-2}
 _SLOTS, _L1_WEIGHT = 32, 0.5

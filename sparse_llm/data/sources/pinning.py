@@ -8,12 +8,12 @@ from typing import Any
 import httpx2
 import xxhash
 
-from sparse_llm.data import hub
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.listing import entries, is_url, local_files
-from sparse_llm.data.network import Network
-from sparse_llm.data.source_file import SourceFile
+from sparse_llm.data.sources import hub
+from sparse_llm.data.sources.listing import entries, is_url, local_files
+from sparse_llm.data.sources.network import Network
+from sparse_llm.data.sources.source_file import SourceFile
 
 log = logging.getLogger(__name__)
 

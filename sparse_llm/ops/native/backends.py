@@ -6,12 +6,12 @@ import runpy
 
 import torch
 
-from sparse_llm.ops.build import SOURCES, KernelError
-from sparse_llm.ops.check import passing_routes
-from sparse_llm.ops.cpu import open_cpu
-from sparse_llm.ops.cuda import open_cuda
-from sparse_llm.ops.library import Library
-from sparse_llm.ops.routes import FastestRoute
+from sparse_llm.ops.native.build import SOURCES, KernelError
+from sparse_llm.ops.native.check import passing_routes
+from sparse_llm.ops.native.cpu import open_cpu
+from sparse_llm.ops.native.cuda import open_cuda
+from sparse_llm.ops.native.library import Library
+from sparse_llm.ops.native.routes import FastestRoute
 
 BACKENDS = ("auto", "dense", "cpu", "cuda", "cuda-emulated")
 

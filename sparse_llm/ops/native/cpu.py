@@ -10,9 +10,9 @@ from pathlib import Path
 
 import torch
 
-from sparse_llm.ops.build import SOURCES, KernelError, build_library, compiler_version
-from sparse_llm.ops.hardware import cpu_has, cpu_isa
-from sparse_llm.ops.library import Library
+from sparse_llm.ops.native.build import SOURCES, KernelError, build_library, compiler_version
+from sparse_llm.ops.native.hardware import cpu_has, cpu_isa
+from sparse_llm.ops.native.library import Library
 
 _AVX512 = ["-DSL_AVX512", "-mavx512f", "-mavx512bw", "-mavx512vl", "-mfma"]
 # Named features and not -march=native: a cluster's unlike nodes often share one cache.

@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from sparse_llm.data.config import DataConfig
-from sparse_llm.data.decoding import read_text
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.listing import format_of
-from sparse_llm.data.network import Network
-from sparse_llm.data.pinning import list_files
-from sparse_llm.data.read_arrow import arrow_documents, parquet_documents
-from sparse_llm.data.read_csv import csv_documents
-from sparse_llm.data.read_json import json_documents
-from sparse_llm.data.read_plain import plain_documents
-from sparse_llm.data.source_file import SourceFile
+from sparse_llm.data.formats.decoding import read_text
+from sparse_llm.data.formats.read_arrow import arrow_documents, parquet_documents
+from sparse_llm.data.formats.read_csv import csv_documents
+from sparse_llm.data.formats.read_json import json_documents
+from sparse_llm.data.formats.read_plain import plain_documents
+from sparse_llm.data.sources.listing import format_of
+from sparse_llm.data.sources.network import Network
+from sparse_llm.data.sources.pinning import list_files
+from sparse_llm.data.sources.source_file import SourceFile
 
 log = logging.getLogger(__name__)
 

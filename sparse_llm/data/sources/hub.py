@@ -8,9 +8,9 @@ from fsspec.utils import glob_translate
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.listing import data_files
-from sparse_llm.data.network import Network
-from sparse_llm.data.source_file import SourceFile
+from sparse_llm.data.sources.listing import data_files
+from sparse_llm.data.sources.network import Network
+from sparse_llm.data.sources.source_file import SourceFile
 
 _SPLIT_WORDS = ("train", "validation", "valid", "val", "dev", "test")
 

@@ -1,0 +1,1 @@
+"""From documents to batches, in an order that any number of ranks can resume."""

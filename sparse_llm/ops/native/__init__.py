@@ -1,0 +1,1 @@
+"""Builds, opens, checks and calls the kernel libraries."""
