@@ -19,7 +19,7 @@ from sparse_llm.evaluation.heldout import read_heldout, write_heldout
 from sparse_llm.evaluation.scorer import Scorer
 from sparse_llm.loading import load, load_tokenizer
 from sparse_llm.model.swap import sparse_mlps
-from tests.evaluation.models import trained_run
+from tests.models import trained_run
 from tests.training.runs import DEADLINE, documents
 
 pytestmark = pytest.mark.slow

@@ -13,7 +13,7 @@ from sparse_llm.evaluation import catalog
 from sparse_llm.evaluation.config import PAPER_TASKS, EvalConfig
 from sparse_llm.evaluation.harness import evaluate_model
 from sparse_llm.loading import load, load_tokenizer
-from tests.evaluation.models import trained_run
+from tests.models import trained_run
 
 pytestmark = pytest.mark.slow
 

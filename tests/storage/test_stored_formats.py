@@ -12,7 +12,7 @@ import sparse_llm
 from sparse_llm.cli.main import main
 from tests.training.runs import assert_same_curve, metrics, weights
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture(params=sorted(path.name for path in FIXTURES.iterdir()))

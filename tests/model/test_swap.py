@@ -10,7 +10,7 @@ from transformers import AutoModelForCausalLM, GPT2Config
 from sparse_llm import use_kernels
 from sparse_llm.model.swap import sparse_mlps
 from sparse_llm.ops import KernelError
-from tests.evaluation.models import assert_near, random_tokens, stock_model
+from tests.models import assert_near, random_tokens, stock_model
 
 gated_or_not = pytest.mark.parametrize("gated", [True, False])
 WIDE = {"hidden_size": 128, "intermediate_size": 4096}  # `auto` leaves a small block dense

@@ -17,7 +17,7 @@ from sparse_llm.cli.generate import _Stream
 from sparse_llm.cli.main import main
 from sparse_llm.cli.typed import all_keys
 from sparse_llm.evaluation.config import PAPER_TASKS
-from tests.evaluation.models import copy_of, last_words, trained_run
+from tests.models import copy_of, last_words, trained_run
 from tests.training.runs import DEADLINE, ROOT, free_port
 
 HELDOUT = ["eval.tasks=[heldout]", "device=cpu", "dtype=fp32"]

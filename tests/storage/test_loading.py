@@ -14,7 +14,7 @@ from sparse_llm.model.config import ModelError
 from sparse_llm.model.swap import sparse_mlps
 from sparse_llm.ops import KernelError
 from sparse_llm.storage import pretrained
-from tests.evaluation.models import (
+from tests.models import (
     assert_near,
     copy_of,
     edit_config,
