@@ -19,7 +19,11 @@ import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sparse_llm.data import DataConfig, DataError, open_corpus, prepare, read_documents
+from sparse_llm.data.config import DataConfig
+from sparse_llm.data.corpus import open_corpus
+from sparse_llm.data.errors import DataError
+from sparse_llm.data.formats.documents import read_documents
+from sparse_llm.data.preparation import prepare
 
 ROWS_PER_GROUP = 1000  # as in fineweb-edu
 FILE_CHARS = 32_000_000

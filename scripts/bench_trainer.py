@@ -25,7 +25,8 @@ def stock_rate(overrides: list[str], folder: Path, compiled: bool) -> float:
     import transformers
 
     from sparse_llm.cli.hydra_app import run_with_hydra
-    from sparse_llm.data import open_corpus, prepare
+    from sparse_llm.data.corpus import open_corpus
+    from sparse_llm.data.preparation import prepare
     from sparse_llm.ops import bf16_is_fast
     from sparse_llm.storage.huggingface import stock_config
     from sparse_llm.training.config import Config

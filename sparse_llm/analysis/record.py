@@ -9,7 +9,6 @@ from pydantic import BaseModel, ConfigDict, Field
 from sparse_llm.durable import write_atomically
 
 FORMAT = 1
-FILE_NAME = "analysis.json"
 
 
 class AnalysisError(Exception):

@@ -1,6 +1,5 @@
 """Times each layer's MLP on its real inputs: through the kernels, and as plain PyTorch."""
 
-import platform
 import statistics
 import time
 from collections.abc import Callable
@@ -21,13 +20,6 @@ Block = Callable[[], Tensor]
 _WARM_UP_ROUNDS = 2
 _FEWEST_ROUNDS, _MOST_ROUNDS = 7, 101
 _LAYER_SECONDS = 0.5  # rounds beyond the fewest are taken only within this time
-
-
-def hardware(device: torch.device) -> str:
-    if device.type == "cuda":
-        return torch.cuda.get_device_name(device)
-    name, threads = torch.cpu.get_capabilities().get("cpu_name") or platform.machine(), torch.get_num_threads()
-    return f"{name}, {threads} thread{'s' * (threads > 1)}"
 
 
 def blocks(mlp: SparseMlp, x: Tensor, nonzeros: float, backend: str) -> tuple[Block, Block]:

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from sparse_llm.analysis.activity import count_activity, split_batches
 from sparse_llm.analysis.record import Analysis, AnalysisError, Timing, Token, speed_correlation
-from sparse_llm.analysis.speed import hardware, time_layers
+from sparse_llm.analysis.speed import time_layers
 from sparse_llm.analysis.text import passage, token_text
 from sparse_llm.ops.native.backends import resolve_backend
+from sparse_llm.ops.native.hardware import describe_hardware
 
 _FREQUENCY_FLOOR = 2**-14  # the paper's
 _FEWEST_OCCURRENCES = 8  # in a short text that floor alone would rank tokens seen once
@@ -61,7 +62,7 @@ def study(
 
     timing = None
     if (backend := resolve_backend(backend, model.device, model.dtype)) != "dense":
-        timing = Timing(backend=backend, hardware=hardware(model.device), tokens=batches[0].numel())
+        timing = Timing(backend=backend, hardware=describe_hardware(model.device), tokens=batches[0].numel())
         layers = [
             layer.model_copy(update={"dense_seconds": dense, "sparse_seconds": sparse})
             for layer, (dense, sparse) in zip(layers, time_layers(model, batches[0], backend), strict=True)

@@ -3,12 +3,12 @@
 import argparse
 import itertools
 import os
-import platform
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sparse_llm import __version__
+from sparse_llm.cli.arguments import command_parser
 from sparse_llm.cli.failure import fail
 
 if TYPE_CHECKING:
@@ -34,12 +34,8 @@ examples:
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
     suites = "\n".join(f"  {name:<10}{purpose}" for name, purpose in SUITES.items())
-    parser = argparse.ArgumentParser(
-        prog="sparse-llm bench",
-        description=f"Times the kernels beside eager and compiled dense PyTorch.\n\nsuites:\n{suites}",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    description = f"Times the kernels beside eager and compiled dense PyTorch.\n\nsuites:\n{suites}"
+    parser = command_parser("bench", description, _EXAMPLES)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help="any of the suites above")
     parser.add_argument("--recipe", default="0.5b", help="whose shapes to use, with random weights (default: 0.5b)")
     parser.add_argument("--active", type=float, default=29 / 5632, help="share of active neurons (default: 29/5632)")
@@ -69,7 +65,7 @@ def main(argv: Sequence[str]) -> None:
     arguments = _parse(argv)
 
     from sparse_llm.bench.race import BenchError
-    from sparse_llm.data import DataError
+    from sparse_llm.data.errors import DataError
     from sparse_llm.model.config import ModelError
     from sparse_llm.ops import KernelError
 
@@ -87,7 +83,7 @@ def _run(arguments: argparse.Namespace) -> None:
     from sparse_llm.bench.race import Track
     from sparse_llm.ops import bf16_is_fast
     from sparse_llm.ops.native.backends import resolve_backend
-    from sparse_llm.ops.native.hardware import cpu_isa
+    from sparse_llm.ops.native.hardware import describe_hardware
 
     on_gpu = torch.cuda.is_available() if arguments.device is None else arguments.device == "cuda"
     if on_gpu and not torch.cuda.is_available():
@@ -100,13 +96,9 @@ def _run(arguments: argparse.Namespace) -> None:
     folder = arguments.out or next(p for n in itertools.count(1) if not (p := Path(f"runs/bench-{n}")).exists())
     folder.mkdir(parents=True, exist_ok=True)
 
-    cpu = f"{torch.cpu.get_capabilities().get('cpu_name') or platform.machine()}, {cpu_isa()}"
-    hardware = torch.cuda.get_device_name(device) if on_gpu else f"{cpu}, {torch.get_num_threads()} threads"
-    setting = {
-        "hardware": hardware,
-        "dtype": dtype_name,
-        "software": f"sparse-llm {__version__}, torch {torch.__version__}",
-    }
+    hardware = describe_hardware(device)
+    software = f"sparse-llm {__version__}, torch {torch.__version__}"
+    setting = {"hardware": hardware, "dtype": dtype_name, "software": software}
     print("; ".join(setting.values()))
     if not bf16_is_fast(device):
         print("This device has no bf16 instructions, so only fp32 is a fair race.")
@@ -147,15 +139,12 @@ def _suites(arguments: argparse.Namespace, device: "torch.device", dtype: "torch
 def _trained(arguments: argparse.Namespace, device: "torch.device", dtype: "torch.dtype") -> tuple[Any, "torch.Tensor"]:
     import torch
 
-    from sparse_llm.data import read_documents
+    from sparse_llm.analysis.text import pack
+    from sparse_llm.data.formats.documents import read_documents
     from sparse_llm.loading import load_stock, load_tokenizer
 
-    tokenizer, ids = load_tokenizer(arguments.checkpoint), []
-    for text in read_documents(arguments.text):
-        ids += [*tokenizer(text, add_special_tokens=False, verbose=False).input_ids, tokenizer.eos_token_id]
-        if len(ids) >= arguments.tokens:
-            break
-    else:
+    ids = pack(read_documents(arguments.text), load_tokenizer(arguments.checkpoint), arguments.tokens)
+    if len(ids) < arguments.tokens:
         fail(f"--text has only {len(ids):,} tokens; give more text, or lower --tokens.")
     model = load_stock(arguments.checkpoint, device, dtype)
     length = min(arguments.tokens, model.config.max_position_embeddings)

@@ -1,11 +1,9 @@
 """`sparse-llm evaluate`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
 
 from sparse_llm.cli.failure import fail
-from sparse_llm.evaluation.config import EvalConfig, EvalError, check_tasks
+from sparse_llm.evaluation.config import EvalError, JobConfig, check_tasks
 
 _HELP = """\
 usage: sparse-llm evaluate checkpoint=MODEL [KEY=VALUE ...] [--multirun] [--cfg job]
@@ -32,31 +30,16 @@ examples:
   torchrun --nproc-per-node 8 -m sparse_llm evaluate checkpoint=runs/my-run eval.data_dir=tasks/"""
 
 
-@dataclass(frozen=True)
-class _Kernels:
-    backend: Literal["auto", "dense", "cpu", "cuda", "cuda-emulated"]
-
-
-@dataclass(frozen=True)
-class Config:
-    checkpoint: str | None
-    output: str | None
-    eval: EvalConfig
-    kernels: _Kernels
-    device: Literal["auto", "cpu", "cuda"]
-    dtype: Literal["auto", "fp32", "bf16"]
-
-
 def main(argv: Sequence[str]) -> None:
     if {"-h", "--help"} & set(argv):
         print(_HELP)
         return
     from sparse_llm.cli.hydra_app import run_with_hydra
 
-    run_with_hydra("evaluate", Config, _job, argv)
+    run_with_hydra("evaluate", JobConfig, _job, argv)
 
 
-def _job(config: Config) -> None:
+def _job(config: JobConfig) -> None:
     from sparse_llm.cli.hydra_app import end_job
     from sparse_llm.training.errors import RunError
 

@@ -3,29 +3,26 @@
 import os
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import torch
 
 from sparse_llm import loading
-from sparse_llm.evaluation.config import HELDOUT
+from sparse_llm.evaluation.config import HELDOUT, JobConfig
+from sparse_llm.evaluation.heldout import write_questions
 from sparse_llm.evaluation.results import format_results
+from sparse_llm.storage.location import Location, locate
 from sparse_llm.storage.result_files import save_results
 from sparse_llm.training.errors import RunError
-from sparse_llm.training.final_eval import write_questions
 from sparse_llm.training.world import World, join
-
-if TYPE_CHECKING:
-    from sparse_llm.cli.evaluate import Config
 
 _TIMEOUT_MINUTES = 10  # for the ranks to meet; afterwards they talk over the patient host group
 
 
-def evaluate(config: "Config") -> None:
+def evaluate(config: JobConfig) -> None:
     assert config.checkpoint is not None
     name = config.checkpoint
     world = _join(config.device)
-    found = world.on_first(lambda: loading.locate(name))  # once, as a live run may save again meanwhile
+    found = world.on_first(lambda: locate(name))  # once, as a live run may save again meanwhile
     output = world.on_first(lambda: _output_path(config, found))
     if HELDOUT in config.eval.names and found.run is None:
         raise RunError(f"The task heldout is made from a run's own text, and {name} is no run; name another task.")
@@ -52,11 +49,11 @@ def _join(device: str) -> World:
         raise RunError(str(error).replace("train.device", "device")) from error
 
 
-def _output_path(config: "Config", found: loading.Location) -> Path:
+def _output_path(config: JobConfig, found: Location) -> Path:
     if config.output is not None:
         path = Path(config.output).expanduser()
     elif found.run is not None:
-        path = found.run.path / (f"eval-{found.weights.resolve().name}.json" if found.is_checkpoint else "eval.json")
+        path = found.run.scores_of(found.weights) if found.is_checkpoint else found.run.scores
     else:
         name = re.sub(r"[^\w.]+", "-", Path(os.path.abspath(str(config.checkpoint))).name)
         path = Path(f"eval-{name}.json")

@@ -7,6 +7,7 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
+from sparse_llm.cli.arguments import command_parser
 from sparse_llm.cli.failure import fail
 
 _EXAMPLES = """\
@@ -28,12 +29,8 @@ def main(argv: Sequence[str]) -> None:
 
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        prog="sparse-llm generate",
-        description="Stream text from a model to standard output, and report its speed on standard error.",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    description = "Stream text from a model to standard output, and report its speed on standard error."
+    parser = command_parser("generate", description, _EXAMPLES)
     add = parser.add_argument
     add("model", help="a run, a step's checkpoint, a folder in transformers format, or a hub id")
     add("prompt", nargs="?", default="", help="the text to continue; - reads standard input; default: a new document")

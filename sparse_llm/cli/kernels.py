@@ -63,9 +63,10 @@ def _describe(device: "torch.device") -> str:
     import torch
 
     from sparse_llm.ops.native.cuda import driver_release, find_toolkit
+    from sparse_llm.ops.native.hardware import describe_hardware
 
     if device.type == "cpu":
-        return str(torch.cpu.get_capabilities().get("cpu_name") or platform.machine())
+        return describe_hardware(device)
     releases = (torch.cuda.get_device_capability(device), driver_release() or ("?",), find_toolkit().release)
     capability, driver, toolkit = (".".join(map(str, release)) for release in releases)
     return f"{torch.cuda.get_device_name(device)}, capability {capability}, driver CUDA {driver}, nvcc {toolkit}"

@@ -1,12 +1,12 @@
 """`sparse-llm COMMAND`. Imports only the command that is asked for, so that help comes at once."""
 
-import argparse
 import importlib
 import os
 import sys
 from collections.abc import Sequence
 
 from sparse_llm import __version__
+from sparse_llm.cli.arguments import command_parser
 
 # Each is a module of this package with a `main(argv)`.
 COMMANDS = {
@@ -31,12 +31,8 @@ examples:
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if argv is None else argv)
     commands = "\n".join(f"  {name:<10}{purpose}" for name, purpose in COMMANDS.items())
-    parser = argparse.ArgumentParser(
-        prog="sparse-llm",
-        description=f"Pretrain language models with sparse MLP activations.\n\ncommands:\n{commands}",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    description = f"Pretrain language models with sparse MLP activations.\n\ncommands:\n{commands}"
+    parser = command_parser("", description, _EXAMPLES)
     parser.add_argument("--version", action="version", version=f"sparse-llm {__version__}")
     parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="one of the commands above")
     command = parser.parse_args(arguments[:1] or ["--help"]).command

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sparse_llm.cli import analyze
+from sparse_llm.cli.arguments import command_parser
 from sparse_llm.cli.failure import fail
 
 if TYPE_CHECKING:
@@ -32,12 +33,8 @@ def _percent(text: str) -> float:
 
 
 def main(argv: Sequence[str]) -> None:
-    parser = argparse.ArgumentParser(
-        prog="sparse-llm report",
-        description="Turn runs into a table, CSV files, PNG figures and one self-contained page.",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    description = "Turn runs into a table, CSV files, PNG figures and one self-contained page."
+    parser = command_parser("report", description, _EXAMPLES)
     add = parser.add_argument
     add("folders", nargs="+", type=Path, metavar="RUN_OR_SWEEP", help="a run, or any folder with runs beneath it")
     add("--output", type=Path, metavar="FOLDER", help="default: report/ in RUN_OR_SWEEP, or here if there are several")
@@ -72,13 +69,15 @@ def main(argv: Sequence[str]) -> None:
 
 def _analyze_missing(runs: Sequence["Run"]) -> None:
     from sparse_llm.analysis.printable import printable
-    from sparse_llm.analysis.record import FILE_NAME, AnalysisError, write_analysis
+    from sparse_llm.analysis.record import AnalysisError, write_analysis
 
     missing = [run for run in runs if run.wants_analysis]
     for count, run in enumerate(missing, 1):
         print(f"Analyzing {printable(run.name)} ({count} of {len(missing)})", file=sys.stderr, flush=True)
+        from sparse_llm.cli.analyze_job import analyze as study  # loads torch
+
         try:
-            run.analysis = analyze.analyze(analyze.parse(["--", str(run.path)]))
-            write_analysis(run.analysis, run.path / FILE_NAME)
+            run.analysis = study(analyze.parse(["--", str(run.path)]))
+            write_analysis(run.analysis, run.folder.analysis)
         except AnalysisError as error:
             run.notes.append(f"Its analysis is not stored: {error}")

@@ -52,7 +52,7 @@ def main(argv: Sequence[str]) -> None:
 def _job(config: "Config") -> None:
     from sparse_llm.cli import sweep
     from sparse_llm.cli.hydra_app import end_job, in_sweep
-    from sparse_llm.data import DataError
+    from sparse_llm.data.errors import DataError
     from sparse_llm.evaluation.config import EvalError
     from sparse_llm.model.config import ModelError
     from sparse_llm.training.dry_run import describe_run

@@ -72,7 +72,7 @@ class Corpus:
     def validation_rows(self, seq_len: int, max_rows: int) -> torch.Tensor:
         """int64 [at most max_rows, seq_len + 1], packed like training rows. Too little text for one is repeated."""
         parts, count = [], 0
-        texts = self._validation()
+        texts = held_out_documents(self._folder)
         while count <= max_rows * seq_len and (some := list(islice(texts, 64))):
             for encoding in self._tokenizer.encode_batch_fast(some, add_special_tokens=False):
                 parts.append(np.array([*encoding.ids, self.eos_id], np.int64))
@@ -82,16 +82,14 @@ class Corpus:
             stream = np.resize(stream, seq_len + 1)
         return torch.from_numpy(stream).unfold(0, seq_len + 1, seq_len)[:max_rows].contiguous()
 
-    def validation_texts(self, max_documents: int) -> list[str]:
-        return list(islice(self._validation(), max_documents))
-
     @cached_property
     def _held_out(self) -> frozenset[int]:
-        return frozenset(map(text_hash, self._validation()))
+        return frozenset(map(text_hash, held_out_documents(self._folder)))
 
-    def _validation(self) -> Iterator[str]:
-        path = str(self._folder / VALIDATION)
-        return parquet_documents(path, path, "text")
+
+def held_out_documents(folder: Path) -> Iterator[str]:
+    path = str(folder / VALIDATION)
+    return parquet_documents(path, path, "text")
 
 
 def open_corpus(cfg: DataConfig, folder: Path) -> Corpus:

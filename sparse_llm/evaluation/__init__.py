@@ -1,1 +1,1 @@
-"""lm-eval, sparsity analysis, reports and benchmarks."""
+"""Scores from lm-eval."""

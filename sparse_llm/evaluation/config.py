@@ -4,7 +4,7 @@ import difflib
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from sparse_llm.evaluation import catalog
 
@@ -35,6 +35,23 @@ class EvalConfig:
     def data_file(self, task: str) -> Path:
         assert self.data_dir is not None
         return Path(self.data_dir).expanduser() / f"{task}.parquet"
+
+
+@dataclass(frozen=True)
+class KernelsConfig:
+    backend: Literal["auto", "dense", "cpu", "cuda", "cuda-emulated"]
+
+
+@dataclass(frozen=True)
+class JobConfig:
+    """The settings of `sparse-llm evaluate`."""
+
+    checkpoint: str | None
+    output: str | None
+    eval: EvalConfig
+    kernels: KernelsConfig
+    device: Literal["auto", "cpu", "cuda"]
+    dtype: Literal["auto", "fp32", "bf16"]
 
 
 def is_own_task(name: str) -> bool:

@@ -20,8 +20,9 @@ from sparse_llm.evaluation.ranks import Ranks
 from sparse_llm.evaluation.results import FORMAT_VERSION, summarise_scores
 from sparse_llm.evaluation.scorer import Scorer
 from sparse_llm.evaluation.tasks import build_tasks
+from sparse_llm.loading import load, load_tokenizer
 from sparse_llm.model.swap import sparse_mlps
-from sparse_llm.storage import pretrained
+from sparse_llm.storage.pretrained import choose_device
 
 _SEED = 1234  # lm-eval's own for numpy and torch; for `random` it is 0
 _BOOTSTRAP_ROUNDS = 100_000
@@ -40,10 +41,10 @@ def evaluate_folder(
     """`evaluate_model` for a folder in transformers format, which every rank loads."""
 
     def work() -> dict[str, Any]:
-        model = pretrained.with_kernels(pretrained.read_model(folder, pretrained.choose_device(device), dtype), backend)
-        return evaluate_model(model, pretrained.read_tokenizer(folder), config, heldout=heldout, group=group)
+        model = load(folder, backend, device=device, dtype=dtype)
+        return evaluate_model(model, load_tokenizer(folder), config, heldout=heldout, group=group)
 
-    with _own_random_state(pretrained.choose_device(device)):
+    with _own_random_state(choose_device(device)):
         return Ranks(group).gather(work)[0]
 
 

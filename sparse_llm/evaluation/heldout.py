@@ -5,16 +5,17 @@ import random
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from sparse_llm.data import DataError
+from transformers import PreTrainedTokenizerBase
+
+from sparse_llm.data.corpus import held_out_documents
+from sparse_llm.data.errors import DataError
 from sparse_llm.durable import write_atomically
 from sparse_llm.evaluation.config import EvalError
+from sparse_llm.loading import load_tokenizer
+from sparse_llm.storage.run_folder import RunFolder
 
-if TYPE_CHECKING:
-    from transformers import PreTrainedTokenizerBase
-
-FILE = "heldout.json"
 DOCUMENTS = 500  # the most that are read
 _FORMAT_VERSION = 1
 _QUESTIONS, _CHOICES = 500, 4
@@ -26,7 +27,13 @@ class TooLittleText(DataError):
     """No question can be made."""
 
 
-def write_heldout(path: Path, texts: Iterable[str], tokenizer: "PreTrainedTokenizerBase", seq_len: int) -> None:
+def write_questions(run: RunFolder, seq_len: int) -> Path:
+    """The task's file for a run, made from its held-out text."""
+    write_heldout(run.questions, held_out_documents(run.data), load_tokenizer(run.path), seq_len)
+    return run.questions
+
+
+def write_heldout(path: Path, texts: Iterable[str], tokenizer: PreTrainedTokenizerBase, seq_len: int) -> None:
     """Writes the questions, unless `path` has them already: scores are comparable only on the same ones."""
     if path.exists():
         return
@@ -66,7 +73,7 @@ def read_heldout(path: Path) -> list[dict[str, Any]]:
         raise EvalError(f"Cannot read {path} ({error}); remove it, and evaluating the run makes it anew.") from error
 
 
-def _passages(text: str, tokenizer: "PreTrainedTokenizerBase", seq_len: int) -> Iterator[tuple[str, str]]:
+def _passages(text: str, tokenizer: PreTrainedTokenizerBase, seq_len: int) -> Iterator[tuple[str, str]]:
     """Contexts with their endings. Endings have equally many tokens, so that `acc` does not favour a short one."""
     spans = tokenizer(text, add_special_tokens=False, return_offsets_mapping=True, verbose=False)["offset_mapping"]
     ends = [0, *(end for _, end in spans)]
@@ -82,6 +89,6 @@ def _passages(text: str, tokenizer: "PreTrainedTokenizerBase", seq_len: int) -> 
             earliest = token + reach + size
 
 
-def _fits(context: str, ending: str, tokenizer: "PreTrainedTokenizerBase", seq_len: int) -> bool:
+def _fits(context: str, ending: str, tokenizer: PreTrainedTokenizerBase, seq_len: int) -> bool:
     """lm-eval scores the tokens that the ending adds, and fails if there are none or too many."""
     return 0 < len(tokenizer.encode(context + ending)) - len(tokenizer.encode(context)) <= seq_len

@@ -9,6 +9,7 @@ from lm_eval.tasks import TaskManager
 from lm_eval.tasks._index import Entry, Kind, TaskIndex
 from lm_eval.tasks._yaml_loader import load_yaml
 
+from sparse_llm.data.errors import one_line
 from sparse_llm.evaluation import catalog
 from sparse_llm.evaluation.config import HELDOUT, EvalConfig, EvalError, is_own_task
 from sparse_llm.evaluation.heldout import read_heldout
@@ -27,7 +28,7 @@ def build_tasks(config: EvalConfig, heldout: Path | None) -> dict[str, Any]:
         except EvalError:
             raise
         except Exception as error:  # a task runs code of its own, and the hub's client
-            cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+            cause = f"{type(error).__name__}: {one_line(error)}"
             raise EvalError(f"Cannot load the task {name} ({cause}); {_way_out(name, config, error)}.") from error
         for kind, known in built.items():
             known.update(loaded[kind])

@@ -1,1 +1,1 @@
-"""Transformer++, and the bridge to transformers."""
+"""Transformer++, and the swap of our MLP into a transformers model."""

@@ -1,5 +1,6 @@
 """Runs the MLPs of a transformers model through the kernels."""
 
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -95,6 +96,18 @@ def use_kernels(model: Model, backend: str = "auto") -> Model:
     for name, mlp in mlps.items():
         model.set_submodule(name, SparseMlp(mlp, backend).train(mlp.training))
     return model
+
+
+def with_kernels(model: Model, backend: str) -> Model:
+    """`use_kernels`, except that a model which cannot be sparse stays as it is unless kernels were named outright."""
+    try:
+        return use_kernels(model, backend)
+    except KernelError as error:
+        if backend not in ("auto", "dense"):
+            raise
+        if backend == "auto":
+            logging.getLogger(__name__).warning("%s. It runs dense.", error)
+        return model
 
 
 def sparse_mlps(model: nn.Module) -> list[SparseMlp]:

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from sparse_llm.ops.dense import MlpStats, activate, dense_mlp, gated
-from sparse_llm.ops.mlp import can_read_counts, compute_dtype, planned_mlp, sparse_mlp
+from sparse_llm.ops.mlp import can_read_counts, compute_dtype, layer_of, planned_mlp, sparse_mlp
 from sparse_llm.ops.native.backends import resolve_backend
-from sparse_llm.ops.plan import Plan, paying_nonzeros, sized_plan, worth_calling
+from sparse_llm.ops.plan import Layer, Plan, choose_plan
 
 _MEMORY_TOKENS = 64  # single tokens differ tenfold, so decoding goes by a mean over about this many
 _GPU_READ_EVERY = 64  # calls; each read of the counts waits for the device
@@ -31,8 +31,8 @@ class AdaptiveMlp:
     def __call__(
         self, x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor, with_stats: bool = False
     ) -> tuple[Tensor, MlpStats | None]:
-        too_small = self.backend == "auto" and can_read_counts(x) and not worth_calling(x, up.shape[0])
-        backend = "dense" if too_small else resolve_backend(self.backend, x.device, compute_dtype(x))
+        layer = layer_of(x, up, self.backend)
+        backend = choose_plan(layer, 0, tokens=x.shape[:-1].numel()).backend if can_read_counts(x) else layer.backend
         reads = backend != "dense" and x.numel() > 0 and self._may_read(x)
         plan = Plan() if backend == "dense" else self.plan
         if plan is None or plan.backend not in ("dense", backend):
@@ -46,10 +46,10 @@ class AdaptiveMlp:
             if reads:
                 sample = activated.detach().reshape(-1, up.shape[0])
                 sample = sample[:: len(sample) // _MEMORY_TOKENS | 1]
-                self._observe(int(torch.count_nonzero(sample)), len(sample), backend, x, up.shape[0])
+                self._observe(int(torch.count_nonzero(sample)), len(sample), layer)
             return (activated if gate is None else gated(activated, x, up)) @ down, None
         if reads:
-            self._observe(int(stats.nonzeros.sum()), stats.nonzeros.numel(), backend, x, up.shape[0])
+            self._observe(int(stats.nonzeros.sum()), stats.nonzeros.numel(), layer)
         return y, stats
 
     def _may_read(self, x: Tensor) -> bool:
@@ -58,9 +58,7 @@ class AdaptiveMlp:
         self._calls += 1
         return not x.is_cuda or (self.backend == "auto" and self._calls % _GPU_READ_EVERY == 1)
 
-    def _observe(self, nonzeros: int, tokens: int, backend: str, x: Tensor, neurons: int) -> None:
+    def _observe(self, nonzeros: int, tokens: int, layer: Layer) -> None:
         kept = max(0.0, 1 - tokens / _MEMORY_TOKENS)
         self._nonzeros, self._tokens = kept * self._nonzeros + nonzeros, kept * self._tokens + tokens
-        mean = self._nonzeros / self._tokens
-        pays = self.backend != "auto" or mean <= paying_nonzeros(x.device, compute_dtype(x), x.shape[-1], neurons)
-        self.plan = sized_plan(backend, mean, neurons) if pays else Plan()
+        self.plan = choose_plan(layer, self._nonzeros / self._tokens)

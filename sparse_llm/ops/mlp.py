@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 from sparse_llm.ops.custom_ops import infer, mlp_infer, mlp_train
 from sparse_llm.ops.dense import MlpStats, dense_mlp
 from sparse_llm.ops.native.backends import resolve_backend
-from sparse_llm.ops.plan import Plan, paying_nonzeros, sized_plan, worth_calling
+from sparse_llm.ops.plan import Layer, Plan, choose_plan
 
 _PROBE_TOKENS, _PROBE_NEURONS = 16, 1024
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter, NoneType)
@@ -28,15 +28,13 @@ def sparse_mlp(
     input's density and takes the faster path; any other backend runs or fails.
     """
     _check_arguments(x, gate, up, down)
-    dtype = compute_dtype(x)
-    plan, scores = Plan(resolve_backend(backend, x.device, dtype)), None
-    if backend == "auto" and plan.sparse and x.numel() * up.numel() and can_read_counts(x):
-        neurons = up.shape[0]
-        if not worth_calling(x, neurons):
-            return dense_mlp(x, gate, up, down)
-        nonzeros, scores = _probe(x, up if gate is None else gate)
-        pays = nonzeros <= paying_nonzeros(x.device, dtype, x.shape[-1], neurons)
-        plan = sized_plan(plan.backend, nonzeros, neurons) if pays else Plan()
+    layer = layer_of(x, up, backend)
+    plan, scores = Plan(layer.backend), None
+    if layer.automatic and plan.sparse and x.numel() * up.numel() and can_read_counts(x):
+        plan = choose_plan(layer, 0, tokens=x.shape[:-1].numel())
+        if plan.sparse:  # so it is worth a look
+            nonzeros, scores = _probe(x, up if gate is None else gate)
+            plan = choose_plan(layer, nonzeros)
     if not plan.sparse:
         return dense_mlp(x, gate, up, down, scores=scores)
     return _kernel_mlp(x, gate, up, down, plan, checked=True, scores=scores)
@@ -59,6 +57,11 @@ def planned_mlp(
     if not plan.sparse:
         return dense_mlp(x, gate, up, down, activation)
     return _kernel_mlp(x, gate, up, down, plan, checked)
+
+
+def layer_of(x: Tensor, up: Tensor, backend: str) -> Layer:
+    dtype = compute_dtype(x)
+    return Layer(resolve_backend(backend, x.device, dtype), backend == "auto", x.device, dtype, x.shape[-1], len(up))
 
 
 def can_read_counts(x: Tensor) -> bool:

@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -34,18 +34,53 @@ class Plan:
         return self.backend != "dense"
 
 
-def paying_nonzeros(device: torch.device, dtype: torch.dtype, hidden_size: int, neurons: int) -> float:
-    """The active neurons a token up to which `auto` takes the kernels."""
-    return neurons * _paying_density(device, dtype, cached=hidden_size * neurons * dtype.itemsize <= _CACHED_BYTES)
+class Layer(NamedTuple):
+    """What the choice of a plan depends on, besides the counts."""
+
+    backend: str  # resolved
+    automatic: bool  # may it run dense where that is faster?
+    device: torch.device
+    dtype: torch.dtype
+    hidden_size: int
+    neurons: int
 
 
-def _paying_density(device: torch.device, dtype: torch.dtype, cached: bool) -> float:
+def choose_plan(
+    layer: Layer, nonzeros: float, *, tokens: int | None = None, previous: Plan | None = None, backup_share: float = 0.0
+) -> Plan:
+    """Dense or sparse, and with which buffers, at a mean of `nonzeros` a token.
+
+    A caller that pays Python for each call gives its `tokens`. One that pays for each change of plan gives the
+    `previous` plan and the `backup_share` that it needed, and that plan is kept while it is near enough.
+    """
+    padded = nonzeros if previous is None else nonzeros * _MARGIN
+    if layer.backend == "dense":
+        return Plan()
+    if layer.automatic:
+        if tokens is not None and not _worth_calling(layer, tokens):
+            return Plan()
+        if (nonzeros if previous and previous.sparse else padded) > layer.neurons * _paying_density(layer):
+            return Plan()
+    least = sized_plan(layer.backend, nonzeros, layer.neurons)
+    if previous is None:
+        return least
+    roomy = sized_plan(layer.backend, padded, layer.neurons)
+    if not previous.sparse or not least.tile_slots <= previous.tile_slots <= roomy.tile_slots:
+        # What the new sizes will leave to the backup is unknown, and a repeated step costs more than spare rows.
+        return roomy if roomy.tile_slots > TILE else replace(roomy, backup_share=1 / 2)
+    if _backup_share(1.5 * backup_share) <= previous.backup_share <= _backup_share(3 * backup_share):
+        return previous
+    return replace(previous, backup_share=_backup_share(2 * backup_share))
+
+
+def _paying_density(layer: Layer) -> float:
     """The faster the dense GEMM, and the further the kernels must fetch their rows from, the lower."""
     if setting := os.environ.get("SPARSE_LLM_MAX_DENSITY"):
         with contextlib.suppress(ValueError):
             if 0 <= float(setting) <= 1:
                 return float(setting)
         raise KernelError(f"SPARSE_LLM_MAX_DENSITY={setting} is not a share; use a number from 0 to 1, such as 0.02")
+    device, dtype = layer.device, layer.dtype
     if device.type == "cuda":
         return 0.01
     if dtype == torch.bfloat16 and cpu_has("amx_bf16"):
@@ -54,14 +89,14 @@ def _paying_density(device: torch.device, dtype: torch.dtype, cached: bool) -> f
         share = 0.03
     else:
         share = 0.04 if cpu_has("avx512_f") else 0.06
-    return 2 * share if cached else share
+    return 2 * share if layer.hidden_size * layer.neurons * dtype.itemsize <= _CACHED_BYTES else share
 
 
-def worth_calling(x: torch.Tensor, neurons: int) -> bool:
+def _worth_calling(layer: Layer, tokens: int) -> bool:
     """Whether the dense block would take longer than Python needs to start the kernels, about 0.1 ms."""
     # Reading a weight from memory costs about as much as multiplying it with this many tokens.
-    reading, enough = (200, 2e10) if x.is_cuda else (12, 5e6)
-    return (x.numel() + reading * x.shape[-1]) * neurons >= enough
+    reading, enough = (200, 2e10) if layer.device.type == "cuda" else (12, 5e6)
+    return (tokens + reading) * layer.hidden_size * layer.neurons >= enough
 
 
 def sized_plan(backend: str, nonzeros: float, neurons: int) -> Plan:
@@ -89,17 +124,14 @@ class Planner:
         layers: int,
         hidden_size: int,
         intermediate_size: int,
-        gated: bool,
         activation: str,
     ) -> None:
         if activation != "relu" and backend not in ("auto", "dense"):
             raise KernelError(f"backend={backend} needs ReLU, since {activation} is never zero; use backend=dense")
         self.backend = resolve_backend(backend, device, dtype) if activation == "relu" else "dense"
-        self._neurons = intermediate_size
-        self._automatic = backend == "auto"
-        self._limit = paying_nonzeros(device, dtype, hidden_size, intermediate_size)
+        self._layer = Layer(self.backend, backend == "auto", device, dtype, hidden_size, intermediate_size)
         # A new model is about half dense.
-        self.plans = [self._next_plan(Plan(), intermediate_size / 2, 0.0)] * layers
+        self.plans = [choose_plan(self._layer, intermediate_size / 2, previous=Plan())] * layers
 
     def grow(self, backup_shares: Sequence[float]) -> bool:
         """Enlarges each backup that was too small. If any was, the work must be repeated."""
@@ -110,19 +142,10 @@ class Planner:
         return self.plans != before
 
     def observe(self, mean_nonzeros: Sequence[float], backup_shares: Sequence[float]) -> None:
-        self.plans = [self._next_plan(*seen) for seen in zip(self.plans, mean_nonzeros, backup_shares, strict=True)]
-
-    def _next_plan(self, plan: Plan, nonzeros: float, needed: float) -> Plan:
-        padded = nonzeros * _MARGIN
-        if self.backend == "dense" or (self._automatic and (nonzeros if plan.sparse else padded) > self._limit):
-            return Plan()
-        least, roomy = (sized_plan(self.backend, count, self._neurons) for count in (nonzeros, padded))
-        if not plan.sparse or not least.tile_slots <= plan.tile_slots <= roomy.tile_slots:
-            # What the new sizes will leave to the backup is unknown, and a repeated step costs more than spare rows.
-            return roomy if roomy.tile_slots > TILE else replace(roomy, backup_share=1 / 2)
-        if _backup_share(1.5 * needed) <= plan.backup_share <= _backup_share(3 * needed):
-            return plan
-        return replace(plan, backup_share=_backup_share(2 * needed))
+        self.plans = [
+            choose_plan(self._layer, nonzeros, previous=plan, backup_share=share)
+            for plan, nonzeros, share in zip(self.plans, mean_nonzeros, backup_shares, strict=True)
+        ]
 
     def state_dict(self) -> dict[str, Any]:
         return {"plans": [asdict(plan) for plan in self.plans]}

@@ -1,19 +1,16 @@
 """Finds run folders and reads them. What is wrong with one becomes a note on it, and never ends the report."""
 
-import fcntl
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-import yaml
-
-from sparse_llm.analysis.record import FILE_NAME, Analysis, AnalysisError, read_analysis
+from sparse_llm.analysis.record import Analysis, AnalysisError, read_analysis
+from sparse_llm.model.config import ModelError
 from sparse_llm.report.history import History, finite, read_history
-
-_RUN_FORMAT = 1
+from sparse_llm.storage.run_folder import RunFolder
 
 State = Literal["finished", "running", "stopped", "failed", "unreadable"]
 
@@ -36,6 +33,10 @@ class Run:
     notes: list[str] = field(default_factory=list)
 
     @property
+    def folder(self) -> RunFolder:
+        return RunFolder(self.path)
+
+    @property
     def is_relu(self) -> bool:
         return self.settings.get("model.activation") == "relu"
 
@@ -46,7 +47,7 @@ class Run:
     @property
     def wants_analysis(self) -> bool:
         """It has none, or one of a checkpoint on the way. A file that we cannot read is not ours to replace."""
-        lacks = self.analysis.step is not None if self.analysis else not (self.path / FILE_NAME).exists()
+        lacks = self.analysis.step is not None if self.analysis else not self.folder.analysis.exists()
         return self.state == "finished" and self.is_relu and lacks
 
     @property
@@ -97,36 +98,26 @@ def read_runs(folders: Sequence[Path]) -> list[Run]:
 
 def _find(folder: Path) -> Iterator[Path]:
     seen = set()  # links may form a loop
-    for parent, children, files in os.walk(folder, followlinks=True):
+    for parent, children, _ in os.walk(folder, followlinks=True):
         again = (real := os.path.realpath(parent)) in seen
         seen.add(real)
-        if "run.json" in files and not again:
+        if (run := RunFolder(parent)).exists() and not again:
             yield Path(parent)
-            children[:] = set(children) - {"checkpoints", "data", "model", "wandb"}
+            children[:] = set(children) - {path.name for path in (run.checkpoints, run.data, run.model, run.wandb)}
         children[:] = [] if again else sorted(name for name in children if not name.startswith("."))
 
 
-def _flatten(settings: Mapping[Any, Any]) -> Iterator[tuple[str, Any]]:
-    for key, value in settings.items():
-        if isinstance(value, Mapping):
-            yield from ((f"{key}.{inner}", leaf) for inner, leaf in _flatten(value))
-        else:
-            yield str(key), value
-
-
 def _read_run(path: Path, name: str) -> Run:
-    run = Run(path, name)
+    run, folder = Run(path, name), RunFolder(path)
     try:
-        if (found := json.loads((path / "run.json").read_bytes())["format"]) != _RUN_FORMAT:
-            run.notes.append(f"It has format {found}, and this version reads {_RUN_FORMAT}; upgrade sparse-llm.")
-            return run
-        run.settings = dict(_flatten(yaml.safe_load((path / "config.yaml").read_bytes())))
-    except (OSError, ValueError, KeyError, TypeError, AttributeError, yaml.YAMLError):
-        run.notes.append("Its run.json or config.yaml is missing or damaged.")
+        folder.read_identity()
+        run.settings = folder.read_settings()
+    except ModelError as error:
+        run.notes.append(str(error).replace(f"{path}/", "Its ").replace(str(path), "It"))
         return run
 
     # In this order, a run that finishes meanwhile is still shown as running, and not as finished with steps missing.
-    running, finished = _is_locked(path / ".lock"), (path / "model").is_dir()
+    running, finished = folder.is_locked(), folder.model.is_dir()
     _read_metrics(run, expected=finished)
     run.state = "finished" if finished else "running" if running else "stopped" if run.history.step else "failed"
     if run.state == "stopped":
@@ -136,27 +127,17 @@ def _read_run(path: Path, name: str) -> Run:
     elif finished and run.loss is None:
         run.notes.append("Its last step has no finite validation loss, so it is compared with nothing.")
     _read_scores(run)
-    if (path / FILE_NAME).exists():
+    if folder.analysis.exists():
         try:
-            run.analysis = read_analysis(path / FILE_NAME)
+            run.analysis = read_analysis(folder.analysis)
         except AnalysisError as error:
             run.notes.append(f"Its {error}")
     return run
 
 
-def _is_locked(path: Path) -> bool:
-    # Not with filelock, which writes to the file: the folder may be another user's.
-    try:
-        with path.open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
-    return False
-
-
 def _read_metrics(run: Run, expected: bool) -> None:
     try:
-        with (run.path / "metrics.jsonl").open("rb") as file:
+        with run.folder.metrics.open("rb") as file:
             run.history = read_history(file)
     except OSError as error:
         if expected or not isinstance(error, FileNotFoundError):
@@ -167,7 +148,7 @@ def _read_metrics(run: Run, expected: bool) -> None:
 
 def _read_scores(run: Run) -> None:
     try:
-        scores = json.loads((run.path / "eval.json").read_bytes())
+        scores = json.loads(run.folder.scores.read_bytes())
         tasks = scores["tasks"].items()
         run.tasks = {name: (finite(task.get("acc")), finite(task.get("acc_stderr"))) for name, task in tasks}
         run.mean_acc = finite(scores.get("mean_acc"))

@@ -6,6 +6,7 @@ import pickle
 import re
 import warnings
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,8 @@ import torch.distributed.checkpoint as dcp
 from torch import Tensor
 
 from sparse_llm.durable import sync
-from sparse_llm.model.config import ModelConfig
-from sparse_llm.model.transformer import Transformer
-from sparse_llm.training.errors import RunError
+from sparse_llm.model.config import ModelError
+from sparse_llm.storage.weights import Weight
 
 FORMAT = 1
 STATE = "state.json"
@@ -37,12 +37,6 @@ _INDEX_CLASSES = {
 }
 
 warnings.filterwarnings("ignore", message="torch.distributed is disabled, unavailable or uninitialized")
-
-
-def saved_steps(root: Path) -> list[tuple[int, Path]]:
-    """Oldest first. Only names that we give count, so a user's `step-100.backup` is neither read nor removed."""
-    matches = (re.fullmatch(r"step-([1-9][0-9]*)", path.name) for path in root.glob("step-*"))
-    return sorted((int(match[1]), root / match[0]) for match in matches if match)
 
 
 def checksums(paths: Iterable[Path]) -> dict[str, str]:
@@ -80,7 +74,7 @@ def find_damage(folder: Path, part: int = 0, parts: int = 1) -> str | None:
 def read_state(folder: Path) -> dict[str, Any]:
     state = json.loads((folder / STATE).read_text())
     if state["format"] != FORMAT:
-        raise RunError(f"{folder} has format {state['format']}, and this version reads {FORMAT}; upgrade sparse-llm.")
+        raise ModelError(f"{folder} has format {state['format']}, and this version reads {FORMAT}; upgrade sparse-llm.")
     return state
 
 
@@ -98,7 +92,7 @@ class _Reader(dcp.FileSystemReader):
             with (folder / INDEX).open("rb") as file:
                 self.index: dcp.Metadata = _IndexUnpickler(file).load()
         except pickle.UnpicklingError as error:
-            raise RunError(f"{folder / INDEX} is not a plain index ({error}); use another checkpoint.") from error
+            raise ModelError(f"{folder / INDEX} is not a plain index ({error}); use another checkpoint.") from error
 
     def read_metadata(self, *args: Any, **kwargs: Any) -> dcp.Metadata:
         return self.index
@@ -114,11 +108,15 @@ def load_tensors(folder: Path, tensors: dict[str, Tensor]) -> None:
     stored = {name: getattr(entry, "size", None) for name, entry in entries.items() if name.split(".")[0] in kinds}
     for name in sorted({*stored, *tensors}):
         if name not in tensors or stored.get(name) != tensors[name].shape:
-            raise RunError(f"{folder} holds another model than this one: {name} differs. Use the run's own config.")
+            raise ModelError(f"{folder} holds another model than this one: {name} differs. Use the run's own config.")
+    _fill(folder, reader, tensors)
+
+
+def _fill(folder: Path, reader: _Reader, tensors: dict[str, Tensor]) -> None:
     try:
         dcp.load(tensors, storage_reader=reader, no_dist=True)
     except dcp.CheckpointException as error:
-        raise RunError(f"Cannot read {folder}: {root_cause(error)}. Use another checkpoint.") from error
+        raise ModelError(f"Cannot read {folder}: {root_cause(error)}. Use another checkpoint.") from error
 
 
 def root_cause(error: dcp.CheckpointException) -> str:
@@ -128,12 +126,17 @@ def root_cause(error: dcp.CheckpointException) -> str:
     return str(cause).partition("\n")[0]
 
 
-def load_model(folder: Path) -> Transformer:
-    """A step's checkpoint as a plain fp32 model on the CPU, in one process, however it was trained."""
-    if damage := find_damage(folder):
-        raise RunError(f"{folder} is damaged: {damage}. Use another checkpoint.")
-    with torch.device("meta"):
-        model = Transformer(ModelConfig(**read_state(folder)["model"]))
-    model.to_empty(device="cpu")
-    load_tensors(folder, {f"model.{name}": weight for name, weight in model.state_dict().items()})
-    return model
+def open_weights(folder: Path) -> dict[str, Weight]:
+    """The model's weights under our names, each whole however it was sharded."""
+    reader = _Reader(folder)
+
+    def read(name: str, shape: torch.Size) -> Tensor:
+        weight = torch.empty(shape, dtype=torch.float32, device="cpu")
+        _fill(folder, reader, {name: weight})
+        return weight
+
+    return {
+        name.removeprefix("model."): Weight(tuple(entry.size), partial(read, name, entry.size))
+        for name, entry in reader.index.state_dict_metadata.items()
+        if name.startswith("model.") and isinstance(entry, dcp.TensorStorageMetadata)
+    }

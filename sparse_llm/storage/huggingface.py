@@ -1,16 +1,18 @@
-"""To and from transformers' format: stock Llama, or Arcee (Llama without the gate). Safetensors only."""
+"""Our model in transformers' terms, and back: stock Llama, or Arcee (Llama without the gate)."""
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from safetensors import SafetensorError, safe_open
+from safetensors import SafetensorError
 from safetensors.torch import save_file
 from torch import Tensor
 
 from sparse_llm.model.config import ModelConfig, ModelError
+from sparse_llm.storage.weights import WHOLE, Weight
 
+KINDS = ("llama", "arcee")
 _TOP_NAMES = {"embedding": "model.embed_tokens.weight", "norm.weight": "model.norm.weight", "head": "lm_head.weight"}
 _BLOCK_NAMES = {
     "attention_norm.weight": "input_layernorm.weight",
@@ -27,11 +29,20 @@ def _stock_name(name: str) -> str:
     return f"model.layers.{layer}.{_BLOCK_NAMES[rest]}"
 
 
-def _swap_layout(name: str, weight: Tensor) -> Tensor:
-    return weight.T if name.endswith("mlp.down") else weight
+def _swap_layout(name: str, weight: Weight) -> Weight:
+    return weight.transposed() if name.endswith("mlp.down") else weight
 
 
-def stock_config(config: ModelConfig, seq_len: int, eos_id: int) -> dict[str, Any]:
+def as_stock(ours: Mapping[str, Weight]) -> dict[str, Weight]:
+    return {_stock_name(name): _swap_layout(name, weight) for name, weight in ours.items()}
+
+
+def as_ours(stock: Mapping[str, Weight], names: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
+    """The weights that we call `names`, one at a time."""
+    return ((name, _swap_layout(name, stock[_stock_name(name)]).read()) for name in names)
+
+
+def stock_config(config: ModelConfig, seq_len: int, eos_id: int | None) -> dict[str, Any]:
     """The contents of config.json. Every field is set, because the two stock classes have different defaults."""
     return {
         "architectures": ["LlamaForCausalLM" if config.gated else "ArceeForCausalLM"],
@@ -64,65 +75,36 @@ def stock_config(config: ModelConfig, seq_len: int, eos_id: int) -> dict[str, An
 def write_model(folder: Path, config: ModelConfig, weights: Mapping[str, Tensor], seq_len: int, eos_id: int) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "config.json").write_text(json.dumps(stock_config(config, seq_len, eos_id), indent=2) + "\n")
-    stock = {_stock_name(name): _swap_layout(name, weight).contiguous() for name, weight in weights.items()}
+    stock = as_stock({name: Weight(tuple(weight.shape), weight.contiguous) for name, weight in weights.items()})
     try:
-        save_file(stock, folder / "model.safetensors", metadata={"format": "pt"})
+        save_file({key: weight.read() for key, weight in stock.items()}, folder / WHOLE, metadata={"format": "pt"})
     except SafetensorError as error:
         raise ModelError(f"Cannot write the model to {folder}: {error}. Free some space and run again.") from error
 
 
-def read_config(folder: Path) -> ModelConfig:
-    """The shape of a Llama-style model. Refuses one that ours cannot compute."""
-    path = folder / "config.json"
-    try:
-        stock = json.loads(path.read_text(encoding="utf-8"))
-        if stock.get("model_type") not in ("llama", "arcee"):
-            raise ModelError(f"{path} describes a {stock.get('model_type')!r} model; use a Llama or Arcee model.")
-        gated = stock["model_type"] == "llama"
-        rope = stock.get("rope_parameters") or stock.get("rope_scaling") or {}
-        config = ModelConfig(
-            layers=stock["num_hidden_layers"],
-            hidden_size=stock["hidden_size"],
-            heads=stock["num_attention_heads"],
-            kv_heads=stock.get("num_key_value_heads"),
-            intermediate_size=stock["intermediate_size"],
-            vocab_size=stock["vocab_size"],
-            gated=gated,
-            activation=stock.get("hidden_act", "silu" if gated else "relu2"),
-            tie_embeddings=stock.get("tie_word_embeddings", False),
-            rope_theta=float(rope.get("rope_theta", stock.get("rope_theta", 10_000))),
-            norm_eps=stock.get("rms_norm_eps", 1e-6 if gated else 1e-5),
-        )
-    except (OSError, ValueError, KeyError) as error:
-        raise ModelError(
-            f"{path} is not a model's config ({error!r}); give a folder in transformers format."
-        ) from error
+def our_config(stock: Any, source: Path) -> ModelConfig:
+    """The shape of a stock model, from its config. Refuses one that ours cannot compute."""
+    if stock.model_type not in KINDS:
+        raise ModelError(f"{source} holds a {stock.model_type!r} model; use a Llama or Arcee model.")
+    config = ModelConfig(
+        layers=stock.num_hidden_layers,
+        hidden_size=stock.hidden_size,
+        heads=stock.num_attention_heads,
+        kv_heads=stock.num_key_value_heads,
+        intermediate_size=stock.intermediate_size,
+        vocab_size=stock.vocab_size,
+        gated=stock.model_type == "llama",
+        activation=stock.hidden_act,
+        tie_embeddings=stock.tie_word_embeddings,
+        rope_theta=float(stock.rope_parameters["rope_theta"]),
+        norm_eps=stock.rms_norm_eps,
+    )
     unsupported = {
-        "biases": stock.get("attention_bias") or stock.get("mlp_bias"),
-        "scaled RoPE": rope.get("rope_type", rope.get("type", "default")) != "default",
-        "a head size of its own": stock.get("head_dim") not in (None, config.head_size),
-        "quantised weights": stock.get("quantization_config"),
+        "biases": stock.attention_bias or stock.mlp_bias,
+        "scaled RoPE": stock.rope_parameters["rope_type"] != "default",
+        "a head size of its own": stock.head_dim != config.head_size,
     }
     for feature, present in unsupported.items():
         if present:
-            raise ModelError(f"{folder} has {feature}, which our model lacks; use a plain Llama-style model.")
+            raise ModelError(f"{source} has {feature}, which our model lacks; use a plain Llama-style model.")
     return config
-
-
-def read_weights(folder: Path, names: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
-    """The weights that we call `names`, one at a time, in our layout."""
-    try:
-        index = folder / "model.safetensors.index.json"
-        shards = set(json.loads(index.read_text())["weight_map"].values()) if index.exists() else {"model.safetensors"}
-        files = [safe_open(folder / shard, framework="pt") for shard in sorted(shards)]
-    except (OSError, ValueError, KeyError, SafetensorError) as error:
-        raise ModelError(
-            f"Cannot read the weights in {folder} ({error}); they must be whole safetensors files, as pickles are "
-            f"never loaded."
-        ) from error
-    holders = {key: file for file in files for key in file.keys()}  # noqa: SIM118 (not a dict)
-    for name in names:
-        key = _stock_name(name)
-        if key not in holders:
-            raise ModelError(f"{folder} lacks the weight {key}; use a complete model.")
-        yield name, _swap_layout(name, holders[key].get_tensor(key))

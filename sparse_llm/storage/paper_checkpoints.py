@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
 from transformers import ArceeConfig, LlamaConfig, PreTrainedConfig
 
 from sparse_llm.model.config import ModelError
+from sparse_llm.storage.weights import Weight
 
 MODEL_TYPE = "llama_sparse_relu"
 TOKENIZER = "HuggingFaceTB/SmolLM2-360M"
@@ -26,7 +26,7 @@ def paper_config(fields: dict[str, Any]) -> PreTrainedConfig:
     return ArceeConfig(**{key: value for key, value in llama.to_dict().items() if key != "model_type"})
 
 
-def paper_weights(weights: dict[str, Tensor], config: PreTrainedConfig, source: Path) -> dict[str, Tensor]:
+def paper_weights(weights: dict[str, Weight], config: PreTrainedConfig, source: Path) -> dict[str, Weight]:
     """Under transformers' names and in its layout, whichever of the three namings `weights` has."""
     gated = config.model_type == "llama"
     hidden, neurons = config.hidden_size, config.intermediate_size
@@ -39,7 +39,7 @@ def paper_weights(weights: dict[str, Tensor], config: PreTrainedConfig, source: 
         "UP": ("up", False),
         "DOWN": ("down", True),
     }
-    stock: dict[str, Tensor] = {}
+    stock: dict[str, Weight] = {}
     for key, weight in weights.items():
         layer, _, name = key.partition(".mlp.")
         transposed = False
@@ -53,8 +53,8 @@ def paper_weights(weights: dict[str, Tensor], config: PreTrainedConfig, source: 
                     f"if it is an nn.Linear's, set model_type to llama and hidden_act to relu in config.json."
                 )
             transposed = weight.shape == (neurons, hidden)  # as their training kernels leave it
-        weight = weight.T.contiguous() if transposed else weight
-        if key in stock and not stock[key].equal(weight):
+        weight = weight.transposed() if transposed else weight
+        if key in stock and not stock[key].read().equal(weight.read()):
             raise ModelError(f"{source} holds {key} under two names, with different values; remove the stale one.")
         stock[key] = weight
     return stock

@@ -1,49 +1,56 @@
-"""Any causal model in transformers format, read strictly: no missing weight, no pickle and no remote code."""
+"""What a model's files hold: stock transformers' answer, or a refusal. No pickle is read and no remote code is run."""
 
 import contextlib
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
-from safetensors import SafetensorError
-from safetensors.torch import load_file
-from torch import Tensor
 from transformers import GenerationConfig, PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
 
-from sparse_llm.model.config import ModelError
-from sparse_llm.model.swap import use_kernels
-from sparse_llm.model.transformer import Transformer
-from sparse_llm.ops import KernelError, bf16_is_fast
-from sparse_llm.ops.native.backends import BACKENDS
-from sparse_llm.storage import paper_checkpoints
-from sparse_llm.storage.huggingface import _stock_name, _swap_layout, stock_config
+from sparse_llm.data.errors import one_line
+from sparse_llm.model.config import ModelConfig, ModelError
+from sparse_llm.ops import bf16_is_fast
+from sparse_llm.storage import checkpoint_format, huggingface, paper_checkpoints
+from sparse_llm.storage.download import VOCABULARIES, download
+from sparse_llm.storage.location import Location
+from sparse_llm.storage.weights import Weight, open_safetensors
 
 logger = logging.getLogger(__name__)
 
-_VOCABULARIES = ("tokenizer.json", "tokenizer.model", "vocab.json")
-_SMALL_FILES = [
-    *_VOCABULARIES,
-    *("config.json", "generation_config.json", "merges.txt"),
-    *("tokenizer_config.json", "special_tokens_map.json", "added_tokens.json"),
-]
-_WEIGHT_FILES = ["model*.safetensors", "model.safetensors.index.json"]
 # Fields with which a config.json can make transformers fetch code, or open another file.
 _UNTRUSTED = ("auto_map", "attn_implementation", "experts_implementation", "transformers_weights")
+_EMBEDDING, _HEAD = "model.embed_tokens.weight", "lm_head.weight"
 
 
-def download(hub_id: str, weights: bool = True) -> Path:
-    from huggingface_hub import snapshot_download
+@dataclass(frozen=True)
+class Stored:
+    """A model whose tensors are not read yet. Those of a Llama or an Arcee are exactly the stock class's."""
 
-    try:
-        return Path(snapshot_download(hub_id, allow_patterns=_SMALL_FILES + _WEIGHT_FILES * weights))
-    except Exception as error:  # the client raises its own errors, and its HTTP library's
-        raise ModelError(
-            f"{hub_id} is no folder, and the hub did not give it ({_first_line(error)}); check the name and network."
-        ) from error
+    source: Path
+    config: PreTrainedConfig
+    weights: dict[str, Weight]
+
+
+def read_config(found: Location) -> PreTrainedConfig:
+    return _config(_checkpoint_fields(found) if found.is_checkpoint else _read_fields(found.weights), found.weights)
+
+
+def open_model(found: Location) -> Stored:
+    source, config = found.weights, read_config(found)
+    if found.is_checkpoint:
+        weights = huggingface.as_stock(checkpoint_format.open_weights(source))
+    elif _is_the_papers(source):
+        weights = paper_checkpoints.paper_weights(open_safetensors(source), config, source)
+    else:
+        weights = open_safetensors(source)
+    if config.model_type in huggingface.KINDS:
+        weights = _fitted(weights, config, source)
+    return Stored(source, config, weights)
 
 
 def choose_device(device: torch.device | str | None) -> torch.device:
@@ -58,58 +65,59 @@ def choose_device(device: torch.device | str | None) -> torch.device:
     return torch.device("cuda", torch.cuda.current_device()) if chosen.index is None else chosen
 
 
-def read_model(folder: Path, device: torch.device, dtype: torch.dtype | None) -> PreTrainedModel:
+def read_model(found: Location, device: torch.device, dtype: torch.dtype | None) -> PreTrainedModel:
     """The stock model, in eval mode."""
-    fields = _read_fields(folder)
-    config = _config(fields, folder)
-    weights = _read_weights(folder)
-    if fields["model_type"] == paper_checkpoints.MODEL_TYPE:
-        weights = paper_checkpoints.paper_weights(weights, config, folder)
-    model = _build(config, weights, folder, device, dtype)
-    if (folder / "generation_config.json").exists():
-        with _reading(folder / "generation_config.json"):
-            model.generation_config = GenerationConfig.from_pretrained(folder)
-    return model
+    stored = open_model(found)
+    if found.is_checkpoint:
+        stored.config.eos_token_id = read_tokenizer(found).eos_token_id
+    weights = {key: weight.read() for key, weight in stored.weights.items()}
+    # The type is set while loading: a later cast would also round RoPE's frequencies.
+    dtype = dtype or (torch.bfloat16 if bf16_is_fast(device) else torch.float32)
+    options = {"dtype": dtype, "output_loading_info": True, "ignore_mismatched_sizes": True}
+    with _quietly():
+        model, report = _stock_class(stored.config).from_pretrained(
+            None, config=stored.config, state_dict=weights, **options
+        )
+    _check_fit(stored.source, report["missing_keys"], report["mismatched_keys"], report["unexpected_keys"])
+    if (path := stored.source / "generation_config.json").exists():
+        with _reading(path):
+            model.generation_config = GenerationConfig.from_pretrained(stored.source)
+    return model.to(device)
 
 
-def from_ours(
-    ours: Transformer, seq_len: int, eos_id: int, source: Path, device: torch.device, dtype: torch.dtype | None
-) -> PreTrainedModel:
-    """What `read_model` would give for its export."""
-    weights = {_stock_name(name): _swap_layout(name, weight).contiguous() for name, weight in ours.state_dict().items()}
-    return _build(_config(stock_config(ours.config, seq_len, eos_id), source), weights, source, device, dtype)
-
-
-def check_backend_name(backend: str) -> None:
-    if backend not in BACKENDS:
-        raise KernelError(f"there is no backend {backend!r}; use one of {', '.join(BACKENDS[:-1])}")
-
-
-def with_kernels(model: PreTrainedModel, backend: str) -> PreTrainedModel:
-    """`use_kernels`, except that a model which cannot be sparse stays as it is unless kernels were named outright."""
-    check_backend_name(backend)
-    try:
-        return use_kernels(model, backend)
-    except KernelError as error:
-        if backend not in ("auto", "dense"):
-            raise
-        if backend == "auto":
-            logger.warning("%s. It runs dense.", error)
-        return model
-
-
-def read_tokenizer(folder: Path) -> PreTrainedTokenizerBase:
-    # Given a config, transformers does not look for the class that an unknown model_type names.
-    fields = _read_fields(folder) if (folder / "config.json").exists() else None
-    config = _config(fields, folder) if fields else PreTrainedConfig()
+def tokenizer_folder(found: Location) -> Path | None:
+    if found.is_checkpoint:
+        return found.run.tokenizer.resolve() if found.run else None
     # From a folder without a vocabulary, transformers builds an empty tokenizer without an error.
-    if not any((folder / name).exists() for name in _VOCABULARIES):
-        if not fields or fields["model_type"] != paper_checkpoints.MODEL_TYPE:
-            raise ModelError(f"{folder} has no tokenizer; save the model's own there with `save_pretrained`.")
-        logger.warning("%s has no tokenizer; using the paper's, %s.", folder, paper_checkpoints.TOKENIZER)
-        return read_tokenizer(download(paper_checkpoints.TOKENIZER, weights=False))
+    if any((found.weights / name).exists() for name in VOCABULARIES):
+        return found.weights
+    if _is_the_papers(found.weights):
+        logger.warning("%s has no tokenizer; using the paper's, %s.", found.weights, paper_checkpoints.TOKENIZER)
+        return download(paper_checkpoints.TOKENIZER, weights=False)
+    return None
+
+
+def read_tokenizer(found: Location) -> PreTrainedTokenizerBase:
+    folder = tokenizer_folder(found)
+    if folder is None and found.is_checkpoint:
+        raise ModelError(f"{found.weights} lies outside its run, which has its tokenizer; put it in RUN/checkpoints/.")
+    if folder is None:
+        raise ModelError(f"{found.weights} has no tokenizer; save the model's own there with `save_pretrained`.")
+    # Given a config, transformers does not look for the class that an unknown model_type names.
+    config = _config(_read_fields(folder), folder) if (folder / "config.json").exists() else PreTrainedConfig()
     with _reading(f"the tokenizer in {folder}"):
         return transformers.AutoTokenizer.from_pretrained(folder, config=config, trust_remote_code=False)
+
+
+def _is_the_papers(folder: Path) -> bool:
+    return (folder / "config.json").exists() and _read_fields(folder)["model_type"] == paper_checkpoints.MODEL_TYPE
+
+
+def _checkpoint_fields(found: Location) -> dict[str, Any]:
+    """What the config.json of its export would hold."""
+    state = checkpoint_format.read_state(found.weights)
+    context = found.run.read_settings()["train.seq_len"] if found.run else 1
+    return huggingface.stock_config(ModelConfig(**state["model"]), context, eos_id=None)
 
 
 def _read_fields(folder: Path) -> dict[str, Any]:
@@ -138,54 +146,44 @@ def _config(fields: dict[str, Any], source: Path) -> PreTrainedConfig:
     )
 
 
-def _read_weights(folder: Path) -> dict[str, Tensor]:
-    index = folder / "model.safetensors.index.json"
-    try:
-        whole = (folder / "model.safetensors").exists() or not index.exists()
-        shards = {"model.safetensors"} if whole else set(json.loads(index.read_text())["weight_map"].values())
-        return {key: weight for shard in sorted(shards) for key, weight in load_file(folder / shard).items()}
-    except (OSError, ValueError, KeyError, SafetensorError) as error:
-        raise ModelError(
-            f"Cannot read the weights in {folder} ({error}); they must be whole safetensors files, as pickles are "
-            f"never loaded."
-        ) from error
+def _stock_class(config: PreTrainedConfig) -> Any:
+    return transformers.MODEL_FOR_CAUSAL_LM_MAPPING[type(config)]
 
 
-def _build(
-    config: PreTrainedConfig, weights: dict[str, Tensor], source: Path, device: torch.device, dtype: torch.dtype | None
-) -> PreTrainedModel:
-    dtype = dtype or (torch.bfloat16 if bf16_is_fast(device) else torch.float32)
-    stock_class: Any = transformers.MODEL_FOR_CAUSAL_LM_MAPPING[type(config)]
-    # The type is set while loading: a later cast would also round RoPE's frequencies.
-    with _quietly():
-        model, report = stock_class.from_pretrained(
-            None, config=config, state_dict=weights, dtype=dtype, output_loading_info=True, ignore_mismatched_sizes=True
-        )
-    if missing := sorted(report["missing_keys"]):
+def _fitted(stored: dict[str, Weight], config: PreTrainedConfig, source: Path) -> dict[str, Weight]:
+    """The weights that transformers would use, by its rules. Unties `config` if it would keep a stored head."""
+    bare = ("embed_tokens.", "layers.", "norm.")  # as a model without its head saves them
+    weights = {"model." * key.startswith(bare) + key: weight for key, weight in stored.items()}
+    if config.tie_word_embeddings and (head := weights.pop(_HEAD, None)):
+        embedding = weights.setdefault(_EMBEDDING, head)
+        if embedding is not head and not embedding.read().equal(head.read()):
+            config.tie_word_embeddings, weights[_HEAD] = False, head
+    with torch.device("meta"), _reading(source / "config.json"):
+        wanted = {key: tuple(weight.shape) for key, weight in _stock_class(config)(config).named_parameters()}
+    misshapen = [(k, weights[k].shape, wanted[k]) for k in weights.keys() & wanted if weights[k].shape != wanted[k]]
+    unused = [key for key in weights.keys() - wanted.keys() if not key.endswith("rotary_emb.inv_freq")]
+    _check_fit(source, wanted.keys() - weights.keys(), misshapen, unused, strict=True)
+    return {key: weights[key] for key in wanted}
+
+
+def _check_fit(
+    source: Path, missing: Iterable[str], misshapen: Iterable[Any], unused: Iterable[str], strict: bool = False
+) -> None:
+    """Other families are not `strict`: they ship parts that a causal model leaves aside, such as a vision tower."""
+    way_out = "use the config that was saved with the weights"
+    if missing := sorted(missing):
         raise ModelError(f"{source} lacks the weight {_some(missing)}; use a complete model.")
-    for key, found, wanted in sorted(report["mismatched_keys"]):
-        raise ModelError(
-            f"{source} has {key} as {list(found)}, where its config.json implies {list(wanted)}; "
-            f"use the config that was saved with the weights."
-        )
-    unused = sorted(report["unexpected_keys"])
-    # Other families ship parts that a causal model leaves aside, such as a vision tower.
-    if config.model_type in ("llama", "arcee") and any(key.endswith((".weight", ".bias")) for key in unused):
-        raise ModelError(
-            f"{source} has the weight {_some(unused)}, for which its config.json has no place; "
-            f"use the config that was saved with the weights."
-        )
+    for key, found, wanted in sorted(misshapen):
+        raise ModelError(f"{source} has {key} as {list(found)}, where its config implies {list(wanted)}; {way_out}.")
+    unused = sorted(unused)
+    if strict and any(key.endswith((".weight", ".bias")) for key in unused):
+        raise ModelError(f"{source} has the weight {_some(unused)}, for which its config.json has no place; {way_out}.")
     if unused:
-        logger.warning("%s also holds %s, which %s does not use.", source, _some(unused), type(model).__name__)
-    return model.to(device)
+        logger.warning("%s also holds %s, which the model does not use.", source, _some(unused))
 
 
 def _some(keys: list[str]) -> str:
     return keys[0] + (f" and {len(keys) - 1} more" if len(keys) > 1 else "")
-
-
-def _first_line(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0]
 
 
 @contextlib.contextmanager
@@ -193,7 +191,7 @@ def _reading(what: object) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # transformers and tokenizers raise many kinds, the bare Exception among them
-        cause = f"{type(error).__name__}: {_first_line(error)}"
+        cause = f"{type(error).__name__}: {one_line(error)}"
         raise ModelError(f"Cannot read {what} ({cause}); restore it, or use another model.") from error
 
 

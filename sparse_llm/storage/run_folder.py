@@ -1,18 +1,18 @@
-"""A run's folder: one process at a time, and only ever with the settings that it was started with."""
+"""What is where in a run's folder. Free of torch, so that a report reads it quickly."""
 
+import fcntl
 import json
-import shutil
+import re
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import yaml
-from filelock import FileLock, Timeout
 
 from sparse_llm import __version__
 from sparse_llm.durable import write_atomically
-from sparse_llm.storage.checkpoint_format import saved_steps
-from sparse_llm.training.config import Config, defining_keys
-from sparse_llm.training.errors import RunError
+from sparse_llm.model.config import ModelError
 
 FORMAT = 1
 
@@ -27,65 +27,66 @@ class RunFolder:
         self.tokenizer = self.path / "tokenizer"
         self.checkpoints = self.path / "checkpoints"
         self.model = self.path / "model"
-        self._lock: FileLock | None = None
+        self.scores = self.path / "eval.json"
+        self.questions = self.path / "heldout.json"
+        self.analysis = self.path / "analysis.json"
+        self.wandb = self.path / "wandb"
+        self.lock = self.path / ".lock"
 
-    def claim(self, config: Config) -> str:
-        """Locks the folder, starts a run in it or checks that `config` continues its run, and gives the run's id."""
-        if not self.identity.exists():
-            for path in (self.config, self.metrics, self.data, self.tokenizer, self.checkpoints, self.model):
-                if path.exists():
-                    raise RunError(f"{self.path} is not a run, and a run would overwrite {path}; set another run.dir.")
-        self.path.mkdir(parents=True, exist_ok=True)
+    def exists(self) -> bool:
+        return self.identity.exists()
+
+    def write_identity(self) -> None:
+        identity = {"format": FORMAT, "id": uuid.uuid4().hex[:16], "version": __version__}
+        write_atomically(self.identity, json.dumps(identity) + "\n")
+
+    def read_identity(self) -> dict[str, Any]:
         try:
-            lock = FileLock(self.path / ".lock")
-            lock.acquire(blocking=False)
-            self._lock = lock
-        except Timeout:
-            raise RunError(f"Another process is training in {self.path}; stop it, or set another run.dir.") from None
-        if not self.identity.exists():
-            identity = {"format": FORMAT, "id": uuid.uuid4().hex[:16], "version": __version__}
-            write_atomically(self.identity, json.dumps(identity) + "\n")
-        run_id = self._read_id()
-        if saved_steps(self.checkpoints) or self.model.exists() or self._has_metrics():
-            self._refuse_changes(config)
-        else:
-            # An attempt that failed before its first step binds the next to nothing.
-            for path in (self.data, self.tokenizer):
-                shutil.rmtree(path, ignore_errors=True)
-        write_atomically(self.config, yaml.safe_dump(config.as_dict(), sort_keys=False, allow_unicode=True))
-        return run_id
-
-    def release(self) -> None:
-        if self._lock is not None:
-            self._lock.release()
-
-    def _has_metrics(self) -> bool:
-        return self.metrics.exists() and self.metrics.stat().st_size > 0
-
-    def _read_id(self) -> str:
-        try:
-            identity = json.loads(self.identity.read_text())
-            if identity["format"] != FORMAT:
-                raise RunError(
-                    f"{self.path} has format {identity['format']}, and this version reads {FORMAT}; upgrade sparse-llm."
+            identity = json.loads(self.identity.read_bytes())
+            if (found := identity["format"]) != FORMAT:
+                raise ModelError(
+                    f"{self.path} has format {found}, and this version reads {FORMAT}; upgrade sparse-llm."
                 )
-            return identity["id"]
-        except (ValueError, KeyError, TypeError) as error:
-            raise RunError(f"{self.identity} is damaged or not ours; restore it, or set another run.dir.") from error
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise ModelError(f"{self.identity} is damaged or not ours; restore it, or use another folder.") from error
+        return identity
 
-    def _refuse_changes(self, config: Config) -> None:
+    def read_settings(self) -> dict[str, Any]:
         try:
-            before = defining_keys(yaml.safe_load(self.config.read_text(encoding="utf-8")))
-        except (yaml.YAMLError, AttributeError, ValueError) as error:
-            raise RunError(f"{self.config} is damaged; restore it, or set another run.dir.") from error
-        now = defining_keys(config.as_dict())
-        changes = [
-            f"{key} was {json.dumps(before.get(key))} and is now {json.dumps(now.get(key))}"
-            for key in sorted({*before, *now})
-            if before.get(key) != now.get(key)
-        ]
-        if changes:
-            raise RunError(
-                f"{self.path} holds a run with other settings: {'; '.join(changes)}. "
-                f"Restore them to resume, or set another run.dir."
-            )
+            return flatten(yaml.safe_load(self.config.read_bytes()))
+        except (OSError, ValueError, AttributeError, yaml.YAMLError) as error:
+            raise ModelError(f"{self.config} is missing or damaged; restore it, or use another folder.") from error
+
+    def is_locked(self) -> bool:
+        # Not with filelock, which writes to the file: the folder may be another user's.
+        try:
+            with self.lock.open("rb") as file:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+        return False
+
+    def checkpoint(self, step: int) -> Path:
+        return self.checkpoints / f"step-{step}"
+
+    def saved_checkpoints(self) -> list[Path]:
+        """Oldest first. Only names that we give count, so a user's `step-100.backup` is neither read nor removed."""
+        matches = (re.fullmatch(r"step-([1-9][0-9]*)", path.name) for path in self.checkpoints.glob("step-*"))
+        return [self.checkpoint(step) for step in sorted(int(match[1]) for match in matches if match)]
+
+    def scores_of(self, checkpoint: Path) -> Path:
+        return self.scores.with_stem(f"{self.scores.stem}-{checkpoint.resolve().name}")
+
+    def final_scores(self) -> list[Path]:
+        """Every evaluation of the final model, the numbered ones too."""
+        return list(self.path.glob(f"{self.scores.stem}.*json"))
+
+
+def flatten(settings: Mapping[Any, Any]) -> dict[str, Any]:
+    """By dotted key."""
+    flat: dict[str, Any] = {}
+    for key, value in settings.items():
+        flat |= (
+            {f"{key}.{k}": v for k, v in flatten(value).items()} if isinstance(value, Mapping) else {str(key): value}
+        )
+    return flat

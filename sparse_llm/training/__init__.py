@@ -1,1 +1,1 @@
-"""The training loop, and what it calls: parallelism, the optimiser, checkpoints and metrics."""
+"""The training loop, and what it calls: parallelism, the optimiser, checkpoints and logs."""

@@ -11,15 +11,16 @@ from torch import Tensor
 from torch.distributed.tensor import DTensor
 
 from sparse_llm.durable import sync
-from sparse_llm.storage.checkpoint_format import checksums, find_damage, root_cause, saved_steps, seal
+from sparse_llm.storage.checkpoint_format import checksums, find_damage, root_cause, seal
+from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.errors import RunError
 from sparse_llm.training.world import World
 
 
 class Checkpoints:
-    def __init__(self, root: Path, keep: int | None, world: World) -> None:
-        self.root, self.keep, self.world = root, keep, world
-        self._scratch = root / ".partial"  # whatever is here is unfinished, or on its way out
+    def __init__(self, run: RunFolder, keep: int | None, world: World) -> None:
+        self.run, self.root, self.keep, self.world = run, run.checkpoints, keep, world
+        self._scratch = self.root / ".partial"  # whatever is here is unfinished, or on its way out
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="checkpoint")
         self._writing: Future[None] | None = None
 
@@ -27,7 +28,7 @@ class Checkpoints:
         """The checkpoint to resume from. Newer, damaged ones are named and set aside."""
         world = self.world
         damaged: dict[Path, str] = {}
-        for _, folder in reversed(world.on_first(lambda: saved_steps(self.root))):
+        for folder in reversed(world.on_first(self.run.saved_checkpoints)):
             if damage := self._find_damage(folder):
                 damaged[folder] = damage
                 continue
@@ -79,9 +80,9 @@ class Checkpoints:
 
     def _publish(self, step: int, state: dict[str, Any], sums: dict[str, str]) -> None:
         seal(self._scratch, state, sums)
-        self._scratch.rename(self.root / f"step-{step}")
+        self._scratch.rename(self.run.checkpoint(step))
         sync(self.root)
-        for _, folder in saved_steps(self.root)[: -self.keep] if self.keep else []:
+        for folder in self.run.saved_checkpoints()[: -self.keep] if self.keep else []:
             folder.rename(self._scratch)  # so that a kill leaves no half-deleted checkpoint under a good name
             self._clear_scratch()
 

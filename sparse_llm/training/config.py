@@ -3,15 +3,16 @@
 import dataclasses
 import hashlib
 import json
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from sparse_llm.data import RESUME_FREE_KEYS
-from sparse_llm.data.config import DataConfig
-from sparse_llm.evaluation.config import EvalConfig, check_tasks
+from sparse_llm.data.config import RESUME_FREE_KEYS, DataConfig
+from sparse_llm.evaluation.config import EvalConfig, KernelsConfig, check_tasks
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.sparsity.config import SparsityConfig
+from sparse_llm.storage.run_folder import flatten
 from sparse_llm.training.errors import RunError
 
 
@@ -46,6 +47,10 @@ class TrainConfig:
     def step_tokens(self) -> int:
         return self.batch_size * self.seq_len
 
+    def shards(self, ranks: int) -> int:
+        """The ranks that share one copy under HSDP."""
+        return self.shard_size or int(os.environ.get("LOCAL_WORLD_SIZE", ranks))
+
     def accumulation(self, ranks: int) -> tuple[int, int]:
         """The micro-batches that each rank runs in a step, and the sequences in one."""
         if self.batch_size % ranks:
@@ -61,11 +66,6 @@ class TrainConfig:
                 f"{self.batch_size}); use a divisor, such as {fitting}."
             )
         return share // size, size
-
-
-@dataclass(frozen=True)
-class KernelsConfig:
-    backend: Literal["auto", "dense", "cpu", "cuda", "cuda-emulated"]
 
 
 @dataclass(frozen=True)
@@ -106,18 +106,11 @@ _NOT_NEGATIVE = (
 )
 
 
-def _flatten(settings: Mapping[str, Any]) -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        flat |= {f"{key}.{k}": v for k, v in _flatten(value).items()} if isinstance(value, Mapping) else {key: value}
-    return flat
-
-
 def defining_keys(settings: Mapping[str, Any]) -> dict[str, Any]:
     """What a resume must leave as it is. Null counts as absent, so that a new optional key changes no old run."""
     return {
         key: value
-        for key, value in _flatten(settings).items()
+        for key, value in flatten(settings).items()
         if value is not None and not {key, key.split(".")[0]} & _FREE_ON_RESUME
     }
 
@@ -149,7 +142,7 @@ class Config:
         return self.run.dir or f"runs/{self.folder_name}"
 
     def check(self, ranks: int) -> None:
-        values = _flatten(self.as_dict())
+        values = flatten(self.as_dict())
         for keys, allowed, wanted in (
             (_POSITIVE, lambda value: value > 0, "above 0"),
             (_NOT_NEGATIVE, lambda value: value >= 0, "of 0 or more"),

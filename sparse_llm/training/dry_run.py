@@ -1,6 +1,5 @@
 """`train.dry_run`: what a run would take, by arithmetic alone. It loads neither torch nor any data."""
 
-import os
 from dataclasses import replace
 
 from sparse_llm.model.config import ModelConfig
@@ -38,9 +37,7 @@ def _state_bytes(config: Config, shape: ModelConfig, ranks: int) -> float:
     state = 16 * shape.parameters  # the weight, its gradient and two moments, in fp32
     if config.parallel == "ddp" or ranks == 1:
         return state + (2 * shape.parameters if _width(config) == 2 else 0)  # autocast's copies
-    shards = ranks
-    if config.parallel == "hsdp":
-        shards = config.train.shard_size or int(os.environ.get("LOCAL_WORLD_SIZE", ranks))
+    shards = config.train.shards(ranks) if config.parallel == "hsdp" else ranks
     # Gathered at any one time, with their gradients: the embeddings, one block and the next.
     gathered = shape.parameters - (shape.layers - min(shape.layers, 2)) * shape.block_parameters
     return state / shards + (_width(config) + 4) * gathered

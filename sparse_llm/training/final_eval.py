@@ -3,27 +3,16 @@
 import json
 import shlex
 from dataclasses import asdict, replace
-from pathlib import Path
 
-from sparse_llm.data.formats.read_arrow import parquet_documents
-from sparse_llm.data.manifest import VALIDATION
 from sparse_llm.evaluation import heldout
 from sparse_llm.evaluation.config import HELDOUT, EvalConfig, EvalError
 from sparse_llm.evaluation.results import format_results
-from sparse_llm.storage.pretrained import read_tokenizer
 from sparse_llm.storage.result_files import save_results
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.config import Config
 from sparse_llm.training.errors import RunError
 from sparse_llm.training.learner import compute_dtype
 from sparse_llm.training.world import World
-
-
-def write_questions(folder: RunFolder, seq_len: int) -> Path:
-    """The file of the task `heldout`, made from the run's held-out text."""
-    path, text = folder.path / heldout.FILE, str(folder.data / VALIDATION)
-    heldout.write_heldout(path, parquet_documents(text, text, "text"), read_tokenizer(folder.tokenizer), seq_len)
-    return path
 
 
 def evaluate_run(config: Config, folder: RunFolder, world: World) -> None:
@@ -41,12 +30,12 @@ def evaluate_run(config: Config, folder: RunFolder, world: World) -> None:
             backend=config.kernels.backend,
             device=world.device,
             dtype=compute_dtype(config, world.device),
-            heldout=folder.path / heldout.FILE,
+            heldout=folder.questions,
             group=world.host_group,
         )
         world.say(format_results(results))
         results["checkpoint"] = str(folder.model)
-        world.say(world.on_first(lambda: save_results(results, folder.path / "eval.json")))
+        world.say(world.on_first(lambda: save_results(results, folder.scores)))
     except (EvalError, RunError) as error:
         raise RunError(
             f"Training finished and {folder.model} is saved, but the evaluation failed: {error} "
@@ -58,7 +47,7 @@ def _possible_tasks(config: Config, folder: RunFolder, world: World) -> EvalConf
     """`heldout` is the small recipes' default, so a few pages of text must not make their runs fail."""
     try:
         if HELDOUT in config.eval.names:
-            write_questions(folder, config.train.seq_len)
+            heldout.write_questions(folder, config.train.seq_len)
     except heldout.TooLittleText as reason:
         world.say(f"Skipping a task. {reason}")
         return replace(config.eval, tasks=[name for name in config.eval.names if name != HELDOUT])
@@ -67,7 +56,7 @@ def _possible_tasks(config: Config, folder: RunFolder, world: World) -> EvalConf
 
 def _has_scores(folder: RunFolder, config: EvalConfig) -> bool:
     wanted = {"tasks": config.names, "limit": config.limit, "max_length": config.max_length}
-    for path in folder.path.glob("eval.*json"):
+    for path in folder.final_scores():
         try:
             if wanted.items() <= json.loads(path.read_text(encoding="utf-8"))["settings"].items():
                 return True

@@ -4,12 +4,12 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from tokenizers import Tokenizer
-
-from sparse_llm.model.config import ModelConfig
+from sparse_llm.data.tokenizer import fetch_tokenizer
+from sparse_llm.model.config import ModelConfig, ModelError
 from sparse_llm.model.transformer import Transformer
-from sparse_llm.storage import checkpoint_format, huggingface
-from sparse_llm.storage.run_folder import RunFolder
+from sparse_llm.storage.huggingface import as_ours, our_config
+from sparse_llm.storage.location import Location, locate
+from sparse_llm.storage.pretrained import open_model, read_config, tokenizer_folder
 from sparse_llm.training.errors import RunError
 from sparse_llm.training.parallel import fill_weights
 
@@ -23,8 +23,7 @@ _SHAPE_KEYS = {
 
 @dataclass(frozen=True)
 class Origin:
-    weights: Path
-    is_checkpoint: bool
+    found: Location
     shape: ModelConfig
     tokenizer: Path | None
 
@@ -40,49 +39,18 @@ class Origin:
 
     def check_tokenizer(self, vocabulary: dict[str, int]) -> None:
         if self.tokenizer is not None:
-            own = Tokenizer.from_file(str(self.tokenizer / "tokenizer.json")).get_vocab()
+            own = fetch_tokenizer(str(self.tokenizer))[0].get_vocab()
             if any(vocabulary.get(token) != index for token, index in own.items()):
                 raise RunError("train.init_from has another vocabulary than data.tokenizer; use data.tokenizer=null.")
 
     def load_into(self, model: Transformer) -> None:
-        if self.is_checkpoint:
-            tensors = {f"model.{name}": weight.detach() for name, weight in model.named_parameters()}
-            checkpoint_format.load_tensors(self.weights, tensors)
-        else:
-            fill_weights(model, huggingface.read_weights(self.weights, dict(model.named_parameters())))
+        fill_weights(model, as_ours(open_model(self.found).weights, dict(model.named_parameters())))
 
 
 def find_origin(name: str) -> Origin:
-    """`name` is a run (its newest weights), a step's checkpoint, a folder in transformers format, or a hub id."""
-    path = Path(name).expanduser()
-    if not path.exists():
-        path = _download(name)
-    run = RunFolder(path)
-    if run.identity.exists():
-        saved = [run.model] if run.model.exists() else [p for _, p in checkpoint_format.saved_steps(run.checkpoints)]
-        if not saved:
-            raise RunError(f"train.init_from={name} has saved no weights yet; use a run that has a checkpoint.")
-        path = saved[-1]
-    is_checkpoint = (path / checkpoint_format.STATE).exists()
-    if is_checkpoint:
-        if damage := checkpoint_format.find_damage(path):
-            raise RunError(f"train.init_from: {path} is damaged ({damage}); use another checkpoint.")
-        shape = ModelConfig(**checkpoint_format.read_state(path)["model"])
-        tokenizer = RunFolder(path.resolve().parent.parent).tokenizer
-    else:
-        shape, tokenizer = huggingface.read_config(path), path
-    return Origin(path, is_checkpoint, shape, tokenizer if (tokenizer / "tokenizer.json").exists() else None)
-
-
-def _download(name: str) -> Path:
-    if name.startswith((".", "/", "~", "runs/")) or name.count("/") != 1:
-        raise RunError(f"train.init_from={name} does not exist; name a run, a model's folder or a hub OWNER/NAME.")
-    from huggingface_hub import snapshot_download
-
     try:
-        return Path(snapshot_download(name, allow_patterns=["*.json", "model*.safetensors"]))
-    except Exception as error:  # the client raises its own errors, and its HTTP library's
-        cause = str(error).partition("\n")[0]
-        raise RunError(
-            f"train.init_from={name} is no folder, and the hub did not give it ({cause}); check the name and network."
-        ) from error
+        found = locate(name)
+        our_config(read_config(found), found.weights)  # first, as it has the better reason for a refusal
+        return Origin(found, our_config(open_model(found).config, found.weights), tokenizer_folder(found))
+    except ModelError as error:
+        raise RunError(f"train.init_from: {error}") from error

@@ -50,18 +50,8 @@ class Learner:
         self.dtype = compute_dtype(config, world.device)
         self.mask_eos = eos_id if config.train.mask_documents else None
         self.micro_batch_size = config.train.accumulation(world.size)[1]
-        self.planner = world.together(
-            lambda: Planner(
-                config.kernels.backend,
-                world.device,
-                self.dtype,
-                shape.layers,
-                shape.hidden_size,
-                shape.neurons,
-                shape.gated,
-                shape.activation,
-            )
-        )
+        sizes = (shape.layers, shape.hidden_size, shape.neurons, shape.activation)
+        self.planner = world.together(lambda: Planner(config.kernels.backend, world.device, self.dtype, *sizes))
         self.l1 = L1Controller(config.sparsity, config.train.steps)
         self.model = parallel.place_model(shape, config, world, self.dtype)
         self.wrapped = parallel.wrap_model(self.model, config, world, self.dtype)

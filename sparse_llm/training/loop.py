@@ -3,7 +3,8 @@
 import math
 import time
 
-from sparse_llm.data import Batch, DataError, Loader
+from sparse_llm.data.errors import DataError
+from sparse_llm.data.stream.loader import Batch, Loader
 from sparse_llm.training.checkpoints import Checkpoints
 from sparse_llm.training.errors import RunError, Stopped
 from sparse_llm.training.logs.log import Log

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -14,7 +13,7 @@ from torch.distributed.tensor import DTensor
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.checkpoint import checkpoint
 
-from sparse_llm.model.config import ModelConfig, ModelError
+from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.transformer import Transformer
 from sparse_llm.training.config import Config
 from sparse_llm.training.world import World
@@ -25,10 +24,7 @@ def place_model(model_config: ModelConfig, config: Config, world: World, dtype: 
     with torch.device("meta"):
         model = Transformer(model_config)
     if world.size > 1 and config.parallel != "ddp":
-        shards = world.size
-        if config.parallel == "hsdp":
-            shards = config.train.shard_size or int(os.environ.get("LOCAL_WORLD_SIZE", world.size))
-        mesh = _mesh(world, shards)
+        mesh = _mesh(world, config.train.shards(world.size) if config.parallel == "hsdp" else world.size)
         # Inputs keep their type: the residual stream and RoPE's table must stay in fp32.
         policy = MixedPrecisionPolicy(param_dtype=dtype, reduce_dtype=torch.float32, cast_forward_inputs=False)
         for module in (*model.blocks, model):
@@ -115,11 +111,5 @@ def local_rows(parameter: Tensor) -> tuple[Tensor, int]:
 def fill_weights(model: Transformer, weights: Iterable[tuple[str, Tensor]]) -> None:
     """Copies this rank's part of each whole tensor into the model."""
     for name, weight in weights:
-        parameter = model.get_parameter(name)
-        if weight.shape != parameter.shape:
-            raise ModelError(
-                f"The weight {name} is {list(weight.shape)}, but its config says {list(parameter.shape)}; "
-                f"use a model whose files belong together."
-            )
-        rows, first = local_rows(parameter)
+        rows, first = local_rows(model.get_parameter(name))
         rows.copy_(weight[first : first + len(rows)])

@@ -12,6 +12,7 @@ from sparse_llm.durable import fill_atomically
 from sparse_llm.storage.huggingface import write_model
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.checkpoints import Checkpoints
+from sparse_llm.training.claim import claim
 from sparse_llm.training.config import Config
 from sparse_llm.training.errors import RankFailure, Stopped
 from sparse_llm.training.final_eval import evaluate_run
@@ -31,8 +32,9 @@ def train(config: Config) -> None:
     """Every rank calls this, with a config that has passed `check`."""
     world = join(config.train.device, config.train.timeout_minutes)
     folder = RunFolder(config.folder)
+    held = contextlib.ExitStack()
     try:
-        run_id = world.on_first(lambda: folder.claim(config))
+        run_id = world.on_first(lambda: claim(folder, config, held))
         if world.on_first(folder.model.exists):
             world.say(f"{folder.path} has already finished. To train anew, set another run.dir.")
         else:
@@ -54,7 +56,7 @@ def train(config: Config) -> None:
             ) from error
         raise
     finally:
-        folder.release()
+        held.close()
 
 
 def _release_memory(world: World) -> None:
@@ -68,7 +70,7 @@ def _release_memory(world: World) -> None:
 
 
 def _train(config: Config, folder: RunFolder, run_id: str, world: World) -> None:
-    with contextlib.closing(Checkpoints(folder.checkpoints, config.checkpoint.keep, world)) as checkpoints:
+    with contextlib.closing(Checkpoints(folder, config.checkpoint.keep, world)) as checkpoints:
         checkpoint = checkpoints.newest_whole()
         state = resume(config, folder, world, checkpoint) if checkpoint else begin(config, folder, world)
         world.say(summary.opening(state.learner, folder))

@@ -4,7 +4,8 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from sparse_llm.data import Corpus, open_corpus, prepare
+from sparse_llm.data.corpus import Corpus, open_corpus
+from sparse_llm.data.preparation import prepare
 from sparse_llm.durable import fill_atomically
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.storage.checkpoint_format import load_tensors, read_state
@@ -69,7 +70,9 @@ def begin(config: Config, folder: RunFolder, world: World) -> RunState:
         world.on_first(lambda: origin.check_tokenizer(corpus.tokenizer.get_vocab()))
         world.together(lambda: origin.load_into(learner.model))
         was, now = origin.shape.activation, config.model.activation
-        world.say(f"Starting from {origin.weights}" + (f", with {now} in place of its {was}" if was != now else ""))
+        world.say(
+            f"Starting from {origin.found.weights}" + (f", with {now} in place of its {was}" if was != now else "")
+        )
     return RunState(learner, corpus, tokenizer)
 
 
@@ -79,7 +82,7 @@ def _checked_origin(config: Config) -> Origin | None:
     origin = find_origin(config.train.init_from)
     origin.check_shape(config.model)
     if origin.tokenizer is None and config.data.tokenizer is None:
-        raise RunError("train.init_from has no tokenizer.json; name the tokenizer of its weights with data.tokenizer.")
+        raise RunError("train.init_from has no tokenizer; name that of its weights with data.tokenizer.")
     return origin
 
 

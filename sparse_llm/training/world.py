@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from sparse_llm.data import DataError
+from sparse_llm.data.errors import DataError
 from sparse_llm.model.config import ModelError
 from sparse_llm.ops import KernelError
 from sparse_llm.ops.native.hardware import keep_freed_memory

@@ -12,11 +12,11 @@ import torch
 import yaml
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from sparse_llm.cli.evaluate import Config
 from sparse_llm.cli.generate import _Stream
 from sparse_llm.cli.main import main
 from sparse_llm.cli.typed import all_keys
 from sparse_llm.evaluation.config import PAPER_TASKS
+from sparse_llm.evaluation.config import JobConfig as Config
 from tests.models import copy_of, last_words, trained_run
 from tests.training.runs import DEADLINE, ROOT, free_port
 

@@ -7,7 +7,10 @@ from pathlib import Path
 
 import torch
 
-from sparse_llm.data import Batch, Corpus, DataConfig, open_corpus, prepare
+from sparse_llm.data.config import DataConfig
+from sparse_llm.data.corpus import Corpus, held_out_documents, open_corpus
+from sparse_llm.data.preparation import prepare
+from sparse_llm.data.stream.loader import Batch
 
 WORDS = ["the", "of", "neuron", "sparse", "river", "gate", "naïve", "東京", "light", "stone", "42", "\n"]
 
@@ -58,3 +61,7 @@ def first_epoch(corpus: Corpus, **options) -> list[str]:
         while not batches or batches[-1].epoch < 1:
             batches.append(next(loader))
     return documents_by_lane(corpus, batches)[0]
+
+
+def validation_texts(corpus, most):
+    return list(islice(held_out_documents(corpus._folder), most))

@@ -18,9 +18,11 @@ from omegaconf import OmegaConf
 from tokenizers import Tokenizer, models, pre_tokenizers, processors
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
 
-from sparse_llm.data import RESUME_FREE_KEYS, DataConfig, DataError, preparation
+from sparse_llm.data import preparation
+from sparse_llm.data.config import RESUME_FREE_KEYS, DataConfig
+from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats import shards
-from tests.data.corpora import first_epoch, make_corpus, numbered_texts, stack, take, write_jsonl
+from tests.data.corpora import first_epoch, make_corpus, numbered_texts, stack, take, validation_texts, write_jsonl
 from tests.data.hub_server import parquet_bytes
 
 ROOT = Path(__file__).parents[2]
@@ -80,7 +82,7 @@ def test_bad_values(values, message):
 
 
 def test_checking_a_config_imports_nothing_heavy():
-    code = "import sys, sparse_llm.data as d; d.DataConfig().check(); print(*sys.modules)"
+    code = "import sys, sparse_llm.data.config as d; d.DataConfig().check(); print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "sparse_llm.data.config" in modules
     assert not {"torch", "numpy", "pyarrow", "transformers", "huggingface_hub"} & set(modules)
@@ -155,7 +157,7 @@ def test_a_run_folder_among_the_data_is_not_data(files):
     (files / "README.md").write_text("Describes the tables.")
     for _ in range(2):
         corpus = make_corpus(files / "runs/first/data", files=str(files))
-    assert set(first_epoch(corpus) + corpus.validation_texts(100)) == set(TEXTS)
+    assert set(first_epoch(corpus) + validation_texts(corpus, 100)) == set(TEXTS)
 
 
 def test_every_format_trains_as_the_clean_file_does(tmp_path):
@@ -192,7 +194,7 @@ def test_streaming_finds_the_text_among_nested_columns_and_empty_row_groups(tmp_
         for part in (content[:0], content[:70], content[:0], content[70:]):
             writer.write_table(part, 20)
     corpus = make_corpus(tmp_path / "data", files=str(tmp_path / "a.parquet"), stream=True)
-    assert set(first_epoch(corpus) + corpus.validation_texts(100)) == set(TEXTS)
+    assert set(first_epoch(corpus) + validation_texts(corpus, 100)) == set(TEXTS)
 
 
 def test_a_corpus_of_many_shards_with_several_row_groups_a_piece(tmp_path, files, monkeypatch):
@@ -201,7 +203,7 @@ def test_a_corpus_of_many_shards_with_several_row_groups_a_piece(tmp_path, files
     monkeypatch.setattr("sparse_llm.data.stream.order._TARGET_PIECES", 20)
     corpus = make_corpus(tmp_path / "data", files=str(files))
     assert len(list(tmp_path.glob("data/train-*"))) > 3
-    assert sorted(first_epoch(corpus)[:196] + corpus.validation_texts(100)) == sorted(TEXTS)
+    assert sorted(first_epoch(corpus)[:196] + validation_texts(corpus, 100)) == sorted(TEXTS)
     batches = take(corpus, 30)
     assert any(batch.state["lane_0"][1] for batch in batches)
     for before, batch in zip(batches[::3], batches[1::3], strict=True):
@@ -271,4 +273,4 @@ def test_a_hub_tokenizer_gives_its_known_ids(tmp_path, files):
     corpus = make_corpus(tmp_path / "data", files=str(files), tokenizer=name)
     assert (corpus.vocab_size, corpus.eos_id) == (50257, 50256)
     assert corpus.tokenizer("Hello world")["input_ids"] == [15496, 995]
-    assert set(first_epoch(corpus) + corpus.validation_texts(100)) == set(TEXTS)
+    assert set(first_epoch(corpus) + validation_texts(corpus, 100)) == set(TEXTS)

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from sparse_llm.data import DataError
+from sparse_llm.data.errors import DataError
 from sparse_llm.data.tokenizer import for_transformers, train_tokenizer
 from sparse_llm.evaluation import catalog
 from sparse_llm.evaluation.config import EvalConfig, EvalError, check_tasks

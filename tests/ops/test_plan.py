@@ -8,7 +8,7 @@ from sparse_llm.ops import KernelError, Planner
 
 
 def planner(backend="auto", layers=2, activation="relu"):
-    return Planner(backend, torch.device("cpu"), torch.float32, layers, 2048, 5632, True, activation)
+    return Planner(backend, torch.device("cpu"), torch.float32, layers, 2048, 5632, activation)
 
 
 def test_auto_chooses_for_each_layer_and_goes_back():

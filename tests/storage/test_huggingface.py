@@ -7,10 +7,10 @@ import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
-from sparse_llm.model.config import ModelError
-from sparse_llm.model.transformer import Transformer
-from sparse_llm.storage.huggingface import read_config, read_weights, write_model
+from sparse_llm.storage.huggingface import stock_config, write_model
+from sparse_llm.training.errors import RunError
 from tests.model.test_transformer import CONFIG, build, random_tokens, relative_error
+from tests.storage.reading import our_model
 
 STOCK = """
 import sys
@@ -55,8 +55,7 @@ def test_a_stock_model_in_shards_is_read_with_its_logits(tmp_path):
     stock = LlamaForCausalLM(LlamaConfig(vocab_size=50, num_key_value_heads=1, initializer_range=0.2, **shape))
     stock.save_pretrained(tmp_path, max_shard_size="20KB")
     assert len(list(tmp_path.glob("*.safetensors"))) > 1
-    model = Transformer(read_config(tmp_path))
-    model.load_state_dict(dict(read_weights(tmp_path, model.state_dict())))
+    model = our_model(tmp_path)
     tokens = random_tokens(2, 20)
     assert relative_error(model(tokens)[0], stock(tokens).logits) < 1e-5
 
@@ -66,7 +65,7 @@ def test_a_stock_model_in_shards_is_read_with_its_logits(tmp_path):
     [
         ({"model_type": "gpt2"}, "gpt2"),
         ({"attention_bias": True}, "biases"),
-        ({"rope_parameters": {"rope_type": "llama3"}}, "scaled RoPE"),
+        ({"rope_parameters": {"rope_type": "linear", "factor": 2.0, "rope_theta": 1e4}}, "scaled RoPE"),
         ({"head_dim": 16}, "head size"),
         ({"num_hidden_layers": 3}, "lacks the weight model.layers.2"),
     ],
@@ -74,11 +73,12 @@ def test_a_stock_model_in_shards_is_read_with_its_logits(tmp_path):
 def test_a_model_that_ours_cannot_compute_is_refused(tmp_path, change, words):
     write_model(tmp_path, CONFIG, build().state_dict(), seq_len=8, eos_id=0)
     (tmp_path / "config.json").write_text(json.dumps(json.loads((tmp_path / "config.json").read_text()) | change))
-    with pytest.raises(ModelError, match=words):
-        list(read_weights(tmp_path, Transformer(read_config(tmp_path)).state_dict()))
+    with pytest.raises(RunError, match=words):
+        our_model(tmp_path)
 
 
 def test_pickled_weights_are_not_read(tmp_path):
+    (tmp_path / "config.json").write_text(json.dumps(stock_config(CONFIG, 8, 0)))
     torch.save(build().state_dict(), tmp_path / "pytorch_model.bin")
-    with pytest.raises(ModelError, match="safetensors"):
-        list(read_weights(tmp_path, ["embedding"]))
+    with pytest.raises(RunError, match="safetensors"):
+        our_model(tmp_path)

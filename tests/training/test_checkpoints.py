@@ -14,10 +14,11 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 
+from sparse_llm.model.config import ModelError
 from sparse_llm.model.transformer import Transformer
 from sparse_llm.storage import checkpoint_format as stored
-from sparse_llm.storage.huggingface import read_weights
 from sparse_llm.training.errors import RunError
+from tests.storage.reading import our_model
 from tests.training.runs import after_step, assert_identical, assert_same_curve, launch, refusal
 
 pytestmark = pytest.mark.slow
@@ -108,15 +109,15 @@ def test_a_sharded_checkpoint_loads_into_a_plain_model(tiny, tmp_path):
     launch(
         *tiny, "train.steps=3", "model.tie_embeddings=false", "parallel=fsdp", f"run.dir={tmp_path}", ranks=2
     ).check()
-    loaded = stored.load_model(tmp_path / "checkpoints" / "step-3").state_dict()
-    torch.testing.assert_close(loaded, dict(read_weights(tmp_path / "model", loaded)), rtol=0, atol=0)
+    loaded = our_model(tmp_path / "checkpoints" / "step-3").state_dict()
+    torch.testing.assert_close(loaded, our_model(tmp_path / "model").state_dict(), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("change", [{"layers": 1}, {"layers": 3}, {"intermediate_size": 64}])
 def test_a_model_of_another_shape_is_refused(reference, change):
     folder = reference / "checkpoints" / "step-20"
-    other = Transformer(replace(stored.load_model(folder).config, **change))
-    with pytest.raises(RunError, match="another model"):
+    other = Transformer(replace(our_model(folder).config, **change))
+    with pytest.raises(ModelError, match="another model"):
         stored.load_tensors(folder, {f"model.{name}": weight for name, weight in other.state_dict().items()})
 
 
@@ -130,16 +131,16 @@ class MakesAFolder:
 
 def test_a_checkpoint_from_elsewhere_runs_no_code(unfinished, tmp_path):
     folder, marker = unfinished / "checkpoints" / "step-20", tmp_path / "marker"
-    tensors = {f"model.{name}": weight for name, weight in stored.load_model(folder).state_dict().items()}
+    tensors = {f"model.{name}": weight for name, weight in our_model(folder).state_dict().items()}
     (folder / stored.INDEX).write_bytes(pickle.dumps(MakesAFolder(marker)))
     reseal(folder)
     with pytest.raises(RunError, match="mkdir"):
-        stored.load_model(folder)
+        our_model(folder)
     (folder / stored.INDEX).unlink()
     dcp.save(tensors | {"model.embedding": MakesAFolder(marker)}, checkpoint_id=folder, no_dist=True)
     reseal(folder)
     with pytest.raises(RunError):
-        stored.load_model(folder)
+        our_model(folder)
     assert not marker.exists()
 
 

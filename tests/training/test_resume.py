@@ -177,7 +177,7 @@ def test_faults_and_an_outage_of_the_hub_lose_nothing(hub, tmp_path):
 
 
 def sigterm_once_starved(first):
-    from sparse_llm.data import Loader
+    from sparse_llm.data.stream.loader import Loader
 
     first()
     take = Loader.__next__

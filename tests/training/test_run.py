@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from contextlib import ExitStack
 from functools import partial
 
 import pytest
@@ -13,6 +14,7 @@ import torch
 
 from sparse_llm.cli.main import main
 from sparse_llm.storage.run_folder import RunFolder
+from sparse_llm.training.claim import claim
 from sparse_llm.training.logs.metrics import MetricsFile
 from sparse_llm.training.logs.progress import Progress
 from sparse_llm.training.signals import StopRequest
@@ -40,10 +42,9 @@ def test_other_settings_are_refused_by_key(tiny, reference, capsys):
 
 @pytest.mark.slow
 def test_a_live_folder_is_refused_on_every_rank(tiny, tmp_path):
-    holder = RunFolder(tmp_path)
-    holder.claim(compose(*tiny))
-    ended = launch(*tiny, f"run.dir={tmp_path}", ranks=2)
-    holder.release()
+    with ExitStack() as held:
+        claim(RunFolder(tmp_path), compose(*tiny), held)
+        ended = launch(*tiny, f"run.dir={tmp_path}", ranks=2)
     assert ended.codes == [1, 1]
     assert all(output.startswith("Another process is training") for output in ended.outputs)
 

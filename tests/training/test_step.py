@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from sparse_llm.storage.huggingface import _stock_name, _swap_layout, write_model
+from sparse_llm.storage.huggingface import _stock_name, write_model
 from sparse_llm.training.errors import RunError
 from sparse_llm.training.learner import Learner
 from sparse_llm.training.logs import metrics
@@ -56,7 +56,12 @@ def test_gradients_and_statistics_are_exact_at_any_micro_batch_size(tmp_path, ba
         ours = learner(*base, f"train.micro_batch_size={size}", f"train.activation_checkpointing={recompute}")
         outcome = ours.accumulate_gradients(TOKENS, L1)
         for name, gradient in gradients(ours).items():
-            assert relative_error(_swap_layout(name, gradient), stock.get_parameter(_stock_name(name)).grad) < 1e-5
+            assert (
+                relative_error(
+                    gradient.T if name.endswith("mlp.down") else gradient, stock.get_parameter(_stock_name(name)).grad
+                )
+                < 1e-5
+            )
         assert outcome.ce == pytest.approx(ce, rel=1e-6)
         assert outcome.l1_norms == pytest.approx(hidden.abs().sum(-1).mean(-1).tolist(), rel=1e-5)
         assert outcome.nonzeros == pytest.approx((hidden != 0).sum(-1).double().mean(-1).tolist())

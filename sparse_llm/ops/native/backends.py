@@ -19,10 +19,14 @@ BACKENDS = ("auto", "dense", "cpu", "cuda", "cuda-emulated")
 opened: dict[tuple[str, torch.device], Library] = {}
 
 
+def check_backend_name(backend: str) -> None:
+    if backend not in BACKENDS:
+        raise KernelError(f"there is no backend {backend!r}; use one of {', '.join(BACKENDS[:-1])}")
+
+
 def open_library(backend: str, device: torch.device) -> Library:
     if (backend, device) not in opened:
-        if backend not in BACKENDS[2:]:
-            raise KernelError(f"there is no backend {backend!r}; use one of {', '.join(BACKENDS[:-1])}")
+        check_backend_name(backend)
         if device.type != ("cuda" if backend == "cuda" else "cpu"):
             raise KernelError(f"backend={backend} cannot run on {device}; use backend=auto")
         opened[backend, device] = open_cpu() if backend == "cpu" else _open_checked(backend, device)

@@ -24,6 +24,13 @@ def cpu_has(*features: str) -> bool:
     return all(capabilities.get(feature, False) for feature in features)
 
 
+def describe_hardware(device: torch.device) -> str:
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    name, threads = torch.cpu.get_capabilities().get("cpu_name") or platform.machine(), torch.get_num_threads()
+    return f"{name}, {cpu_isa()}, {threads} thread{'s' * (threads > 1)}"
+
+
 def cpu_isa() -> str:
     """The instruction set that the CPU kernels use: the best there is, unless SPARSE_LLM_CPU_ISA names another."""
     usable = [isa for isa, features in CPU_ISAS.items() if cpu_has(*features)]

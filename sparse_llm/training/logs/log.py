@@ -19,7 +19,7 @@ class Log:
 
     def _open(self, config: Config, folder: RunFolder, run_id: str, steps_done: int) -> None:
         self._file = MetricsFile(folder.metrics, steps_done)
-        self._wandb = WandbLog(config, folder.path, run_id)
+        self._wandb = WandbLog(config, folder, run_id)
         self._progress = Progress(steps_done, config.train.steps)
 
     def write(self, row: Row) -> None:

@@ -3,9 +3,10 @@
 import contextlib
 import shlex
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, Literal
 
+from sparse_llm.data.errors import one_line
+from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.config import Config
 from sparse_llm.training.logs.metrics import Row
 
@@ -14,7 +15,7 @@ _UPLOAD_SECONDS = 120  # at the end; by default wandb waits for ever
 
 
 class WandbLog:
-    def __init__(self, config: Config, folder: Path, run_id: str) -> None:
+    def __init__(self, config: Config, folder: RunFolder, run_id: str) -> None:
         self._run: Any = None
         if config.wandb.mode != "disabled":
             with self._forgiving():
@@ -36,14 +37,10 @@ class WandbLog:
             yield
         except Exception as error:
             self._run = None
-            print(f"wandb failed ({_first_line(error)}). Training goes on, and metrics.jsonl has every step.")
+            print(f"wandb failed ({one_line(error)}). Training goes on, and metrics.jsonl has every step.")
 
 
-def _first_line(error: Exception) -> str:
-    return str(error).partition("\n")[0] or type(error).__name__
-
-
-def _start(config: Config, folder: Path, run_id: str) -> Any:
+def _start(config: Config, folder: RunFolder, run_id: str) -> Any:
     import wandb
 
     def init(mode: Literal["online", "offline"]) -> Any:
@@ -51,10 +48,10 @@ def _start(config: Config, folder: Path, run_id: str) -> Any:
             mode=mode,
             id=run_id,
             resume="allow",
-            name=folder.resolve().name,
+            name=folder.path.resolve().name,
             project=config.wandb.project,
             entity=config.wandb.entity,
-            dir=folder,
+            dir=folder.path,
             config=config.as_dict(),
             allow_val_change=True,
             reinit="create_new",
@@ -75,8 +72,8 @@ def _start(config: Config, folder: Path, run_id: str) -> Any:
                 return run
             reason = "no login"
         except wandb.Error as error:
-            reason = _first_line(error)
+            reason = one_line(error)
     run = init("offline")
-    runs = shlex.quote(str(folder.resolve() / "wandb"))
+    runs = shlex.quote(str(folder.wandb.resolve()))
     print(f"wandb logs offline ({reason}). To upload: wandb sync {runs}/offline-run-*")
     return run

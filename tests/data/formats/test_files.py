@@ -14,9 +14,10 @@ import pyarrow.parquet as pq
 import pytest
 import zstandard
 
-from sparse_llm.data import DataError, read_documents
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
+from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats import decoding, read_arrow, read_csv, read_json, read_plain
+from sparse_llm.data.formats.documents import read_documents
 from tests.data.hub_server import parquet_bytes
 
 TEXTS = ["Café “crème”, 5 €; a|b", 'two\n\nparagraphs, "quoted"\tand a tab', "NA", "null", "007", "2024-01-02", " pad "]

@@ -10,9 +10,12 @@ import pytest
 import torch
 from huggingface_hub import constants
 
-from sparse_llm.data import DataConfig, DataError, open_corpus, read_documents
+from sparse_llm.data.config import DataConfig
+from sparse_llm.data.corpus import open_corpus
+from sparse_llm.data.errors import DataError
+from sparse_llm.data.formats.documents import read_documents
 from sparse_llm.data.sources import network
-from tests.data.corpora import first_epoch, make_corpus, numbered_texts, stack, take, take_on_ranks
+from tests.data.corpora import first_epoch, make_corpus, numbered_texts, stack, take, take_on_ranks, validation_texts
 from tests.data.hub_server import FAULTS, parquet_bytes
 
 REPO = "owner/edu"
@@ -55,7 +58,7 @@ def test_the_datasets_library_reads_the_same_documents_from_the_same_server(hub,
     out = run_python(code, REPO, HF_ENDPOINT=hub.url, HF_HOME=str(tmp_path / "hf"), HF_HUB_DISABLE_TELEMETRY="1")
     for subset, theirs in zip((None, "small"), json.loads(out), strict=True):
         corpus = make_corpus(tmp_path / str(subset), **options(hub, subset=subset))
-        validation = corpus.validation_texts(1000)
+        validation = validation_texts(corpus, 1000)
         assert sorted(first_epoch(corpus)[: len(theirs) - len(validation)] + validation) == sorted(theirs)
         assert len(theirs) == (50 if subset else 480)
 
@@ -122,7 +125,7 @@ def test_no_document_is_lost_or_repeated_under_random_faults(hub, tmp_path, stre
     whole, _ = take_on_ranks(clean, 24, 1, seq_len=128)
     hub.fail_at_random(0.15 if stream else 0.5)
     corpus = make_corpus(tmp_path / "data", **options(hub, stream=stream, timeout=0.1, retries=100, backoff=0))
-    training = sorted(set(TEXTS) - set(corpus.validation_texts(1000)))
+    training = sorted(set(TEXTS) - set(validation_texts(corpus, 1000)))
     assert sorted(first_epoch(corpus)[: len(training)]) == training
     state = None
     for part, world_size in zip(whole.chunk(4), (1, 2, 4, 1), strict=True):
@@ -184,7 +187,8 @@ def test_a_process_exits_with_loaders_left_open_on_a_half_read_stream(hub, tmp_p
     hub.fail("stall_body")
     code = """if True:
         import json, pathlib, sys
-        from sparse_llm.data import DataConfig, open_corpus
+        from sparse_llm.data.config import DataConfig
+        from sparse_llm.data.corpus import open_corpus
         corpus = open_corpus(DataConfig(**json.loads(sys.argv[1])), pathlib.Path(sys.argv[2]))
         stalled = corpus.batches(seed=0, batch_size=1, seq_len=32)
         import time; time.sleep(0.5)
@@ -218,7 +222,7 @@ def test_a_repository_without_a_card_is_split_by_file_names(hub, tmp_path):
     lines = "".join(json.dumps({"text": text}) + "\n" for text in TEXTS[:60]).encode()
     hub.publish(REPO, {"train.jsonl": lines, "test.jsonl": b'{"text": "not for training"}'})
     corpus = make_corpus(tmp_path / "data", **options(hub, stream=None))
-    assert set(first_epoch(corpus) + corpus.validation_texts(100)) == set(TEXTS[:60])
+    assert set(first_epoch(corpus) + validation_texts(corpus, 100)) == set(TEXTS[:60])
 
 
 @pytest.mark.parametrize("ranges", [True, False])

@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 import torch
 
-from sparse_llm.data import DataError
+from sparse_llm.data.errors import DataError
 from sparse_llm.data.stream.order import permutation
 from tests.data.corpora import (
     documents_by_lane,
@@ -17,6 +17,7 @@ from tests.data.corpora import (
     stack,
     take,
     take_on_ranks,
+    validation_texts,
     write_jsonl,
 )
 from tests.data.hub_server import parquet_bytes
@@ -33,7 +34,7 @@ def corpus(request, tmp_path_factory):
 
 
 def test_an_epoch_has_each_training_document_once(corpus):
-    validation = corpus.validation_texts(1000)
+    validation = validation_texts(corpus, 1000)
     training = sorted(set(TEXTS) - set(validation))
     assert validation and set(validation) < set(TEXTS)
     assert sorted(first_epoch(corpus)[: len(training)]) == training
@@ -42,7 +43,7 @@ def test_an_epoch_has_each_training_document_once(corpus):
 def test_lanes_share_out_each_epoch_and_never_see_validation(corpus):
     batches = take(corpus, 60, batch_size=12, seq_len=64)
     counts = Counter(text for lane in documents_by_lane(corpus, batches) for text in lane)
-    assert set(counts) == set(TEXTS) - set(corpus.validation_texts(1000))
+    assert set(counts) == set(TEXTS) - set(validation_texts(corpus, 1000))
     assert max(counts.values()) - min(counts.values()) <= 2
     assert counts.total() / len(counts) == pytest.approx(batches[-1].epoch, rel=0.05)
 
@@ -61,7 +62,7 @@ def test_rows_are_the_documents_with_one_end_token_each_and_overlap_by_one(corpu
 
 
 def test_seeds_and_epochs_shuffle_differently(corpus):
-    count = len(TEXTS) - len(corpus.validation_texts(1000))
+    count = len(TEXTS) - len(validation_texts(corpus, 1000))
     texts = documents_by_lane(corpus, take(corpus, 20, batch_size=1, seq_len=2048))[0]
     first, second = texts[:count], texts[count : 2 * count]
     assert sorted(first) == sorted(second)
@@ -105,7 +106,7 @@ def test_a_state_of_another_run_or_of_one_rank_is_refused(corpus):
 
 
 def test_validation_rows_are_the_validation_documents(corpus):
-    ids = [i for text in corpus.validation_texts(1000) for i in [*corpus.tokenizer(text)["input_ids"], corpus.eos_id]]
+    ids = [i for text in validation_texts(corpus, 1000) for i in [*corpus.tokenizer(text)["input_ids"], corpus.eos_id]]
     expected = [ids[start : start + 17] for start in range(0, len(ids) - 16, 16)]
     assert corpus.validation_rows(16, 1000).tolist() == expected
     assert corpus.validation_rows(16, 3).tolist() == expected[:3]
@@ -119,7 +120,7 @@ def test_the_shuffle_never_changes():
 
 def test_duplicates_of_a_validation_document_stay_out_of_training(tmp_path):
     corpus = make_corpus(tmp_path / "data", files=write_jsonl(tmp_path / "a.jsonl", TEXTS[:200] * 3))
-    validation = corpus.validation_texts(1000)
+    validation = validation_texts(corpus, 1000)
     assert len(validation) == 4
     assert Counter(first_epoch(corpus)[: 196 * 3]) == Counter(list(set(TEXTS[:200]) - set(validation)) * 3)
 
@@ -130,7 +131,7 @@ def test_validation_files_are_kept_out_of_training_by_file_and_by_text(tmp_path,
     (tmp_path / "in/train.parquet").write_bytes(parquet_bytes(TEXTS[:100]))
     held_out = write_jsonl(tmp_path / "in/validation.jsonl", TEXTS[90:120])
     corpus = make_corpus(tmp_path / "data", files=str(tmp_path / "in"), validation_files=held_out, stream=stream)
-    assert corpus.validation_texts(1000) == TEXTS[90:120]
+    assert validation_texts(corpus, 1000) == TEXTS[90:120]
     assert set(first_epoch(corpus)) == set(TEXTS[:90])
 
 
@@ -150,7 +151,7 @@ def test_one_text_file_is_spread_over_the_lanes_and_loses_nothing(tmp_path, sent
     text = "\n\n".join(numbered_texts(sentences, most_words=60))
     (tmp_path / "book.txt").write_text(text, encoding="utf-8")
     corpus = make_corpus(tmp_path / "data", files=str(tmp_path / "book.txt"))
-    validation = set(corpus.validation_texts(100))
+    validation = set(validation_texts(corpus, 100))
     training = set(first_epoch(corpus, seq_len=512))
     assert validation and not validation & training
     rest, parts = text, validation | training
@@ -163,6 +164,6 @@ def test_one_text_file_is_spread_over_the_lanes_and_loses_nothing(tmp_path, sent
 def test_real_prose_comes_back_whole(tmp_path, real_corpus):
     path = real_corpus / "train-0.parquet"
     corpus = make_corpus(tmp_path / "data", files=str(path), stream=True, vocab_size=1024)
-    held_out = set(corpus.validation_texts(10_000))
+    held_out = set(validation_texts(corpus, 10_000))
     expected = sorted(text for text in pq.read_table(path)["text"].to_pylist() if text not in held_out)
     assert sorted(first_epoch(corpus, seq_len=2048)[: len(expected)]) == expected

@@ -1,0 +1,43 @@
+"""Stored tensors, read one at a time. Safetensors only: pickles are never loaded."""
+
+import json
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from safetensors import SafetensorError, safe_open
+from torch import Tensor
+
+from sparse_llm.model.config import ModelError
+
+WHOLE, INDEX = "model.safetensors", "model.safetensors.index.json"
+
+
+class Weight(NamedTuple):
+    shape: tuple[int, ...]
+    read: Callable[[], Tensor]
+
+    def transposed(self) -> "Weight":
+        return Weight(self.shape[::-1], lambda: self.read().T.contiguous())
+
+
+def weight_files(folder: Path) -> list[str]:
+    """As in transformers, a whole file wins over an index, which an earlier save may have left."""
+    if (folder / WHOLE).exists() or not (folder / INDEX).exists():
+        return [WHOLE]
+    return sorted(set(json.loads((folder / INDEX).read_bytes())["weight_map"].values()))
+
+
+def open_safetensors(folder: Path) -> dict[str, Weight]:
+    try:
+        return {
+            key: Weight(tuple(file.get_slice(key).get_shape()), partial(file.get_tensor, key))
+            for file in (safe_open(folder / name, framework="pt") for name in weight_files(folder))
+            for key in file.keys()  # noqa: SIM118 (not a dict)
+        }
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, SafetensorError) as error:
+        raise ModelError(
+            f"Cannot read the weights in {folder} ({error}); they must be whole safetensors files, as pickles are "
+            f"never loaded."
+        ) from error
