@@ -72,9 +72,11 @@ const char* sl_hybrid_to_dense(const sl_call* call, const sl_hybrid* pattern, co
   });
 }
 
-const char* sl_inject_l1(const sl_call* call, const sl_hybrid* pattern, const void* up, const float* l1_grad,
-                         void* grad, void* grad_up, void* h) {
-  return run(call, [&](auto as) { sl::inject_l1(*call, *pattern, as(up), *l1_grad, as(grad), as(grad_up), as(h)); });
+const char* sl_inject_l1(const sl_call* call, const sl_hybrid* pattern, const void* grad_y, const void* down,
+                         const void* up, const float* l1_grad, void* grad, void* grad_up, void* h) {
+  return run(call, [&](auto as) {
+    sl::inject_l1(*call, *pattern, as(grad_y), as(down), as(up), *l1_grad, as(grad), as(grad_up), as(h));
+  });
 }
 
 const char* sl_hybrid_transpose(const sl_call* call, const sl_hybrid* pattern, const sl_transposed* out,

@@ -59,15 +59,20 @@ void twell_to_hybrid(const sl_call& call, const sl_twell& twell, const T* x, con
   });
 }
 
-template <class T>
-void dense_to_hybrid(const sl_call& call, const sl_hybrid& pattern, const T* a, const T* weight, T* values) {
+// Calls done(position, a[token] . weight[neuron]) for each active position.
+template <class T, class Done>
+void active_products(const sl_call& call, const sl_hybrid& pattern, const T* a, const T* weight, Done done) {
   const int64_t size = call.hidden;
   parallel_for(call, call.tokens, [&](int64_t token) {
-    auto dots = row_dots<T, int64_t>(input_row(a + token * size, size), size,
-                                     [&](int64_t at, float product) { values[at] = narrow<T>(product); });
+    auto dots = row_dots<T, int64_t>(input_row(a + token * size, size), size, done);
     read_hybrid_row<T>(call, pattern, token, [&](int64_t neuron, int64_t at) { dots.add(at, weight + neuron * size); });
     dots.flush();
   });
+}
+
+template <class T>
+void dense_to_hybrid(const sl_call& call, const sl_hybrid& pattern, const T* a, const T* weight, T* values) {
+  active_products(call, pattern, a, weight, [&](int64_t at, float product) { values[at] = narrow<T>(product); });
 }
 
 template <class T>
@@ -95,12 +100,11 @@ void hybrid_to_dense(const sl_call& call, const sl_hybrid& pattern, const T* val
 }
 
 template <class T>
-void inject_l1(const sl_call& call, const sl_hybrid& pattern, const T* up, float l1_grad, T* grad, T* grad_up, T* h) {
+void inject_l1(const sl_call& call, const sl_hybrid& pattern, const T* grad_y, const T* down, const T* up,
+               float l1_grad, T* grad, T* grad_up, T* h) {
   const T* gate = static_cast<const T*>(pattern.gate);
-  parallel_for(call, call.tokens, [&](int64_t token) {
-    read_hybrid_row<T>(call, pattern, token,
-                       [&](int64_t, int64_t at) { inject_l1_at(at, gate, up, l1_grad, grad, grad_up, h); });
-  });
+  active_products(call, pattern, grad_y, down,
+                  [&](int64_t at, float from_y) { inject_l1_at(at, from_y, gate, up, l1_grad, grad, grad_up, h); });
 }
 
 // The transpose gives each thread one run of tokens and one counter a neuron.

@@ -133,11 +133,13 @@ const char* sl_hybrid_to_dense(const sl_call* call, const sl_hybrid* pattern, co
   });
 }
 
-const char* sl_inject_l1(const sl_call* call, const sl_hybrid* pattern, const void* up, const float* l1_grad,
-                         void* grad, void* grad_up, void* h) {
+const char* sl_inject_l1(const sl_call* call, const sl_hybrid* pattern, const void* grad_y, const void* down,
+                         const void* up, const float* l1_grad, void* grad, void* grad_up, void* h) {
   return run(call, [&] {
-    launch(inject_l1_kernel, dim3(call->tokens), kWarp, 0, *call, *pattern, in(up), l1_grad, to(grad), to(grad_up),
-           to(h));
+    with_hidden(*call, [&](auto hidden) {
+      launch(inject_l1_kernel<decltype(hidden)>, dim3(call->tokens, 4), kWarp, 0, *call, *pattern, in(grad_y), in(down),
+             in(up), l1_grad, to(grad), to(grad_up), to(h));
+    });
   });
 }
 

@@ -77,10 +77,11 @@ __global__ void __launch_bounds__(kWarp)
   }
 }
 
-// Warps of one token (x) take its runs of 32 places in turn (y), so that a long row does not hold the grid up.
-template <class H>
-__global__ void __launch_bounds__(kWarp)
-    dense_to_hybrid_kernel(sl_call call, sl_hybrid pattern, const bf16* a, const bf16* weight, bf16* values) {
+// Calls done(position, a[token] . weight[neuron]) for each active position. Warps of one token (x) take its runs of 32
+// places in turn (y), so that a long row does not hold the grid up.
+template <class H, class Done>
+__device__ __forceinline__ void active_products(const sl_call& call, const sl_hybrid& pattern, const bf16* a,
+                                                const bf16* weight, Done done) {
   const int64_t token = blockIdx.x;
   const HybridRow row = hybrid_row(call, pattern, token);
   const int size = H::size(call), start = blockIdx.y * kWarp;
@@ -94,8 +95,14 @@ __global__ void __launch_bounds__(kWarp)
       const float product = dots(weight + int64_t{__shfl_sync(kAllLanes, neuron, lane)} * size);
       if (lane == lane_id()) own = product;
     }
-    if (neuron >= 0) values[row.start + first + lane_id()] = narrow<bf16>(own);
+    if (neuron >= 0) done(row.start + first + lane_id(), own);
   }
+}
+
+template <class H>
+__global__ void __launch_bounds__(kWarp)
+    dense_to_hybrid_kernel(sl_call call, sl_hybrid pattern, const bf16* a, const bf16* weight, bf16* values) {
+  active_products<H>(call, pattern, a, weight, [&](int64_t at, float product) { values[at] = narrow<bf16>(product); });
 }
 
 // A warp a token (x) and segment of the output (y).
@@ -124,11 +131,13 @@ __global__ void __launch_bounds__(kWarp)
   if (lane_id() == 0) row_l1[blockIdx.x] = l1;
 }
 
-__global__ void __launch_bounds__(kWarp) inject_l1_kernel(sl_call call, sl_hybrid pattern, const bf16* up,
-                                                          const float* l1_grad, bf16* grad, bf16* grad_up, bf16* h) {
+template <class H>
+__global__ void __launch_bounds__(kWarp)
+    inject_l1_kernel(sl_call call, sl_hybrid pattern, const bf16* grad_y, const bf16* down, const bf16* up,
+                     const float* l1_grad, bf16* grad, bf16* grad_up, bf16* h) {
   const bf16* gate = static_cast<const bf16*>(pattern.gate);
-  const float l1 = *l1_grad;
-  each_active(call, pattern, blockIdx.x, [&](int, int64_t at) { inject_l1_at(at, gate, up, l1, grad, grad_up, h); });
+  active_products<H>(call, pattern, grad_y, down,
+                     [&](int64_t at, float from_y) { inject_l1_at(at, from_y, gate, up, *l1_grad, grad, grad_up, h); });
 }
 
 }  // namespace sl

@@ -91,10 +91,12 @@ SL_INLINE float activate_at(int64_t at, const T* gate, const T* up, T* h) {
 
 SL_INLINE float sign(float value) { return static_cast<float>((value > 0.0f) - (value < 0.0f)); }
 
+// `from_y` must not have been rounded: the L1 term is hundreds of times smaller, and bf16 would lose much of it.
 template <class T>
-SL_INLINE void inject_l1_at(int64_t at, const T* gate, const T* up, float l1_grad, T* grad, T* grad_up, T* h) {
+SL_INLINE void inject_l1_at(int64_t at, float from_y, const T* gate, const T* up, float l1_grad, T* grad, T* grad_up,
+                            T* h) {
   const float g = widen(gate[at]), u = up ? widen(up[at]) : 1.0f;
-  const float d = widen(grad[at]) + l1_grad * sign(g * u);
+  const float d = from_y + l1_grad * sign(g * u);
   grad[at] = narrow<T>(d * u);
   if (up) {
     grad_up[at] = narrow<T>(d * g);

@@ -79,9 +79,10 @@ SL_API const char* sl_hybrid_activate(const sl_call* call, const sl_hybrid* patt
 SL_API const char* sl_hybrid_to_dense(const sl_call* call, const sl_hybrid* pattern, const void* values,
                                       const void* weight, const void* values2, const void* weight2, void* out);
 
-// With d = grad + *l1_grad * sign(h): grad = d * up, grad_up = d * gate, h = gate * up. With `up` null: grad = d.
-SL_API const char* sl_inject_l1(const sl_call* call, const sl_hybrid* pattern, const void* up, const float* l1_grad,
-                                void* grad, void* grad_up, void* h);
+// With d = grad_y down^T + *l1_grad * sign(h), summed in fp32: grad = d * up, grad_up = d * gate, h = gate * up.
+// With `up` null: grad = d.
+SL_API const char* sl_inject_l1(const sl_call* call, const sl_hybrid* pattern, const void* grad_y, const void* down,
+                                const void* up, const float* l1_grad, void* grad, void* grad_up, void* h);
 
 SL_API const char* sl_hybrid_transpose(const sl_call* call, const sl_hybrid* pattern, const sl_transposed* out,
                                        void* workspace);

@@ -30,29 +30,44 @@ def activate(
 
 
 def gated(activated: Tensor, x: Tensor, up: Tensor) -> Tensor:
-    """h, for a caller that needs no statistics."""
     values = F.linear(x, up)
     return values * activated if torch.is_grad_enabled() else values.mul_(activated)
 
 
-def _total(hidden: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(hidden, 1, dim=-1, dtype=torch.promote_types(hidden.dtype, torch.float32)).sum()
+def _hidden_gradient(hidden: Tensor, grad_total: Tensor, grad_y: Tensor, down: Tensor) -> Tensor:
+    """The gradient of h, from y and from sum |h|."""
+    if hidden.dtype.itemsize >= 4:
+        return (grad_y @ down.T).addcmul_(hidden.sign(), grad_total)
+    return _summed_then_rounded(hidden, grad_total, grad_y, down)
 
 
-class _GatedWithTotal(torch.autograd.Function):
-    """h and sum |h|. The backward pass makes two tensors, where autograd's makes five."""
+@torch.library.custom_op("sparse_llm::hidden_gradient", mutates_args=())
+def _summed_then_rounded(hidden: Tensor, grad_total: Tensor, grad_y: Tensor, down: Tensor) -> Tensor:
+    """The L1 term is hundreds of times smaller than the other, and added to its bf16 value would mostly be lost.
+
+    A GEMM adds it to the sum in fp32. This is an op so that torch.compile cannot take the two apart.
+    """
+    return hidden.sign().mul_(grad_total).addmm_(grad_y, down.T)
+
+
+_summed_then_rounded.register_fake(lambda hidden, *_: torch.empty_like(hidden))
+
+
+class _DownWithTotal(torch.autograd.Function):
+    """y and sum |h|, for h [tokens, neurons]. One function, so that their two gradients meet before any rounding."""
 
     @staticmethod
-    def forward(ctx: Any, activated: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        hidden = activated * values
-        ctx.save_for_backward(activated, values, hidden)
-        return hidden, _total(hidden)
+    def forward(ctx: Any, hidden: Tensor, down: Tensor) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(hidden, down)
+        wide = torch.promote_types(hidden.dtype, torch.float32)
+        return hidden @ down, torch.linalg.vector_norm(hidden, 1, dim=-1, dtype=wide).sum()
 
     @staticmethod
-    def backward(ctx: Any, grad_hidden: Tensor, grad_total: Tensor) -> tuple[Tensor, Tensor]:
-        activated, values, hidden = ctx.saved_tensors
-        grad = hidden.sign().mul_(grad_total).add_(grad_hidden)
-        return grad * values, grad.mul_(activated)
+    def backward(ctx: Any, grad_y: Tensor, grad_total: Tensor) -> tuple[Tensor, Tensor | None]:
+        hidden, down = ctx.saved_tensors
+        return _hidden_gradient(hidden, grad_total, grad_y, down), hidden.T @ grad_y if ctx.needs_input_grad[
+            1
+        ] else None
 
 
 def _count(activated: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,10 +84,9 @@ def dense_mlp(
     x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor, activation: str = "relu", scores: Tensor | None = None
 ) -> tuple[Tensor, MlpStats]:
     activated = activate(x, gate, up, activation, scores)
-    if gate is not None and torch.is_grad_enabled():
-        hidden, total = _GatedWithTotal.apply(activated, F.linear(x, up))
-    else:
-        hidden = activated if gate is None else gated(activated, x, up)
-        total = _total(hidden)
+    hidden = activated if gate is None else gated(activated, x, up)
     nonzeros, fired = _count(activated)
-    return hidden @ down, MlpStats(total / max(nonzeros.numel(), 1), nonzeros, fired, torch.zeros((), device=x.device))
+    y, total = _DownWithTotal.apply(hidden.reshape(nonzeros.numel(), len(down)), down.to(hidden.dtype))
+    return y.view(x.shape), MlpStats(
+        total / max(nonzeros.numel(), 1), nonzeros, fired, torch.zeros((), device=x.device)
+    )

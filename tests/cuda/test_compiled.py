@@ -61,7 +61,7 @@ def test_uses_the_instructions_it_was_designed_for(built):
         "scores_to_twell_kernel": [r"LDG\S*\.128"],
         **{
             f"{name}_kernel.*HiddenILi2048": [r"LDG\S*\.128", "SHFL"]
-            for name in ("twell_to_output", "dense_to_hybrid", "hybrid_to_dense", "transposed_to_dense")
+            for name in ("twell_to_output", "dense_to_hybrid", "inject_l1", "hybrid_to_dense", "transposed_to_dense")
         },
     }
     if architecture == "90a":

@@ -68,7 +68,7 @@ def spoil(monkeypatch, kernel, output):
         ("twell_to_output", 5, "TwELL up-down"),
         ("dense_to_hybrid", -1, "dense to hybrid"),
         ("hybrid_to_dense", -1, "hybrid to dense"),
-        ("inject_l1", 3, "L1 injection"),
+        ("inject_l1", 5, "L1 injection"),
         ("transposed_to_dense", -1, "hybrid transpose"),
     ],
 )

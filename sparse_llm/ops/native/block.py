@@ -99,8 +99,7 @@ def gradients(
     grad_gate = torch.empty_like(pattern.gate)
     grad_up = None if saved.up is None else torch.empty_like(saved.up)
     hidden = pattern.gate if saved.up is None else torch.empty_like(saved.up)
-    kernels.run("dense_to_hybrid", pattern, grad_y, weights.down, grad_gate)
-    kernels.run("inject_l1", pattern, saved.up, grad_l1, grad_gate, grad_up, hidden)
+    kernels.run("inject_l1", pattern, grad_y, weights.down, saved.up, grad_l1, grad_gate, grad_up, hidden)
     grads = [torch.empty_like(x)]
     kernels.run("hybrid_to_dense", pattern, grad_gate, weights.gate, grad_up, weights.up, grads[0])
     if not of_weights:

@@ -1,0 +1,49 @@
+"""In bf16 the L1 term's gradient is hundreds of times smaller than the one it is added to, and must survive that."""
+
+from functools import partial
+
+import pytest
+import torch
+
+from sparse_llm.ops import Plan, planned_mlp
+from tests.ops.targets import TARGETS, open_target
+
+pytestmark = [pytest.mark.slow, pytest.mark.parametrize("gated", [True, False], ids=["gated", "plain"])]
+
+
+def assert_whole_l1_gradient(block, gated, tokens, hidden=16, neurons=64, activation=torch.relu, device="cpu"):
+    generator = torch.Generator().manual_seed(0)
+    x, grad_y = torch.randn(2, tokens, hidden, generator=generator).bfloat16()
+    gate, up, down = (torch.randn(3, neurons, hidden, generator=generator) / hidden**0.5).bfloat16()
+    # Tokens come in pairs with opposite gradients of y, so that rounding the weights' gradients hides nothing.
+    x[1::2], grad_y[1::2] = x[::2], -grad_y[::2]
+    wide = [weight.double().requires_grad_() for weight in (gate, up)[not gated :]]
+    exact = activation(x.double() @ wide[0].T) * (x.double() @ wide[1].T if gated else 1)
+    exact = torch.cat(torch.autograd.grad(exact.abs().sum(), wide))
+    for ratio in (300, 1000):
+        each = (grad_y.float() @ down.float().T).std().item() / ratio
+        weights = [weight.to(device).requires_grad_() for weight in (gate.clone(), up.clone())[not gated :]]
+        y, stats = block(x.to(device), weights[0] if gated else None, weights[-1], down.to(device))
+        grads = torch.autograd.grad((y.float() * grad_y.to(device)).sum() + each * tokens * stats.l1, weights)
+        share = (torch.cat(grads).cpu().double() * exact).sum() / exact.square().sum() / each
+        assert share.item() == pytest.approx(1, abs=0.03), ratio
+
+
+@pytest.mark.parametrize("name", [param.values[0][0] for param in TARGETS if param.values[0][1] == torch.bfloat16])
+def test_the_kernels(name, gated):
+    target = open_target(name, torch.bfloat16)
+    plan = Plan(target.backend, 257, ell_width=32, backup_share=1.0)  # about half of the tokens go to the backup
+    assert_whole_l1_gradient(partial(planned_mlp, plan=plan), gated, 4096, device=target.device)
+
+
+@pytest.mark.parametrize("way", ["eager", "compiled", "silu", "autocast", "wide"])
+def test_the_dense_path(gated, way):
+    block = partial(planned_mlp, plan=Plan(), activation="silu" if way == "silu" else "relu")
+
+    def under_autocast(*tensors):
+        with torch.autocast("cpu", torch.bfloat16):
+            return block(*(tensor if tensor is None else tensor.float() for tensor in tensors))
+
+    run = {"compiled": torch.compile(block, fullgraph=True), "autocast": under_autocast}.get(way, block)
+    activation = torch.nn.functional.silu if way == "silu" else torch.relu
+    assert_whole_l1_gradient(run, gated, 8192, hidden=1024 if way == "wide" else 16, activation=activation)
