@@ -1,12 +1,12 @@
-"""What to evaluate. Free of torch and lm-eval, so that a config is checked before anything heavy loads."""
+"""What to evaluate. The usual tasks are checked without torch or lm-eval, which take seconds to load."""
 
 import difflib
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
-from sparse_llm.evaluation import catalog
+from sparse_llm.data.errors import one_line
 
 PAPER_TASKS = ("hellaswag", "commonsense_qa", "piqa", "winogrande", "arc_easy", "arc_challenge", "openbookqa")
 HELDOUT = "heldout"
@@ -65,24 +65,39 @@ def check_tasks(config: EvalConfig) -> None:
         if (value := getattr(config, key)) is not None and value < least:
             raise EvalError(f"eval.{key}={value} is out of range; use {least} or more.")
     for name in config.names:
-        if is_own_task(name):
-            if not Path(name).expanduser().is_file():
-                raise EvalError(f"eval.tasks names the file {name}, which does not exist; correct the path.")
-        elif name != HELDOUT:
-            _check_name(name)
-            for task in catalog.members(name) if config.data_dir is not None else []:
-                _check_data(config, task)
+        if name != HELDOUT:
+            for task in [name] if name in PAPER_TASKS else find_tasks(name).stock:
+                if config.data_dir is not None:
+                    _check_data(config, task)
 
 
-def _check_name(name: str) -> None:
-    if catalog.knows(name):
-        return
-    ours = [*PAPER_TASKS, HELDOUT]
-    # Among thousands of names, a usual one is the likelier.
-    close = difflib.get_close_matches(name.lower(), ours, n=1, cutoff=0.75)
-    close = close or difflib.get_close_matches(name.lower(), catalog.all_names(), n=1, cutoff=0.75)
-    way_out = f"did you mean {close[0]}?" if close else "`lm_eval ls tasks` lists them."
-    raise EvalError(f"eval.tasks names {name!r}, which is not an lm-eval task; {way_out}")
+class Found(NamedTuple):
+    name: str  # for lm-eval
+    entries: dict[str, Any]  # what its index must hold for that name
+    stock: list[str]  # the stock tasks among the members, which `eval.data_dir` serves
+
+
+def find_tasks(name: str) -> Found:
+    if is_own_task(name) and not Path(name).expanduser().is_file():
+        raise EvalError(f"eval.tasks names the file {name}, which does not exist; correct the path.")
+    from sparse_llm.evaluation import catalog
+
+    try:
+        declared, index = catalog.own_index(Path(name)) if is_own_task(name) else (name, catalog.stock_index(name))
+        members = catalog.members(declared, index)
+    except Exception as error:  # YAML of any shape
+        raise EvalError(f"{name} is not a task or a group ({one_line(error)}); correct its file.") from error
+    if declared not in index:
+        # Among thousands of names, a usual one is the likelier.
+        close = difflib.get_close_matches(name.lower(), [*PAPER_TASKS, HELDOUT], n=1, cutoff=0.75)
+        close = close or difflib.get_close_matches(name.lower(), index, n=1, cutoff=0.75)
+        way_out = f"did you mean {close[0]}?" if close else "`lm_eval ls tasks` lists them."
+        raise EvalError(f"eval.tasks names {name!r}, which is not an lm-eval task; {way_out}")
+    if unknown := [member for member in members if member not in index]:
+        raise EvalError(
+            f"The group {declared} names {', '.join(unknown)}, which lm-eval lacks; put their .yaml files beside it."
+        )
+    return Found(declared, index, [member for member in members if catalog.is_stock(index[member])])
 
 
 def _check_data(config: EvalConfig, task: str) -> None:

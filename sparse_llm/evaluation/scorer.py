@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from lm_eval.api.instance import Instance
 from lm_eval.models.huggingface import HFLM
+from lm_eval.models.utils import normalize_gen_kwargs
 from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
@@ -39,6 +40,12 @@ class Scorer(HFLM):
         return self._share(super().loglikelihood_rolling, requests)
 
     def generate_until(self, requests: list[Instance], disable_tqdm: bool = False) -> list[str]:
+        longest = max((normalize_gen_kwargs(r.args[1], self.max_gen_toks)["max_gen_toks"] for r in requests), default=0)
+        if longest >= self.max_length:
+            raise EvalError(
+                f"A task generates up to {longest} tokens, and the model reads {self.max_length} at most; leave that "
+                f"task out of eval.tasks, or read past the model's context with eval.max_length={2 * longest}."
+            )
         return self._share(super().generate_until, requests)
 
     def _share(self, answer: Callable[[list[Instance]], list[Any]], requests: list[Instance]) -> list[Any]:
@@ -65,6 +72,20 @@ class Scorer(HFLM):
         if any(math.isnan(score) for score, _ in scores):
             raise EvalError("The model's log-likelihoods are NaN; its training diverged, so use an earlier checkpoint.")
         return scores
+
+    def tok_batch_encode(
+        self,
+        strings: list[str],
+        padding_side: str = "left",
+        left_truncate_len: int | None = None,
+        truncation: bool = False,
+    ) -> tuple[Tensor, Tensor]:
+        """For generation, whose prompts get the context less the tokens to be generated."""
+        tokens, mask = super().tok_batch_encode(strings, padding_side, None, truncation)
+        if not left_truncate_len:
+            return tokens, mask
+        self.truncated += int((mask.sum(1) > left_truncate_len).sum())
+        return tokens[:, -left_truncate_len:], mask[:, -left_truncate_len:]
 
     def _model_call(self, inps: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         # lm-eval pads on the right with id 0, which is also a real token, and passes no mask.

@@ -6,12 +6,11 @@ from typing import Any
 import pyarrow.parquet as pq
 from datasets import Dataset, DatasetDict
 from lm_eval.tasks import TaskManager
-from lm_eval.tasks._index import Entry, Kind, TaskIndex
+from lm_eval.tasks._index import Entry, Kind
 from lm_eval.tasks._yaml_loader import load_yaml
 
 from sparse_llm.data.errors import one_line
-from sparse_llm.evaluation import catalog
-from sparse_llm.evaluation.config import HELDOUT, EvalConfig, EvalError, is_own_task
+from sparse_llm.evaluation.config import HELDOUT, EvalConfig, EvalError, Found, find_tasks, is_own_task
 from sparse_llm.evaluation.heldout import read_heldout
 
 FEWSHOT_SEED = 1234  # lm-eval's own
@@ -19,21 +18,26 @@ FEWSHOT_SEED = 1234  # lm-eval's own
 
 def build_tasks(config: EvalConfig, heldout: Path | None) -> dict[str, Any]:
     """The tasks and groups, as lm-eval's `evaluate` takes them."""
-    manager = TaskManager(include_defaults=False)
     built: dict[str, Any] = {"tasks": {}, "groups": {}}
     for name in config.names:
         try:
-            manager.task_index.update(_entries(name, config, heldout))
-            loaded = manager.load([name])
+            found = Found(name, {name: _heldout_entry(heldout)}, []) if name == HELDOUT else find_tasks(name)
+            local = found.stock if config.data_dir is not None else []
+            manager = TaskManager(include_defaults=False)
+            manager.task_index.update(found.entries)
+            manager.task_index.update(
+                {task: _local_entry(found.entries[task], config.data_file(task)) for task in local}
+            )
+            loaded = manager.load([found.name])
         except EvalError:
             raise
         except Exception as error:  # a task runs code of its own, and the hub's client
             cause = f"{type(error).__name__}: {one_line(error)}"
             raise EvalError(f"Cannot load the task {name} ({cause}); {_way_out(name, config, error)}.") from error
+        for task_name, task in loaded["tasks"].items():
+            _set_shots(task_name, task, config, is_local=task_name in local)
         for kind, known in built.items():
             known.update(loaded[kind])
-    for name, task in built["tasks"].items():
-        _set_shots(name, task, config)
     return built
 
 
@@ -45,20 +49,6 @@ def _way_out(name: str, config: EvalConfig, error: Exception) -> str:
     if config.data_dir is not None:
         return "its file in eval.data_dir must have the columns that the hub's data set has"
     return "check the network, or put TASK.parquet files in a folder and set eval.data_dir"
-
-
-def _entries(name: str, config: EvalConfig, heldout: Path | None) -> dict[str, Entry]:
-    """What lm-eval's index must hold for `name`."""
-    if name == HELDOUT:
-        return {name: _heldout_entry(heldout)}
-    path = Path(name) if is_own_task(name) else catalog.task_file(name)
-    entry = TaskIndex.entry_from_path(path) if path else None
-    entries = {} if entry and entry.kind != Kind.GROUP else dict(catalog.full_index())
-    if entry:
-        entries[name] = entry
-    if config.data_dir is not None and not is_own_task(name):
-        entries |= {task: _local_entry(entries[task], config.data_file(task)) for task in catalog.members(name)}
-    return entries
 
 
 def _local_entry(stock: Entry, path: Path) -> Entry:
@@ -93,12 +83,11 @@ def _only_split(rows: Dataset) -> dict[str, Any]:
     return {**others, "test_split": "test", "custom_dataset": lambda **_: DatasetDict(test=rows)}
 
 
-def _set_shots(name: str, task: Any, config: EvalConfig) -> None:
+def _set_shots(name: str, task: Any, config: EvalConfig, is_local: bool) -> None:
     """As the lm_eval command does it: a task that insists on zero keeps zero."""
     own = task.get_config("num_fewshot")
     shots = (own or 0) if config.num_fewshot is None or own == 0 else config.num_fewshot
-    local = config.data_dir is not None and config.data_file(name).exists()
-    if shots and local and task.fewshot_cfg.samples is None:
+    if shots and is_local and task.fewshot_cfg.samples is None:
         raise EvalError(
             f"The task {name} would take {shots} examples from its training split, which eval.data_dir does not hold; "
             f"use eval.num_fewshot=0 or eval.data_dir=null."

@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 from transformers import AutoModelForCausalLM
 
-from sparse_llm.evaluation.config import EvalConfig, EvalError
+from sparse_llm.evaluation.config import EvalConfig, EvalError, check_tasks
 from sparse_llm.evaluation.harness import evaluate_folder, evaluate_model
 from sparse_llm.evaluation.heldout import read_heldout, write_heldout
 from sparse_llm.evaluation.scorer import Scorer
@@ -141,6 +141,63 @@ def test_refuses_what_local_data_or_the_model_cannot_give(folder, data_dir, tmp_
     pq.write_table(pa.table(long), tmp_path / "piqa.parquet")
     with pytest.raises(EvalError, match="reads 32 at most"):
         evaluate_folder(folder, config, **CPU)
+
+
+def own_task(folder, name, rows, **fields):
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / f"{name}.json").write_text(json.dumps(rows))
+    data = {
+        "dataset_kwargs": {"data_files": {"test": str(folder / f"{name}.json")}, "cache_dir": str(folder / "cache")}
+    }
+    fields |= data | {
+        "task": name,
+        "dataset_path": "json",
+        "test_split": "test",
+        "doc_to_text": "q",
+        "doc_to_target": "a",
+    }
+    (folder / f"{name}.yaml").write_text(json.dumps(fields))
+    return str(folder / f"{name}.yaml")
+
+
+@pytest.fixture
+def offline(monkeypatch):
+    monkeypatch.setattr("datasets.config.HF_HUB_OFFLINE", True)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+
+
+def test_an_own_group_of_own_and_stock_tasks(folder, data_dir, tmp_path, offline):
+    rows = [{"q": text, "choices": ["abc", "de"], "a": len(text) % 2} for text in documents(7)]
+    kind = {"output_type": "multiple_choice", "doc_to_choice": "choices", "metric_list": [{"metric": "acc"}]}
+    own = own_task(tmp_path / "below", "quiz", rows, **kind)
+    alone = evaluate_folder(folder, EvalConfig([own, "ai2_arc"], data_dir=data_dir), **CPU)["tasks"]
+    members = ["quiz", {"task": "arc_easy", "num_fewshot": 0}, {"group": "inner", "task": ["arc_challenge"]}]
+    mean = [{"metric": "acc", "aggregation": "mean", "weight_by_size": True}]
+    (group := tmp_path / "suite.yaml").write_text(
+        json.dumps({"group": "suite", "task": members, "aggregate_metric_list": mean})
+    )
+    config = EvalConfig([str(group)], data_dir=data_dir)
+    together = evaluate_folder(folder, config, **CPU)["tasks"]
+    assert {name: together[name] for name in alone} == alone
+    assert together["suite"]["acc"] == pytest.approx(sum(row["acc"] * row["examples"] for row in alone.values()) / 17)
+    for task, reason in ((["quiz", "quizz"], "names quizz, which lm-eval lacks"), (["piqa"], r"lacks .*piqa\.parquet")):
+        group.write_text(json.dumps({"group": "suite", "task": task}))
+        with pytest.raises(EvalError, match=reason):
+            check_tasks(config)
+
+
+@pytest.mark.parametrize("batch_size", [1, 16])
+def test_a_generation_prompt_that_is_cut_is_counted(folder, tmp_path, batch_size, offline):
+    tokenizer, prompts = load_tokenizer(folder), [" ".join(["abc"] * count) for count in range(1, 30)]
+    rows, limits = [{"q": prompt, "a": "a"} for prompt in prompts], {"until": ["\n"], "max_gen_toks": 6}
+    kind = {"output_type": "generate_until", "metric_list": [{"metric": "exact_match"}], "generation_kwargs": limits}
+    task = own_task(tmp_path, "go_on", rows, **kind)
+    results = evaluate_folder(folder, EvalConfig([task], batch_size=batch_size), **CPU)
+    lengths = [len(tokenizer.encode(prompt)) for prompt in prompts]
+    assert 0 < results["truncated_requests"] == sum(length > 32 - 6 for length in lengths) < len(prompts)
+    assert results["tokens"] == sum(min(length, 32 - 6) for length in lengths)
+    with pytest.raises(EvalError, match="generates up to 6 tokens, and the model reads 6"):
+        evaluate_folder(folder, EvalConfig([task], max_length=6), **CPU)
 
 
 def _rank(rank, scratch, folder, configs, heldout):

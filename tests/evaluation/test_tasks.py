@@ -12,7 +12,7 @@ import pytest
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.tokenizer import for_transformers, train_tokenizer
 from sparse_llm.evaluation import catalog
-from sparse_llm.evaluation.config import EvalConfig, EvalError, check_tasks
+from sparse_llm.evaluation.config import EvalConfig, EvalError, check_tasks, find_tasks
 from sparse_llm.evaluation.heldout import read_heldout, write_heldout
 from sparse_llm.evaluation.results import summarise_scores
 from tests.training.runs import ROOT, documents
@@ -53,7 +53,7 @@ def test_refuses_a_bad_data_file(tmp_path):
 
 def test_the_check_imports_nothing_heavy():
     code = (
-        "import sys; from sparse_llm.evaluation.config import *; check_tasks(EvalConfig([*PAPER_TASKS, 'wikitext']));"
+        "import sys; from sparse_llm.evaluation.config import *; check_tasks(EvalConfig([*PAPER_TASKS, 'heldout']));"
         "print({'torch', 'lm_eval', 'transformers', 'datasets'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
@@ -61,13 +61,14 @@ def test_the_check_imports_nothing_heavy():
 
 @pytest.mark.slow
 def test_the_catalog_is_lm_evals_index():
+    from lm_eval.tasks import TaskManager
+
     index = catalog.full_index()
-    assert catalog.all_names() >= set(index)
-    assert not any(map(catalog.knows, catalog.all_names() - set(index)))
-    files = {name: path for folder in catalog._folders("") for name, path in catalog._declared(folder).items() if path}
-    assert files == {name: entry.yaml_path for name, entry in index.items() if entry.kind.name in ("TASK", "PY_TASK")}
-    assert catalog.members("ai2_arc") == ["arc_challenge", "arc_easy"]
-    assert len(catalog.members("mmlu")) == 57
+    assert index.keys() == TaskManager().task_index.keys()
+    for name in ("wikitext", "gsm8k_cot", "lambada_openai", "arc_easy"):  # the shortcut finds what the whole would
+        assert find_tasks(name).entries[name].yaml_path == index[name].yaml_path
+    assert find_tasks("ai2_arc").stock == ["arc_challenge", "arc_easy"]
+    assert len(find_tasks("mmlu").stock) == 57
 
 
 @pytest.mark.slow
