@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.sources.listing import FORMATS, entries, is_url, local_files
+from sparse_llm.data.sources.kinds import FORMATS
+from sparse_llm.data.sources.listing import entries, is_url, local_matches
 
 # These never change the tokens, so a run may resume with other values.
 RESUME_FREE_KEYS = ("endpoint", "retries", "backoff", "timeout", "connections", "prefetch")
@@ -55,7 +56,7 @@ class DataConfig:
         for key in ("files", "validation_files"):
             for entry in entries(getattr(self, key), f"data.{key}"):
                 if not is_url(entry):
-                    local_files(entry, f"data.{key}", any_suffix=self.format is not None)
+                    local_matches(entry, f"data.{key}", any_suffix=self.format is not None)
 
     def check_values(self) -> None:
         # A byte-level BPE needs its 256 bytes and the end-of-text token.

@@ -18,9 +18,9 @@ from sparse_llm.data.formats.row_groups import RowGroups
 from sparse_llm.data.holdout import Holdout, sample_streamed, text_hash
 from sparse_llm.data.manifest import MANIFEST, TOKENIZER, VALIDATION, Manifest, file_digest, load_manifest, settings_of
 from sparse_llm.data.sample import sample_documents
-from sparse_llm.data.sources import hub
 from sparse_llm.data.sources.network import Network
-from sparse_llm.data.sources.pinning import check_unchanged, list_files, with_digest
+from sparse_llm.data.sources.pinning import check_unchanged, with_digest
+from sparse_llm.data.sources.selection import select, select_training
 from sparse_llm.data.sources.source_file import SourceFile
 from sparse_llm.data.stream.order import Order, count_pieces, no_training_text
 from sparse_llm.data.tokenizer import fetch_tokenizer, train_tokenizer
@@ -34,13 +34,13 @@ _BPE_CHARS_PER_ENTRY = 2000
 _BPE_SECTION_CHARS = 1 << 16
 
 
-def prepare(cfg: DataConfig, folder: Path) -> None:
-    """Run on one rank. Reuses `folder` if it is there; otherwise it appears whole or not at all."""
+def prepare(cfg: DataConfig, folder: Path) -> str:
+    """Run on one rank. Reuses `folder`, or makes it whole or not at all. Says in a line what the data is."""
     cfg.check()
     if (folder / MANIFEST).exists():
         manifest = load_manifest(folder, cfg)
         check_unchanged(manifest.sources, cfg, manifest.streamed)
-        return
+        return "Data: as when the run began"
     partial = folder.with_name(f"{folder.name}.partial")
     network = Network(cfg)
     try:
@@ -48,11 +48,13 @@ def prepare(cfg: DataConfig, folder: Path) -> None:
             raise DataError(f"{folder} holds other files; move them, or use another run.dir.")
         shutil.rmtree(partial, ignore_errors=True)
         partial.mkdir(parents=True)
-        _build(cfg, partial, network).save(partial)
+        files, validation_files, line = _list_sources(cfg, network)
+        _build(cfg, files, validation_files, partial, network).save(partial)
         for path in [*partial.iterdir(), partial]:
             sync(path)
         partial.rename(folder)
         sync(folder.parent)
+        return line
     except OSError as error:
         raise DataError(f"{folder} cannot be written ({one_line(error)}); free space or change run.dir.") from None
     finally:
@@ -60,9 +62,10 @@ def prepare(cfg: DataConfig, folder: Path) -> None:
         shutil.rmtree(partial, ignore_errors=True)
 
 
-def _build(cfg: DataConfig, folder: Path, network: Network) -> Manifest:
+def _build(
+    cfg: DataConfig, files: list[SourceFile], validation_files: list[SourceFile], folder: Path, network: Network
+) -> Manifest:
     named_tokenizer = fetch_tokenizer(cfg.tokenizer) if cfg.tokenizer else None  # first: a typo should not wait
-    files, validation_files = _list_sources(cfg, network)
     row_groups = RowGroups(network, cfg.text_column)
     streamed = _should_stream(files, cfg, row_groups)
     files = [with_digest(file, streamed) for file in files]
@@ -102,32 +105,33 @@ def _build(cfg: DataConfig, folder: Path, network: Network) -> Manifest:
     return manifest
 
 
-def _list_sources(cfg: DataConfig, network: Network) -> tuple[list[SourceFile], list[SourceFile]]:
-    validation = list_files(cfg.validation_files, "data.validation_files", cfg, network)
-    if cfg.repo:
-        files = hub.list_subset(network, cfg.repo, cfg)
-        log.info("%s: %d files at commit %s", cfg.repo, len(files), files[0].revision)
-    else:
-        files = list_files(cfg.files, "data.files", cfg, network)
-    taken = set(validation)
-    if files and taken.issuperset(files):
-        raise DataError("data.validation_files takes all the training files; unset it to hold out a share of them.")
-    return [file for file in files if file not in taken], validation
+def _list_sources(cfg: DataConfig, network: Network) -> tuple[list[SourceFile], list[SourceFile], str]:
+    validation = select(cfg.validation_files, "data.validation_files", cfg, network, split=None)
+    files, notes = select_training(cfg, network, set(validation.files))
+    size = tqdm.format_sizeof(sum(file.size or 0 for file in files), "B")
+    used = f"{len(files):,} file{'s' * (len(files) > 1)}, {size}" if files else "the built-in sample"
+    parts = [used, *notes, *(f"validation on {note}" for note in validation.notes)]
+    return files, validation.files, f"Data: {'; '.join(parts)}"
 
 
 def _should_stream(files: list[SourceFile], cfg: DataConfig, row_groups: RowGroups) -> bool:
     unfit = [file for file in files if file_format(file, cfg) != "parquet" or file.size is None]
     if cfg.stream and unfit:
         raise DataError(f"data.stream=true needs parquet that can be read in ranges, unlike {unfit[0].name}; unset it.")
-    if cfg.stream is not None:
-        return cfg.stream
-    if unfit or sum(file.size or 0 for file in files) < _STREAM_FROM_BYTES:
+    if cfg.stream is False or unfit or not (cfg.stream or sum(file.size or 0 for file in files) >= _STREAM_FROM_BYTES):
         return False
-    layout = row_groups.layout(files[0])
-    sizes = [layout.chunk(group).total_uncompressed_size for group in range(layout.metadata.num_row_groups)]
-    if max(sizes, default=0) > _MAX_STREAMED_GROUP_BYTES:
-        log.warning("%s has row groups too large to stream, so the data is copied into the run", files[0].name)
-        return False
+    largest = max(files, key=lambda file: file.size or 0)
+    for file in (file for file in files if file is largest or not file.is_remote):
+        layout = row_groups.layout(file)
+        sizes = [layout.chunk(group).total_uncompressed_size for group in range(layout.metadata.num_row_groups)]
+        if (size := max(sizes, default=0)) > _MAX_STREAMED_GROUP_BYTES:
+            cause = f"{file.name} has a row group of {size / 2**20:,.0f} MiB of text, too large to stream"
+            if cfg.stream:
+                raise DataError(
+                    f"{cause}; use data.stream=false to copy it into the run or rewrite it in smaller row groups."
+                )
+            log.warning("%s, so the data is copied into the run", cause)
+            return False
     return True
 
 

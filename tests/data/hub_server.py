@@ -24,7 +24,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 # A status; or "stall" (no answer), "stall_body" (half the body, then nothing), "cut" (half, then a closed socket),
-# "drop" (a closed socket and no answer).
+# "drop" (a closed socket and no answer). A status in `fail` comes from the link that the hub redirects to.
 Fault = int | str
 FAULTS: tuple[Fault, ...] = (429, 500, 502, 503, "stall", "stall_body", "cut", "drop")
 

@@ -13,16 +13,17 @@ from sparse_llm.data.formats.read_arrow import arrow_documents, parquet_document
 from sparse_llm.data.formats.read_csv import csv_documents
 from sparse_llm.data.formats.read_json import json_documents
 from sparse_llm.data.formats.read_plain import plain_documents
-from sparse_llm.data.sources.listing import format_of
+from sparse_llm.data.sources.declared import ALL
+from sparse_llm.data.sources.kinds import format_of
 from sparse_llm.data.sources.network import Network
-from sparse_llm.data.sources.pinning import list_files
+from sparse_llm.data.sources.selection import select
 from sparse_llm.data.sources.source_file import SourceFile
 
 log = logging.getLogger(__name__)
 
 
 def read_documents(files: Any, text_column: str = "text", **options: Any) -> Iterator[str]:
-    """The documents of a file, folder, glob or URL, or of a list of them, in order and without the empty ones.
+    """The documents of files, folders, globs or URLs, in order and whatever their splits, but for the empty ones.
 
     `options` are other fields of `DataConfig`, such as `encoding` or `text_unit`.
     """
@@ -30,7 +31,11 @@ def read_documents(files: Any, text_column: str = "text", **options: Any) -> Ite
     cfg.check()
     network = Network(cfg)
     empty = 0
-    for file in list_files(files, "data.files", cfg, network):
+    selection = select(files, "data.files", cfg, network, ALL)
+    for note in selection.notes:
+        if "leaving out" in note:
+            log.warning("Reading %s", note)
+    for file in selection.files:
         for text in file_documents(file, cfg, network):
             if is_empty(text):
                 empty += 1
@@ -71,5 +76,5 @@ def _documents(path: str, name: str, kind: str, cfg: DataConfig) -> Iterator[str
     if kind == "json":
         return json_documents(chunks, name, cfg.text_column)
     if kind == "text":
-        return plain_documents(chunks, name, cfg.text_unit)
+        return plain_documents(chunks, cfg.text_unit)
     return csv_documents(chunks, name, cfg.text_column, "\t" if kind == "tsv" else ",", cfg.csv_quotes)

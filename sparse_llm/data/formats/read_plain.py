@@ -3,31 +3,49 @@
 from collections.abc import Iterable, Iterator
 
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
-from sparse_llm.data.formats.decoding import split_lines, too_long
+from sparse_llm.data.formats.shards import sections
+
+_BLANK_AT_END = " \t\n\x1a"  # editors differ on the blank space there, and DOS ends a file with Ctrl-Z
 
 
-def plain_documents(chunks: Iterable[str], name: str, unit: str) -> Iterator[str]:
-    if unit == "line":
-        yield from (line.removesuffix("\n") for line in split_lines(chunks, name))
-        return
-    whole_file = unit == "file"
+def plain_documents(chunks: Iterable[str], unit: str) -> Iterator[str]:
+    """A document beyond the limit comes in sections, so that no file is ever held whole."""
     parts: list[str] = []
-    chars = 0
-    for number, part in enumerate(chunks if whole_file else split_lines(chunks, name), 1):
-        if whole_file or not part.isspace():
-            parts.append(part)
-            chars += len(part)
-        elif parts:
-            yield _joined(parts)
-            parts, chars = [], 0
+    chars, is_start, is_blank_line = 0, True, True
+    for part in chunks if unit == "file" else _cut_after_line_ends(chunks):
+        parts.append(part)
+        chars += len(part)
+        is_blank_line = is_blank_line and part.isspace()
         if chars > MAX_DOCUMENT_CHARS:
-            if whole_file:
-                raise too_long(name, "if the file holds many, use data.text_unit=paragraph or line")
-            raise too_long(f"{name}, line {number}", "use data.text_unit=line")
-    if parts or whole_file:
-        yield _joined(parts)
+            text = "".join(parts)
+            *whole, rest = sections(text.lstrip("\n") if is_start else text, MAX_DOCUMENT_CHARS)
+            yield from whole
+            parts, chars, is_start = [rest], len(rest), is_start and not whole
+        if unit != "file" and part.endswith("\n"):
+            if unit == "line" or is_blank_line:
+                yield from _ended(parts, unit, is_start)
+                parts, chars, is_start = [], 0, True
+            is_blank_line = True
+    if parts or unit == "file":
+        yield from _ended(parts, unit, is_start)
 
 
-def _joined(parts: list[str]) -> str:
-    # Editors differ on the blank space at the end, and DOS ends a file with Ctrl-Z.
-    return "".join(parts).lstrip("\n").rstrip(" \t\n\x1a")
+def _cut_after_line_ends(chunks: Iterable[str]) -> Iterator[str]:
+    for chunk in chunks:
+        *lines, rest = chunk.split("\n")
+        yield from (line + "\n" for line in lines)
+        if rest:
+            yield rest
+
+
+def _ended(parts: list[str], unit: str, is_start: bool) -> Iterator[str]:
+    text = "".join(parts)
+    if unit == "line":
+        yield text.removesuffix("\n")
+        return
+    if unit == "paragraph":
+        if text.isspace():
+            return
+        above, _, last_line = text.removesuffix("\n").rpartition("\n")
+        text = text if last_line.strip() else above
+    yield (text.lstrip("\n") if is_start else text).rstrip(_BLANK_AT_END)

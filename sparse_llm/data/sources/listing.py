@@ -1,41 +1,15 @@
-"""Turns the files, folders and globs that a user names into a sorted list of files."""
+"""Lists the files, folders and globs that a user names."""
 
 import glob
 import os
 import re
 from collections.abc import Iterator, Sequence
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 from sparse_llm.data.errors import DataError
-
-FORMATS = {
-    ".parquet": "parquet",
-    ".pq": "parquet",
-    ".arrow": "arrow",
-    ".jsonl": "json",
-    ".ndjson": "json",
-    ".json": "json",
-    ".csv": "csv",
-    ".tsv": "tsv",
-    ".tab": "tsv",
-    ".txt": "text",
-    ".text": "text",
-    ".md": "text",
-    ".markdown": "text",
-    ".rst": "text",
-}
-COMPRESSION_SUFFIXES = (".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz")
-
-# What `datasets` and the hub keep beside the tables of a data set.
-_SIDE_FILES = {"readme.md", "dataset_info.json", "dataset_infos.json", "dataset_dict.json", "state.json"}
-
-
-def format_of(name: str) -> str | None:
-    path = PurePosixPath(name.lower())
-    if path.suffix in COMPRESSION_SUFFIXES:
-        path = path.with_suffix("")
-    return FORMATS.get(path.suffix)
+from sparse_llm.data.sources.kinds import FORMATS, format_of
+from sparse_llm.data.sources.splits import Listing
 
 
 def is_url(entry: str) -> bool:
@@ -55,37 +29,39 @@ def entries(value: Any, key: str) -> list[str]:
     return [os.fspath(item) for item in items]
 
 
-def data_files(names: list[str], any_suffix: bool) -> list[str]:
-    """Of the files found in a folder, those that hold documents."""
-    found = [name for name in names if any_suffix or format_of(name)]
-    rest = [name for name in found if os.path.basename(name).lower() not in _SIDE_FILES]
-    return rest if any(format_of(name) not in ("text", None) for name in rest) else found
-
-
-def local_files(entry: str, key: str, any_suffix: bool = False) -> tuple[list[str], list[str]]:
-    """The absolute paths that `entry` stands for, and those in its folders that were passed over."""
+def local_matches(entry: str, key: str, any_suffix: bool) -> list[str]:
+    """The files and folders that `entry` names, by absolute path."""
     path = os.path.expanduser(entry)
     # A name that exists is never a pattern: `a[1].txt` means itself.
-    matches = [path] if os.path.exists(path) else _glob(path)
-    if not matches:
+    if not (matches := [path] if os.path.exists(path) else _glob(path)):
         raise DataError(f"{key}={entry} matches no file (looked from {Path.cwd()}); check the path.")
-    named: list[str] = []
-    found: list[str] = []
-    for match in map(os.path.abspath, matches):
-        if os.path.isdir(match):
-            found += _walk(match, set())
-        else:
-            (named if matches == [path] else found).append(match)
-    files = sorted({*named, *data_files(found, any_suffix)})
-    if not files or not (any_suffix or all(map(format_of, named))):
+    if os.path.isfile(path) and not (any_suffix or format_of(path)):
         raise DataError(
             f"{key}={entry} has no file that ends in {', '.join(FORMATS)}; "
             "check the path, or name the format, as in data.format=text."
         )
-    for file in files:
-        if not os.path.isfile(file) or not os.access(file, os.R_OK):
-            raise DataError(f"{key}: {file} is not a readable file; fix its link or permissions, or leave it out.")
-    return files, sorted(set(found) - set(files))
+    return list(map(os.path.abspath, matches))
+
+
+def list_local(entry: str, key: str, any_suffix: bool) -> Listing:
+    """Names count from the folder that was named, or from the one in which the glob begins."""
+    matches, path = local_matches(entry, key, any_suffix), os.path.abspath(os.path.expanduser(entry))
+    root = path
+    while not os.path.isdir(root) or (
+        root != path and os.path.commonpath([root, *map(os.path.dirname, matches)]) != root
+    ):
+        root = os.path.dirname(root)
+    root = os.path.join(root, "")
+    paths = [file for match in matches for file in (_walk(match, set()) if os.path.isdir(match) else [match])]
+    sizes = {file.removeprefix(root): os.path.getsize(file) if os.path.exists(file) else 0 for file in paths}
+
+    def read(name: str) -> str:
+        try:
+            return Path(root, name).read_text("utf-8", "replace")
+        except OSError as error:
+            raise DataError(f"{root}{name} cannot be read ({error.strerror}); fix its link or permissions.") from None
+
+    return Listing(entry, root, sizes, read, is_glob=not os.path.exists(path))
 
 
 def _glob(pattern: str) -> list[str]:

@@ -70,7 +70,23 @@ class Network:
         self.stopped = threading.Event()
         self._cfg = cfg
         self._connections = threading.Semaphore(cfg.connections)
-        self._outage: str | None = None
+        self._failures = 0
+
+    def ahead(self, work: Callable[[], T]) -> Future[T]:
+        """Fetches in the background what is not needed yet. Its failure is no reason to stop: ask again when it is."""
+        failures = self._failures
+
+        def run() -> T:
+            with self._connections:
+                # Once one request has given up, those queued behind it do not each wait out the same outage.
+                if self._failures != failures:
+                    raise DataError("Another request has just failed.")
+                return work()
+
+        return in_background(run)
+
+    def text(self, url: str) -> str:
+        return self._get(url, {}, lambda response: response.read().decode(errors="replace"))
 
     def json(self, url: str) -> tuple[Any, str | None]:
         """A JSON answer and the URL of its next page."""
@@ -129,26 +145,22 @@ class Network:
         return future.result()
 
     def _get(self, url: str, headers: dict[str, str], take: Callable[[httpx2.Response], T]) -> T:
-        with self._connections:
-            attempt = 0
-            # Once one request has given up, those queued behind it do not each wait out the same outage.
-            while self._outage is None:
-                if self.stopped.is_set():
-                    raise Stopped
-                try:
-                    return self.result(in_background(lambda: self._try(url, headers, take)))
-                except _Transient as error:
-                    attempt += 1
-                    self._back_off(without_secrets(url), error, attempt)
-        raise DataError(self._outage)
+        attempt = 0
+        while not self.stopped.is_set():
+            try:
+                return self.result(in_background(lambda: self._try(url, headers, take)))
+            except _Transient as error:
+                attempt += 1
+                self._back_off(without_secrets(url), error, attempt)
+        raise Stopped
 
     def _back_off(self, name: str, error: _Transient, attempt: int) -> None:
         if attempt > self._cfg.retries:
-            self._outage = (
+            self._failures += 1
+            raise DataError(
                 f"{name}: {error}, after {attempt} tries; check the network and run the same command again, "
                 "or raise data.retries."
-            )
-            return
+            ) from None
         # Jitter keeps ranks from coming back together; it has no effect on the tokens.
         seconds = self._cfg.backoff * 2 ** min(attempt - 1, 20) * random.SystemRandom().uniform(0.75, 1.25)
         seconds = min(max(seconds, error.wait_seconds), MAX_WAIT_SECONDS)
@@ -181,6 +193,10 @@ def _check_status(response: httpx2.Response, name: str, on_hub: bool) -> None:
         limit = parse_ratelimit_headers(response.headers)
         reset = limit.reset_in_seconds if limit and limit.remaining == 0 else 0
         raise _Transient(cause, max(int(asked) if asked.isdigit() else 0, reset))
+    # A signed link expires, and the address that redirected to it gives a fresh one. The hub's own errors have a code.
+    refused = status in (400, 401, 403, 410) or (status == 404 and response.url.query)
+    if response.history and refused and "x-error-code" not in response.headers:
+        raise _Transient(f"{cause} from the link that it redirects to")
     if on_hub:
         raise DataError(
             f"{name}: {cause}; check data.repo and data.revision, and run `hf auth login` if it is private or gated."

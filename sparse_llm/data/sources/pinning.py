@@ -1,46 +1,19 @@
-"""Lists and pins the files of a source, and notices when local ones have changed."""
+"""Pins local files, and notices when they have changed."""
 
-import logging
+import contextlib
 import os
 from dataclasses import replace
-from typing import Any
 
-import httpx2
 import xxhash
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.sources import hub
-from sparse_llm.data.sources.listing import entries, is_url, local_files
+from sparse_llm.data.sources.listing import entries, is_url, list_local
 from sparse_llm.data.sources.network import Network
+from sparse_llm.data.sources.selection import select
 from sparse_llm.data.sources.source_file import SourceFile
 
-log = logging.getLogger(__name__)
-
 _END_BYTES = 1 << 20
-
-
-def list_files(value: Any, key: str, cfg: DataConfig, network: Network) -> list[SourceFile]:
-    """The files that a config value names, each once, in the order of its entries."""
-    files: list[SourceFile] = []
-    for entry in entries(value, key):
-        if entry.startswith("hf://"):
-            files += hub.list_url(network, entry, cfg.format is not None)
-        elif is_url(entry):
-            try:
-                httpx2.URL(entry)
-            except httpx2.InvalidURL as error:
-                raise DataError(f"{key} holds a URL that is not valid ({error}); check it.") from None
-            description = network.describe(entry)
-            files.append(SourceFile(entry, description.size, etag=description.etag))
-        else:
-            paths, passed_over = local_files(entry, key, cfg.format is not None)
-            if passed_over:
-                log.warning(
-                    "%s: left out %d files that are not data, such as %s", key, len(passed_over), passed_over[0]
-                )
-            files += [SourceFile(path, (stat := os.stat(path)).st_size, mtime_ns=stat.st_mtime_ns) for path in paths]
-    return list(dict.fromkeys(files))
 
 
 def with_digest(file: SourceFile, streamed: bool) -> SourceFile:
@@ -48,27 +21,40 @@ def with_digest(file: SourceFile, streamed: bool) -> SourceFile:
 
 
 def check_unchanged(pinned: list[SourceFile], cfg: DataConfig, streamed: bool) -> None:
-    """Refuses if the local files that the config names are not those that were pinned."""
-    now = {
-        path
-        for key in ("files", "validation_files")
-        for entry in entries(getattr(cfg, key), f"data.{key}")
-        if not is_url(entry)
-        for path in local_files(entry, f"data.{key}", cfg.format is not None)[0]
+    """Refuses if a pinned local file has changed or is no longer named, or if the config would now take one more.
+
+    A run keeps its pinned files also where a new run would leave some out, or would be refused.
+    """
+    local = {
+        key: [entry for entry in entries(value, key) if not is_url(entry)]
+        for key, value in (("data.validation_files", cfg.validation_files), ("data.files", cfg.files))
     }
+    listings = (list_local(entry, key, any_suffix=True) for key in local for entry in local[key])
+    present = {listing.root + name for listing in listings for name in listing.sizes}
     then = {file.path: file for file in pinned if not file.is_remote}
-    if not streamed and now != set(then) and len(now) == len(then):
-        # The run has its own copy of the text, so the files may have moved, as they do with a whole project.
-        old, new = (os.path.commonpath(list(paths)) for paths in (then, now))
-        moved = {new + path.removeprefix(old): file for path, file in then.items()}
-        if now == set(moved):
-            then = {path: replace(file, path=path, mtime_ns=None) for path, file in moved.items()}
-    for path in sorted(now | set(then)):
-        if path not in then:
-            raise DataError(f"{path} was not among the files when the run began; move it away or use a new run.dir.")
-        if path not in now:
+    if not streamed and not then.keys() <= present:
+        then = _moved(then, present) or then
+    for path in sorted(then):
+        if path not in present:
             raise DataError(f"{path} was among the files when the run began; restore it or use a new run.dir.")
         check_local_file(then[path], streamed)
+    now: list[SourceFile] = []
+    for key, split in zip(local, (None, cfg.split), strict=True):
+        with contextlib.suppress(DataError):
+            now += select(local[key], key, cfg, Network(cfg), split, set(now)).files
+    for path in sorted({file.path for file in now} - then.keys()):
+        raise DataError(f"{path} was not among the files when the run began; move it away or use a new run.dir.")
+
+
+def _moved(then: dict[str, SourceFile], present: set[str]) -> dict[str, SourceFile] | None:
+    """The run has its own copy of the text, so the files may have moved together, as they do with a whole project."""
+    old = os.path.commonpath(list(then))
+    first = next(iter(then)).removeprefix(old)
+    for new in sorted(path.removesuffix(first) for path in present if path.endswith(first)):
+        moved = {new + path.removeprefix(old): file for path, file in then.items()}
+        if moved.keys() <= present and (first or os.path.getsize(new) == moved[new].size):
+            return {path: replace(file, path=path, mtime_ns=None) for path, file in moved.items()}
+    return None
 
 
 def check_local_file(file: SourceFile, streamed: bool) -> None:

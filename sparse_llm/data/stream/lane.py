@@ -1,17 +1,18 @@
 """A lane: one endless stream of tokens, which knows the position of each."""
 
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.documents import is_empty
 from sparse_llm.data.holdout import text_hash
-from sparse_llm.data.sources.network import Stopped, in_background
+from sparse_llm.data.sources.network import POLL_SECONDS, Stopped
 from sparse_llm.data.stream.order import Block, Order, no_training_text
 
 _STRINGS_AT_ONCE = 32
@@ -34,11 +35,14 @@ class Document:
 
 
 class Lane:
-    def __init__(self, order: Order, held_out: frozenset[int], lanes: int, position: Position) -> None:
+    def __init__(
+        self, order: Order, held_out: frozenset[int], lanes: int, position: Position, is_needed: Callable[[], bool]
+    ) -> None:
         self.ready_tokens = -position.token
         self._order = order
         self._held_out = held_out
         self._lanes = lanes
+        self._is_needed = is_needed  # whether the trainer is waiting for the batch that is being made
         self._ready: deque[Document] = deque()
         self._offset = position.token  # into the first ready document
         self._empty = position.empty_documents
@@ -62,11 +66,14 @@ class Lane:
         first = self._ready[0]
         return (first.start + first.span * self._offset / len(first.tokens)) * self._lanes / self._order.pieces
 
-    def read(self) -> tuple[Document, str]:
-        """The next training document, to be tokenised and given to `push`."""
+    def read(self, wait: bool) -> tuple[Document, str] | None:
+        """The next training document, to be tokenised and given to `push`. None if it would have to `wait`."""
         first_slot = self._place[0]
         while True:
             while self._next_document >= len(self._texts):
+                self._prefetch()
+                if not wait and self._fetching and (not self._fetching.done() or self._fetching.exception()):
+                    return None
                 self._open_next_block()
                 if self._place[0] - first_slot > self._order.patience * self._lanes:
                     raise no_training_text()
@@ -109,16 +116,26 @@ class Lane:
 
     def _prefetch(self) -> None:
         if self._order.is_remote and self._fetching is None:
-            self._fetching = in_background(partial(self._order.fetch, *self._upcoming[:2], self._lanes))
+            self._fetching = self._order.row_groups.network.ahead(self._fetch)
 
-    def _open_next_block(self) -> None:
+    def _fetch(self) -> Block:
+        return self._order.fetch(*self._upcoming[:2], self._lanes)
+
+    def _next_block(self) -> Block:
         network = self._order.row_groups.network
+        if self._fetching:
+            try:
+                return network.result(self._fetching)
+            except DataError:
+                # The server has until the trainer runs out of batches to come back.
+                while not self._is_needed() and not network.stopped.wait(POLL_SECONDS):
+                    pass
         if network.stopped.is_set():
             raise Stopped
-        if self._fetching:
-            block = network.result(self._fetching)
-        else:
-            block = self._order.fetch(*self._upcoming[:2], self._lanes)
+        return self._fetch()
+
+    def _open_next_block(self) -> None:
+        block = self._next_block()
         self._fetching = None
         self._texts = self._order.documents(block)
         self._place = (block.slot, block.index, block.of)

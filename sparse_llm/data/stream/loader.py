@@ -70,7 +70,9 @@ class Packer:
         empty_before: int,
     ) -> None:
         positions = {i: _position(state, identity, i, share.lanes) for i in share.own_lanes}
-        self.lanes = {i: Lane(order, held_out, share.lanes, position) for i, position in positions.items()}
+        self.awaited = 0  # batches that the trainer has asked for
+        self._made = 0
+        self.lanes = {i: Lane(order, held_out, share.lanes, at, self._is_awaited) for i, at in positions.items()}
         self.stopped = order.row_groups.network.stopped
         self._share = share
         self._ahead = 256  # tokens; starts low so that the first batch comes soon
@@ -78,6 +80,9 @@ class Packer:
         self._eos_id = eos_id
         self._identity = identity
         self._empty_before = empty_before if share.rank == 0 else 0
+
+    def _is_awaited(self) -> bool:
+        return self.awaited > self._made
 
     def next_batch(self) -> Batch:
         share, lanes = self._share, self.lanes
@@ -98,6 +103,7 @@ class Packer:
         state = {"order": dict(self._identity)} | {f"lane_{i}": list(at) for i, at in positions.items()}
         empty = sum(at.empty_documents for i, at in positions.items() if i * share.rows_per_lane in share.rows)
         epoch = sum(lane.epoch for lane in lanes.values()) / len(lanes)
+        self._made += 1
         return Batch(torch.from_numpy(tokens), state, epoch, self._empty_before + empty)
 
     def _tokenise(self, needed: int) -> None:
@@ -109,9 +115,12 @@ class Packer:
         documents, chars = [], 0
         for lane in self.lanes.values():
             enough = min(chars + (wanted - lane.ready_tokens) * _CHARS_PER_TOKEN, _MAX_CALL_CHARS)
-            most = len(texts) + _MAX_CALL_DOCUMENTS
-            while chars < enough and len(texts) < most:
-                document, text = lane.read()
+            first = len(texts)
+            while chars < enough and len(texts) < first + _MAX_CALL_DOCUMENTS:
+                # Only for this batch's own tokens may the lane wait for the network.
+                if not (found := lane.read(wait=lane.ready_tokens < needed and len(texts) == first)):
+                    break
+                document, text = found
                 documents.append((lane, document))
                 texts.append(text)
                 chars += len(text)
@@ -151,6 +160,7 @@ class Loader:
         return self
 
     def __next__(self) -> Batch:
+        self._packer.awaited += 1
         while not self._packer.stopped.is_set():
             error = self._error  # read first: batches made before an error are still good
             try:

@@ -225,7 +225,7 @@ def test_random_text_survives_every_format_at_any_chunk_size(read, monkeypatch, 
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "start"), [("a.txt", b""), ("a.jsonl", b'{"text": "'), ("a.csv", b"text\n")])
+@pytest.mark.parametrize(("name", "start"), [("a.jsonl", b'{"text": "'), ("a.csv", b"text\n")])
 def test_an_endless_document_is_refused_before_its_end_is_read(read, name, start):
     # The tail is not gzip, so reading that far would give another error.
     content = gzip.compress(start) + gzip.compress(b"a" * (MAX_DOCUMENT_CHARS // 50)) * 150 + b"broken"
@@ -233,12 +233,11 @@ def test_an_endless_document_is_refused_before_its_end_is_read(read, name, start
         read(name, content)
 
 
-@pytest.mark.parametrize("name", ["a.txt", "a.jsonl", "a.csv", "a.parquet"])
+@pytest.mark.parametrize("name", ["a.jsonl", "a.csv", "a.parquet"])
 def test_the_limit_is_exact(read, monkeypatch, name):
-    for module in (decoding, read_arrow, read_csv, read_json, read_plain):
+    for module in (decoding, read_arrow, read_csv, read_json):
         monkeypatch.setattr(module, "MAX_DOCUMENT_CHARS", 100)
     save = {
-        "a.txt": str,
         "a.jsonl": lambda text: json.dumps({"text": text}),
         "a.csv": lambda text: f'text\n"{text}"\n',
         "a.parquet": lambda text: parquet_bytes([text]),
@@ -247,3 +246,20 @@ def test_the_limit_is_exact(read, monkeypatch, name):
     assert read(name, save(text)) == [text]
     with pytest.raises(DataError, match="over the limit"):
         read(name, save(text + "é"))
+
+
+@pytest.mark.parametrize("unit", ["file", "paragraph", "line"])
+@pytest.mark.parametrize("seed", range(8))
+def test_plain_text_beyond_the_limit_is_cut_and_nothing_is_lost(read, monkeypatch, unit, seed):
+    rng = random.Random(seed)
+    monkeypatch.setattr(decoding, "_CHUNK_BYTES", rng.randint(4, 40))
+    lines = [" ".join(rng.choices(["naïve", "東京", "a"], k=rng.choice([1, 5, 200]))) for _ in range(6)]
+    paragraphs = [lines[0], "\n".join(lines[1:4]), "x" * 250, "\n".join(lines[4:])]
+    text = "\n \n".join(paragraphs)
+    whole = {"file": [text], "paragraph": paragraphs, "line": "\n".join(paragraphs).split("\n")}[unit]
+    assert read("a.txt", f"\n{text}\n\n", text_unit=unit) == whole
+    monkeypatch.setattr(read_plain, "MAX_DOCUMENT_CHARS", 100)
+    cut = read("a.txt", f"\n{text}\n\n", text_unit=unit)
+    assert max(map(len, cut)) <= 100
+    assert "".join(cut) == "".join(whole)
+    assert {document for document in whole if len(document) < 100} <= set(cut)

@@ -10,6 +10,7 @@ import pytest
 import torch
 from huggingface_hub import constants
 
+from sparse_llm.data import preparation
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.corpus import open_corpus
 from sparse_llm.data.errors import DataError
@@ -256,3 +257,44 @@ def test_the_login_goes_to_the_hub_and_to_no_other_server(hub, monkeypatch):
         list(read_documents([f"hf://datasets/{REPO}/sample", f"{other.url}/files/a.txt"], endpoint=hub.url))
     assert {request.authorization for request in hub.requests} == {"Bearer made-up"}
     assert {request.authorization for request in other.requests} == {None}
+
+
+@pytest.mark.parametrize("status", [400, 401, 403, 410])
+def test_an_expired_link_is_asked_for_again(hub, tmp_path, status):
+    publish(hub)
+    corpus = make_corpus(tmp_path / "data", **options(hub))
+    clean = stack(take(corpus, 5))
+    hub.fail(status, status)
+    assert torch.equal(stack(take(corpus, 5)), clean)
+    hub.outage = status  # the hub's own refusal is final
+    with pytest.raises(DataError, match=f"HTTP {status} .*; check data.repo"):
+        take(corpus, 5)
+
+
+@pytest.mark.parametrize(("lanes", "prefetch"), [(1, 1), (4, 1), (4, 8)])
+def test_an_outage_ends_nothing_while_the_data_is_only_fetched_ahead(hub, tmp_path, lanes, prefetch):
+    publish(hub)
+    corpus = make_corpus(tmp_path / "data", **options(hub, lanes=lanes, prefetch=prefetch, retries=1))
+    clean, batches = stack(take(corpus, 40)), []
+    with corpus.batches(seed=0, batch_size=4, seq_len=32) as loader:
+        client = loader._packer.lanes[0]._order.row_groups.network
+        while len(batches) < 40:
+            # The server is up only when the trainer has nothing left to take.
+            hub.outage = None if loader._batches.empty() else 503
+            batches.append(next(loader))
+            hub.outage = 503
+            time.sleep(0.02)
+    assert client._failures > 0
+    assert torch.equal(stack(batches), clean)
+
+
+def test_a_huge_row_group_is_never_streamed(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(preparation, "_MAX_STREAMED_GROUP_BYTES", 5000)
+    monkeypatch.setattr(preparation, "_STREAM_FROM_BYTES", 0)
+    (folder := tmp_path / "in").mkdir()
+    for name, texts, rows in (("a", TEXTS[:300], 8), ("b", TEXTS[300:], 200)):
+        (folder / f"{name}.parquet").write_bytes(parquet_bytes(texts, rows))
+    with pytest.raises(DataError, match=r"b\.parquet has a row group of .*; use data\.stream=false"):
+        make_corpus(tmp_path / "data", files=str(folder), stream=True)
+    make_corpus(tmp_path / "data", files=str(folder))
+    assert "copied into the run" in caplog.text and (tmp_path / "data/train-00000.parquet").exists()

@@ -1,0 +1,95 @@
+"""From the config's sources to their files."""
+
+import contextlib
+import os
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import httpx2
+
+from sparse_llm.data.config import DataConfig
+from sparse_llm.data.errors import DataError
+from sparse_llm.data.sources import hub
+from sparse_llm.data.sources.declared import ALL
+from sparse_llm.data.sources.listing import entries, is_url, list_local
+from sparse_llm.data.sources.network import Network
+from sparse_llm.data.sources.source_file import SourceFile
+from sparse_llm.data.sources.splits import Choice, Listing, all_taken, choose_files
+
+
+class Selection(NamedTuple):
+    files: list[SourceFile]  # each once, in the order of the entries
+    notes: list[str]  # what was taken from each folder, and what was left out
+
+
+def select_training(cfg: DataConfig, network: Network, taken: Collection[SourceFile]) -> Selection:
+    """Without the files that validation has `taken`."""
+    if not cfg.repo:
+        return select(cfg.files, "data.files", cfg, network, cfg.split, taken)
+    listing, folder = hub.list_repo(network, cfg.repo, cfg.revision, cfg.subset, cfg.split)
+    files, note = _choose(listing, folder, "data.repo", cfg, cfg.split, taken)
+    return Selection(files, [f"{note}, at commit {folder.revision}"])
+
+
+def select(
+    value: Any, key: str, cfg: DataConfig, network: Network, split: str | None, taken: Collection[SourceFile] = ()
+) -> Selection:
+    """A `split` of None is for validation: a folder's validation split, or failing that its test split or all of it."""
+    files: list[SourceFile] = []
+    notes = []
+    for entry in entries(value, key):
+        if is_url(entry) and not entry.startswith("hf://"):
+            try:
+                httpx2.URL(entry)
+            except httpx2.InvalidURL as error:
+                raise DataError(f"{key} holds a URL that is not valid ({error}); check it.") from None
+            description = network.describe(entry)
+            files.append(SourceFile(entry, description.size, etag=description.etag))
+            continue
+        if is_url(entry):
+            listing, folder = hub.list_url(network, entry)
+        else:
+            listing = list_local(entry, key, cfg.format is not None)
+            folder = SourceFile(listing.root, None)
+        named = entry if is_url(entry) else os.path.abspath(os.path.expanduser(entry))
+        if [listing.root + name for name in listing.sizes] == [named]:
+            files += _pinned(listing, folder, key, list(listing.sizes))  # a file that is named is read
+        else:
+            chosen, note = _choose(listing, folder, key, cfg, split, taken)
+            files += chosen
+            notes.append(note)
+    if files and not (files := [file for file in dict.fromkeys(files) if file not in taken]):
+        raise all_taken()
+    return Selection(files, notes)
+
+
+def _choose(
+    listing: Listing, folder: SourceFile, key: str, cfg: DataConfig, split: str | None, taken: Collection[SourceFile]
+) -> tuple[list[SourceFile], str]:
+    held = {file.path.removeprefix(folder.path) for file in taken if file.repo == folder.repo}
+
+    def choose(split: str) -> Choice:
+        return choose_files(listing, key, split, cfg.subset, cfg.format is not None, held)
+
+    choice = _for_validation(listing, choose) if split is None else choose(split)
+    return _pinned(listing, folder, key, choice.names), choice.describe(listing.place)
+
+
+def _for_validation(listing: Listing, choose: Callable[[str], Choice]) -> Choice:
+    for split in () if listing.is_glob else ("validation", "test"):
+        with contextlib.suppress(DataError):
+            # Not where that word is only in the title of one article.
+            if "of no split" not in (choice := choose(split)).left_out:
+                return choice
+    return choose(ALL)
+
+
+def _pinned(listing: Listing, folder: SourceFile, key: str, names: list[str]) -> list[SourceFile]:
+    files = [replace(folder, path=folder.path + name, size=listing.sizes[name]) for name in names]
+    if folder.repo:
+        return files
+    for file in files:
+        if not os.path.isfile(file.path) or not os.access(file.path, os.R_OK):
+            raise DataError(f"{key}: {file.path} is not a readable file; fix its link or permissions, or leave it out.")
+    return [replace(file, mtime_ns=os.stat(file.path).st_mtime_ns) for file in files]
