@@ -57,7 +57,8 @@ def _analyze(arguments: argparse.Namespace) -> Analysis:
     use_kernels(model, arguments.backend)  # apart, since this fails for the machine's reasons and not the model's
 
     longest = getattr(model.config, "max_position_embeddings", _LONGEST_DEFAULT_SEQUENCE)
-    seq_len = arguments.seq_len or (longest if found.run else min(longest, _LONGEST_DEFAULT_SEQUENCE))
+    usual = found.run.read_settings()["train.seq_len"] if found.run else min(longest, _LONGEST_DEFAULT_SEQUENCE)
+    seq_len = arguments.seq_len or usual
     if seq_len > longest:
         raise AnalysisError(f"--seq-len {seq_len} is more than the model was trained on; use at most {longest}.")
     return study(

@@ -35,7 +35,7 @@ def evaluate(config: JobConfig) -> None:
 
     questions = None
     if (run := found.run) and HELDOUT in config.eval.names:
-        questions = world.on_first(lambda: write_questions(run, model.config.max_position_embeddings))
+        questions = world.on_first(lambda: write_questions(run))
     results = evaluate_model(model, tokenizer, config.eval, heldout=questions, group=world.host_group)
     world.say(format_results(results))
     results["checkpoint"] = str(source)

@@ -1,8 +1,10 @@
 """Trains or fetches the tokenizer, and wraps it for transformers."""
 
+import json
 import os
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
 
@@ -29,6 +31,29 @@ def train_tokenizer(texts: Iterable[str], vocab_size: int) -> tuple[Tokenizer, s
     return tokenizer, EOS
 
 
+def open_tokenizer(name: str, config: Any = None) -> Any:
+    """A folder's or a hub model's tokenizer for transformers, with the ids of its tokenizer.json if it has one."""
+    from transformers import AutoTokenizer, PreTrainedTokenizerFast
+    from transformers.utils import cached_file
+
+    by_class = AutoTokenizer.from_pretrained(name, config=config, trust_remote_code=False)
+    file = cached_file(name, "tokenizer.json", _raise_exceptions_for_missing_entries=False)
+    if file is None or type(by_class) is PreTrainedTokenizerFast:
+        return by_class
+    # A named class builds its own pipeline, and drops steps of the file's. It is asked only for its defaults.
+    defaults: dict[str, Any] = {key: getattr(by_class, key) for key in ("padding_side", "model_input_names")}
+    defaults |= by_class.special_tokens_map
+    return PreTrainedTokenizerFast.from_pretrained(name, **defaults)
+
+
+def write_tokenizer(tokenizer: "PreTrainedTokenizerFast", folder: Path) -> None:
+    tokenizer.save_pretrained(folder)
+    # The class's name in transformers 5 is unknown to 4, and this one opens in both.
+    path = folder / "tokenizer_config.json"
+    fields = json.loads(path.read_bytes()) | {"tokenizer_class": "PreTrainedTokenizerFast"}
+    path.write_text(json.dumps(fields, indent=2) + "\n")
+
+
 def fetch_tokenizer(name: str) -> tuple[Tokenizer, str]:
     """A hub model's or a folder's tokenizer, changed to add no token of its own. Returns it with its end token."""
     path = os.path.expanduser(name)
@@ -36,10 +61,8 @@ def fetch_tokenizer(name: str) -> tuple[Tokenizer, str]:
         raise DataError(f"data.tokenizer={name} is a file; name the folder that `save_pretrained` wrote.")
     if path.startswith((".", os.sep)) and not os.path.isdir(path):
         raise DataError(f"data.tokenizer={name} does not exist; name a folder or a hub model.")
-    from transformers import AutoTokenizer
-
     try:
-        loaded = AutoTokenizer.from_pretrained(path, trust_remote_code=False)
+        loaded = open_tokenizer(path)
         tokenizer = Tokenizer.from_str(loaded.backend_tokenizer.to_str())
     except Exception as error:  # transformers and tokenizers raise many kinds, the bare Exception among them
         raise DataError(

@@ -27,8 +27,9 @@ class TooLittleText(DataError):
     """No question can be made."""
 
 
-def write_questions(run: RunFolder, seq_len: int) -> Path:
+def write_questions(run: RunFolder) -> Path:
     """The task's file for a run, made from its held-out text."""
+    seq_len = run.read_settings()["train.seq_len"]  # and not the model's context, which may be longer
     write_heldout(run.questions, held_out_documents(run.data), load_tokenizer(run.path), seq_len)
     return run.questions
 

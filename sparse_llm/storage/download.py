@@ -4,22 +4,58 @@ from pathlib import Path
 
 from sparse_llm.data.errors import one_line
 from sparse_llm.model.config import ModelError
+from sparse_llm.storage.weights import INDEX, WHOLE, weight_files
 
 VOCABULARIES = ("tokenizer.json", "tokenizer.model", "vocab.json")
 _SMALL_FILES = [
     *VOCABULARIES,
-    *("config.json", "generation_config.json", "merges.txt"),
+    *("config.json", "generation_config.json", "merges.txt", "chat_template.jinja"),
     *("tokenizer_config.json", "special_tokens_map.json", "added_tokens.json"),
 ]
-_WEIGHT_FILES = ["model*.safetensors", "model.safetensors.index.json"]
 
 
 def download(hub_id: str, weights: bool = True) -> Path:
-    from huggingface_hub import snapshot_download
-
+    """File by file, as transformers does: a mirror need not list a repository. Offline, the cache's copy serves."""
     try:
-        return Path(snapshot_download(hub_id, allow_patterns=_SMALL_FILES + _WEIGHT_FILES * weights))
+        return _download(hub_id, weights)
     except Exception as error:  # the client raises its own errors, and its HTTP library's
         raise ModelError(
             f"{hub_id} is no folder, and the hub did not give it ({one_line(error)}); check the name and network."
         ) from error
+
+
+def _download(hub_id: str, weights: bool) -> Path:
+    from huggingface_hub import get_hf_file_metadata, hf_hub_download, hf_hub_url
+    from huggingface_hub.errors import EntryNotFoundError
+
+    # Asked once, so that neither does each file wait out an outage, nor does an outage pass for a missing file.
+    unreachable = None
+    try:
+        get_hf_file_metadata(hf_hub_url(hub_id, "config.json"))
+    except Exception as error:
+        unreachable = None if isinstance(error, EntryNotFoundError) else error
+    snapshots = set()
+
+    def fetch(name: str) -> bool:
+        try:
+            path = hf_hub_download(hub_id, name, local_files_only=unreachable is not None)
+        except EntryNotFoundError as error:
+            if unreachable or _status(error) in (403, 404) or _status(error.__cause__) in (403, 404):
+                return False
+            raise
+        snapshots.add(Path(path.removesuffix(name)))
+        return True
+
+    if not any(list(map(fetch, _SMALL_FILES))):
+        raise unreachable or FileNotFoundError("it has neither a config nor a tokenizer")
+    if weights and not fetch(WHOLE):
+        shards = weight_files(next(iter(snapshots))) if fetch(INDEX) else [WHOLE]
+        if not all(map(fetch, shards)) and unreachable:
+            raise unreachable
+    if len(snapshots) > 1:
+        raise OSError("it changed during the download")
+    return snapshots.pop()
+
+
+def _status(error: BaseException | None) -> int | None:
+    return getattr(getattr(error, "response", None), "status_code", None)

@@ -1,6 +1,7 @@
 """Our model in transformers' terms, and back: stock Llama, or Arcee (Llama without the gate)."""
 
 import json
+import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,7 @@ def as_ours(stock: Mapping[str, Weight], names: Iterable[str]) -> Iterator[tuple
     return ((name, _swap_layout(name, stock[_stock_name(name)]).read()) for name in names)
 
 
-def stock_config(config: ModelConfig, seq_len: int, eos_id: int | None) -> dict[str, Any]:
+def stock_config(config: ModelConfig, context: int, eos_id: int | None) -> dict[str, Any]:
     """The contents of config.json. Every field is set, because the two stock classes have different defaults."""
     return {
         "architectures": ["LlamaForCausalLM" if config.gated else "ArceeForCausalLM"],
@@ -56,7 +57,7 @@ def stock_config(config: ModelConfig, seq_len: int, eos_id: int | None) -> dict[
         "num_key_value_heads": config.key_value_heads,
         "head_dim": config.head_size,
         "hidden_act": config.activation,
-        "max_position_embeddings": seq_len,
+        "max_position_embeddings": context,
         "initializer_range": config.init_std,
         "rms_norm_eps": config.norm_eps,
         "rope_parameters": {"rope_type": "default", "rope_theta": config.rope_theta},
@@ -72,12 +73,13 @@ def stock_config(config: ModelConfig, seq_len: int, eos_id: int | None) -> dict[
     }
 
 
-def write_model(folder: Path, config: ModelConfig, weights: Mapping[str, Tensor], seq_len: int, eos_id: int) -> None:
+def write_model(folder: Path, config: ModelConfig, weights: Mapping[str, Tensor], context: int, eos_id: int) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "config.json").write_text(json.dumps(stock_config(config, seq_len, eos_id), indent=2) + "\n")
+    (folder / "config.json").write_text(json.dumps(stock_config(config, context, eos_id), indent=2) + "\n")
     stock = as_stock({name: Weight(tuple(weight.shape), weight.contiguous) for name, weight in weights.items()})
     try:
         save_file({key: weight.read() for key, weight in stock.items()}, folder / WHOLE, metadata={"format": "pt"})
+        shutil.copymode(folder / "config.json", folder / WHOLE)  # safetensors ignores the umask
     except SafetensorError as error:
         raise ModelError(f"Cannot write the model to {folder}: {error}. Free some space and run again.") from error
 
@@ -102,6 +104,7 @@ def our_config(stock: Any, source: Path) -> ModelConfig:
     unsupported = {
         "biases": stock.attention_bias or stock.mlp_bias,
         "scaled RoPE": stock.rope_parameters["rope_type"] != "default",
+        "RoPE on a part of each head": stock.rope_parameters.get("partial_rotary_factor", 1) != 1,
         "a head size of its own": stock.head_dim != config.head_size,
     }
     for feature, present in unsupported.items():

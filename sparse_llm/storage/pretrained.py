@@ -13,12 +13,13 @@ import transformers
 from transformers import GenerationConfig, PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
 
 from sparse_llm.data.errors import one_line
+from sparse_llm.data.tokenizer import open_tokenizer
 from sparse_llm.model.config import ModelConfig, ModelError
 from sparse_llm.ops import bf16_is_fast
 from sparse_llm.storage import checkpoint_format, huggingface, paper_checkpoints
 from sparse_llm.storage.download import VOCABULARIES, download
 from sparse_llm.storage.location import Location
-from sparse_llm.storage.weights import Weight, open_safetensors
+from sparse_llm.storage.weights import INDEX, WHOLE, Weight, open_safetensors
 
 logger = logging.getLogger(__name__)
 
@@ -106,7 +107,7 @@ def read_tokenizer(found: Location) -> PreTrainedTokenizerBase:
     # Given a config, transformers does not look for the class that an unknown model_type names.
     config = _config(_read_fields(folder), folder) if (folder / "config.json").exists() else PreTrainedConfig()
     with _reading(f"the tokenizer in {folder}"):
-        return transformers.AutoTokenizer.from_pretrained(folder, config=config, trust_remote_code=False)
+        return open_tokenizer(str(folder), config)
 
 
 def _is_the_papers(folder: Path) -> bool:
@@ -116,7 +117,8 @@ def _is_the_papers(folder: Path) -> bool:
 def _checkpoint_fields(found: Location) -> dict[str, Any]:
     """What the config.json of its export would hold."""
     state = checkpoint_format.read_state(found.weights)
-    context = found.run.read_settings()["train.seq_len"] if found.run else 1
+    # Without a context of its own, it has its run's; outside any run, whichever the next one gives it.
+    context = state.get("context") or (found.run.read_settings()["train.seq_len"] if found.run else 1)
     return huggingface.stock_config(ModelConfig(**state["model"]), context, eos_id=None)
 
 
@@ -126,8 +128,12 @@ def _read_fields(folder: Path) -> dict[str, Any]:
         raise ModelError(f"{folder} has no config.json; name a run, a step's checkpoint, a model's folder or a hub id.")
     with _reading(path):
         fields = json.loads(path.read_text(encoding="utf-8"))
+        named = fields.get("transformers_weights")
         kept = {key: value for key, value in fields.items() if not key.lstrip("_").startswith(_UNTRUSTED)}
-        return kept | {"model_type": fields["model_type"]}
+        kept["model_type"] = fields["model_type"]
+    if named and named != (WHOLE if (folder / WHOLE).exists() or not (folder / INDEX).exists() else INDEX):
+        raise ModelError(f"{path} names its weights {named!r}; rename them to {WHOLE} and remove transformers_weights.")
+    return kept
 
 
 def _config(fields: dict[str, Any], source: Path) -> PreTrainedConfig:

@@ -47,7 +47,7 @@ def _possible_tasks(config: Config, folder: RunFolder, world: World) -> EvalConf
     """`heldout` is the small recipes' default, so a few pages of text must not make their runs fail."""
     try:
         if HELDOUT in config.eval.names:
-            heldout.write_questions(folder, config.train.seq_len)
+            heldout.write_questions(folder)
     except heldout.TooLittleText as reason:
         world.say(f"Skipping a task. {reason}")
         return replace(config.eval, tasks=[name for name in config.eval.names if name != HELDOUT])

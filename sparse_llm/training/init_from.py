@@ -25,6 +25,7 @@ _SHAPE_KEYS = {
 class Origin:
     found: Location
     shape: ModelConfig
+    context: int
     tokenizer: Path | None
 
     def check_shape(self, wanted: ModelConfig) -> None:
@@ -51,6 +52,7 @@ def find_origin(name: str) -> Origin:
     try:
         found = locate(name)
         our_config(read_config(found), found.weights)  # first, as it has the better reason for a refusal
-        return Origin(found, our_config(open_model(found).config, found.weights), tokenizer_folder(found))
+        stock = open_model(found).config
+        return Origin(found, our_config(stock, found.weights), stock.max_position_embeddings, tokenizer_folder(found))
     except ModelError as error:
         raise RunError(f"train.init_from: {error}") from error

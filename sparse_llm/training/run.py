@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 
+from sparse_llm.data.tokenizer import write_tokenizer
 from sparse_llm.durable import fill_atomically
 from sparse_llm.storage.huggingface import write_model
 from sparse_llm.storage.run_folder import RunFolder
@@ -90,7 +91,7 @@ def _export(state: RunState, folder: RunFolder, world: World) -> None:
             weights[name] = weight.cpu()
 
     def write(path: Path) -> None:
-        write_model(path, model.config, weights, state.learner.config.train.seq_len, state.corpus.eos_id)
-        state.corpus.tokenizer.save_pretrained(path)
+        write_model(path, model.config, weights, state.context, state.corpus.eos_id)
+        write_tokenizer(state.corpus.tokenizer, path)
 
     world.on_first(lambda: fill_atomically(folder.model, write))

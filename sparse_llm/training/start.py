@@ -1,11 +1,15 @@
 """Brings a run to the step where it goes on: from its checkpoint, from `train.init_from`, or from nothing."""
 
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from sparse_llm.data.corpus import Corpus, open_corpus
 from sparse_llm.data.preparation import prepare
+from sparse_llm.data.tokenizer import write_tokenizer
 from sparse_llm.durable import fill_atomically
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.storage.checkpoint_format import load_tensors, read_state
@@ -26,6 +30,7 @@ class RunState:
     learner: Learner
     corpus: Corpus
     tokenizer: str | None  # `data.tokenizer`, or the one that came with `train.init_from`
+    context: int  # of the export: `train.seq_len`, or the longer one that came with `train.init_from`
     step: int = 0
     position: dict[str, Any] | None = None  # in the data
 
@@ -36,6 +41,7 @@ class RunState:
             "step": self.step,
             "model": asdict(self.learner.model.config),
             "tokenizer": self.tokenizer,
+            "context": self.context,
             "data": {key: value for position in positions for key, value in position.items()},
             "kernels": self.learner.planner.state_dict(),
             "controller": self.learner.l1.state_dict(),
@@ -50,7 +56,14 @@ def resume(config: Config, folder: RunFolder, world: World, checkpoint: Path) ->
     learner.planner.load_state_dict(saved["kernels"])
     learner.l1.load_state_dict(saved["controller"])
     world.say(f"Resuming from {checkpoint}")
-    return RunState(learner, corpus, saved["tokenizer"], saved["step"], saved["data"])
+    # Checkpoints without a context are those of the release that rounded part of the penalty away.
+    if "context" not in saved and learner.dtype == torch.bfloat16 and config.sparsity.l1:
+        world.say(
+            "This run began when bf16 lost up to half of the L1 gradient. It now gets all of it, so expect fewer "
+            "active neurons from here on."
+        )
+    context = saved.get("context", config.train.seq_len)
+    return RunState(learner, corpus, saved["tokenizer"], context, saved["step"], saved["data"])
 
 
 def begin(config: Config, folder: RunFolder, world: World) -> RunState:
@@ -73,7 +86,7 @@ def begin(config: Config, folder: RunFolder, world: World) -> RunState:
         world.say(
             f"Starting from {origin.found.weights}" + (f", with {now} in place of its {was}" if was != now else "")
         )
-    return RunState(learner, corpus, tokenizer)
+    return RunState(learner, corpus, tokenizer, max(config.train.seq_len, origin.context if origin else 0))
 
 
 def _checked_origin(config: Config) -> Origin | None:
@@ -88,12 +101,12 @@ def _checked_origin(config: Config) -> Origin | None:
 
 def _open_data(config: Config, tokenizer: str | None, folder: RunFolder, world: World) -> Corpus:
     data = replace(config.data, tokenizer=tokenizer)
-    world.on_first(lambda: prepare(data, folder.data))
+    world.say(world.on_first(lambda: prepare(data, folder.data)))
     corpus = world.together(lambda: open_corpus(data, folder.data))
 
     def save_tokenizer() -> None:  # now, so that every checkpoint of an unfinished run can be used
         if not folder.tokenizer.exists():
-            fill_atomically(folder.tokenizer, corpus.tokenizer.save_pretrained)
+            fill_atomically(folder.tokenizer, partial(write_tokenizer, corpus.tokenizer))
 
     world.on_first(save_tokenizer)
     return corpus

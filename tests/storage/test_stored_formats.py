@@ -56,3 +56,16 @@ def test_it_loads_and_reports(stored, capsys):
     main(["report", "run", "--no-analyze"])
     assert f"{metrics(stored)[-1]['val/ce']:.3f}" in capsys.readouterr().out
     assert len(Path("run/report/layers.csv").read_text().splitlines()) == 3
+
+
+@pytest.mark.slow
+def test_a_bf16_run_of_format_1_is_told_of_the_whole_penalty_once(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(FIXTURES / "format-1", tmp_path / "copy"))
+    settings = yaml.safe_load(Path("run/config.yaml").read_text())
+    settings["train"]["dtype"] = "bf16"
+    Path("run/config.yaml").write_text(yaml.safe_dump(settings))
+    for is_told in (True, False):
+        for finished in ("model", "checkpoints/step-10"):
+            shutil.rmtree(Path("run", finished))
+        main(["train", *overrides(settings), "eval.tasks=[]", "checkpoint.every=1"])
+        assert ("bf16 lost up to half of the L1 gradient" in capsys.readouterr().out) == is_told

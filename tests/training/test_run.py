@@ -150,6 +150,26 @@ def test_without_a_login_wandb_logs_one_run_offline_across_resumes(tiny, tmp_pat
     assert any(record.metric.step_metric == "step" for record in records)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("status", [401, 503])
+def test_a_wandb_server_that_fails_leaves_an_offline_run(tiny, tmp_path, status):
+    run = tmp_path / "run"
+    private = {"HOME": str(tmp_path), "NETRC": str(tmp_path / "netrc"), "WANDB_API_KEY": "0" * 40}
+    with HubServer() as server:
+        server.outage = status
+        private |= {"WANDB_MODE": "online", "WANDB_BASE_URL": server.url}
+        ended = launch(*tiny, "kernels.backend=dense", f"run.dir={run}", env=private, prepare=hurry_wandb).check()
+        assert server.requests
+    assert "wandb logs offline" in ended.outputs[0]
+    assert sum(record.HasField("history") for record in wandb_records(run)) == 20
+
+
+def hurry_wandb():
+    from sparse_llm.training.logs import wandb_log
+
+    wandb_log._CONNECT_SECONDS = 3
+
+
 def break_wandb(when):
     import types
 

@@ -73,6 +73,7 @@ def _start(config: Config, folder: RunFolder, run_id: str) -> Any:
             reason = "no login"
         except wandb.Error as error:
             reason = one_line(error)
+            wandb.teardown()  # its service still holds the run's id, and would refuse it to the offline run
     run = init("offline")
     runs = shlex.quote(str(folder.wandb.resolve()))
     print(f"wandb logs offline ({reason}). To upload: wandb sync {runs}/offline-run-*")
