@@ -1,6 +1,6 @@
 // The C interface of the CPU library: it gives the pointers their type and calls a kernel.
-#include "gate.h"
 #include "hybrid.h"
+#include "screen.h"
 
 namespace {
 
@@ -35,8 +35,10 @@ int64_t sl_output_workspace_bytes(const sl_call*) { return 0; }
 int64_t sl_transpose_workspace_bytes(const sl_call* call) { return sl::transpose_workspace_bytes(*call); }
 
 const char* sl_gate_to_twell(const sl_call* call, int32_t route, const void* x, const void* gate, const sl_twell* out) {
-  if (route != 0) return "the CPU library has one GEMM";
-  return run(call, [&](auto as) { sl::gate_to_twell(*call, as(x), as(gate), *out); });
+  if (route == 0) return run(call, [&](auto as) { sl::plain_gate(*call, as(x), as(gate), *out); });
+  if (route != 1) return "the CPU library has two gates: 0 is the plain one and 1 the screened";
+  if (call->hidden > sl::kMostScreenedHidden) return "the screen takes a hidden size of at most 65,536";
+  return run(call, [&](auto as) { sl::screened_gate(*call, as(x), as(gate), *out); });
 }
 
 const char* sl_scores_to_twell(const sl_call* call, const void* scores, const sl_twell* out) {

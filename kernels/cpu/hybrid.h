@@ -1,7 +1,7 @@
 // The training kernels, over the hybrid format.
 #pragma once
 
-#include "twell.h"
+#include "twell_rows.h"
 
 namespace sl {
 
@@ -45,16 +45,17 @@ void twell_to_hybrid(const sl_call& call, const sl_twell& twell, const T* x, con
   for (int64_t token = 0; token < call.tokens; ++token) {
     out.backup_row[token] = out.backup_row[token] ? (*needed)++ : -1;
   }
-  parallel_for(call, call.tokens, [&](int64_t token) {
-    const HybridRow row = hybrid_row(call, out, token);
-    if (row.length == 0) return;
-    T* values = static_cast<T*>(out.gate) + row.start;
-    const float* input = row.columns ? nullptr : input_row(x + token * call.hidden, call.hidden);
-    int64_t next = 0;
-    read_twell_row(call, twell, token, input, gate, [&](int64_t neuron, T value) {
-      mark(fired + neuron);
-      if (row.columns) out.columns[row.start + next] = neuron;
-      values[row.columns ? next++ : neuron] = value;
+  each_twell_run(call, twell, x, gate, [&](int64_t first, int64_t tokens, auto read) {
+    parallel_for(call, tokens, [&](int64_t i) {
+      const HybridRow row = hybrid_row(call, out, first + i);
+      if (row.length == 0) return;
+      T* values = static_cast<T*>(out.gate) + row.start;
+      int64_t next = 0;
+      read(i, [&](int64_t neuron, T value) {
+        mark(fired + neuron);
+        if (row.columns) out.columns[row.start + next] = neuron;
+        values[row.columns ? next++ : neuron] = value;
+      });
     });
   });
 }
@@ -89,13 +90,11 @@ template <class T>
 void hybrid_to_dense(const sl_call& call, const sl_hybrid& pattern, const T* values, const T* weight, const T* values2,
                      const T* weight2, T* out) {
   const int64_t size = call.hidden;
-  parallel_for(call, call.tokens, [&](int64_t token) {
-    RowSum<T> sum(size);
+  sum_rows(call, call.tokens, out, [&](int64_t token, auto add) {
     read_hybrid_row<T>(call, pattern, token, [&](int64_t neuron, int64_t at) {
-      sum.add(widen(values[at]), weight + neuron * size);
-      if (values2) sum.add(widen(values2[at]), weight2 + neuron * size);
+      add(widen(values[at]), weight + neuron * size);
+      if (values2) add(widen(values2[at]), weight2 + neuron * size);
     });
-    sum.write(out + token * size);
   });
 }
 
@@ -146,13 +145,11 @@ template <class T>
 void transposed_to_dense(const sl_call& call, const sl_hybrid& pattern, const sl_transposed& transposed,
                          const T* values, const T* a, T* out) {
   const int64_t size = call.hidden;
-  parallel_for(call, call.neurons, [&](int64_t neuron) {
-    RowSum<T> sum(size);
+  sum_rows(call, call.neurons, out, [&](int64_t neuron, auto add) {
     for (int64_t i = transposed.offsets[neuron]; i < transposed.offsets[neuron + 1]; ++i) {
       const int64_t token = transposed.entries[2 * i], place = transposed.entries[2 * i + 1];
-      sum.add(widen(values[hybrid_row(call, pattern, token).start + place]), a + token * size);
+      add(widen(values[hybrid_row(call, pattern, token).start + place]), a + token * size);
     }
-    sum.write(out + neuron * size);
   });
 }
 

@@ -2,6 +2,8 @@
 // the thread count or the schedule.
 #pragma once
 
+#include <sys/mman.h>
+
 #include <atomic>
 #include <new>
 #include <vector>
@@ -30,18 +32,30 @@ void parallel_for(const sl_call& call, int64_t count, Task task) {
   if (out_of_memory) throw std::bad_alloc();
 }
 
-enum class Use { kInput, kSums, kPanels, kWeights };
+enum class Use { kInput, kSums, kPanels, kWeights, kRoundedInput, kCandidates, kSpilled, kActive };
 
 // Memory that the calling thread keeps between calls, so that a step allocates nothing.
-template <Use use>
-float* scratch(int64_t count) {
+template <Use use, class T = float>
+T* scratch(int64_t count) {
   struct alignas(64) Line {
     float values[16];
   };
   thread_local std::vector<Line> lines;
-  const size_t needed = ceil_div(count, 16);
+  const size_t needed = ceil_div(count * sizeof(T), sizeof(Line));
   if (lines.size() < needed) lines = std::vector<Line>(needed);
-  return reinterpret_cast<float*>(lines.data());
+  return reinterpret_cast<T*>(lines.data());
+}
+
+// For an output that is about to be written whole. If it is new, the faults of its small pages take longer than
+// computing it. This is only advice, so a refusal does not matter.
+template <class T>
+void ask_for_huge_pages(T* out, int64_t count) {
+#if defined(MADV_HUGEPAGE)
+  constexpr uintptr_t kPage = 2 << 20;
+  const uintptr_t begin = ceil_div(reinterpret_cast<uintptr_t>(out), kPage) * kPage;
+  const uintptr_t end = reinterpret_cast<uintptr_t>(out + count) / kPage * kPage;
+  if (begin + 2 * kPage < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+#endif
 }
 
 // Many threads may mark one neuron. Looking first keeps its cache line shared.

@@ -101,6 +101,17 @@ class RowSum {
   const T* rows_[kGroup];
 };
 
+// Row i of out is the sum of the rows that terms(i, add) gives to add(factor, row).
+template <class T, class Terms>
+void sum_rows(const sl_call& call, int64_t outputs, T* out, Terms terms) {
+  ask_for_huge_pages(out, outputs * call.hidden);
+  parallel_for(call, outputs, [&](int64_t i) {
+    RowSum<T> sum(call.hidden);
+    terms(i, [&](float factor, const T* row) { sum.add(factor, row); });
+    sum.write(out + i * call.hidden);
+  });
+}
+
 // Dot products of `x` with rows. Each goes to done(tag, product), in the order of the calls to add.
 template <class T, class Tag, class Done>
 class RowDots {

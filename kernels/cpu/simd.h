@@ -1,6 +1,8 @@
 // The few vector operations that the kernels need, and the GEMM's register tile, for each instruction set.
 #pragma once
 
+#include <type_traits>
+
 #include "formats.h"
 
 #if defined(SL_AVX512) || defined(SL_AVX2)
@@ -22,6 +24,14 @@ inline Vec load(const bf16* from) {
   return _mm512_castsi512_ps(_mm512_slli_epi32(_mm512_cvtepu16_epi32(halves), 16));
 }
 inline uint32_t active_lanes(Vec v) { return _mm512_cmp_ps_mask(v, _mm512_setzero_ps(), _CMP_NLE_UQ); }
+using Ints = __m512i;
+inline Ints splat(int32_t value) { return _mm512_set1_epi32(value); }
+inline uint32_t lanes_above(Ints v, int32_t limit) { return _mm512_cmpgt_epi32_mask(v, splat(limit)); }
+#if defined(SL_VNNI)
+inline Ints multiply_pairs(Ints a, Ints b, Ints sums) { return _mm512_dpwssd_epi32(sums, a, b); }
+#else
+inline Ints multiply_pairs(Ints a, Ints b, Ints sums) { return _mm512_add_epi32(sums, _mm512_madd_epi16(a, b)); }
+#endif
 
 #elif defined(SL_AVX2)
 
@@ -36,12 +46,30 @@ inline Vec load(const bf16* from) {
   return _mm256_castsi256_ps(_mm256_slli_epi32(_mm256_cvtepu16_epi32(halves), 16));
 }
 inline uint32_t active_lanes(Vec v) { return _mm256_movemask_ps(_mm256_cmp_ps(v, _mm256_setzero_ps(), _CMP_NLE_UQ)); }
+using Ints = __m256i;
+inline Ints splat(int32_t value) { return _mm256_set1_epi32(value); }
+inline uint32_t lanes_above(Ints v, int32_t limit) {
+  return _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_cmpgt_epi32(v, splat(limit))));
+}
+#if defined(SL_VNNI)
+inline Ints multiply_pairs(Ints a, Ints b, Ints sums) { return _mm256_dpwssd_avx_epi32(sums, a, b); }
+#else
+inline Ints multiply_pairs(Ints a, Ints b, Ints sums) {
+#if defined(__AVX2__)
+  // Left to itself, the compiler regroups these sums and copies them between registers.
+  asm("vpaddd %1, %0, %0" : "+x"(sums) : "x"(_mm256_madd_epi16(a, b)));
+  return sums;
+#else
+  return _mm256_add_epi32(sums, _mm256_madd_epi16(a, b));
+#endif
+}
+#endif
 
 #else
 
 // The compiler's own vectors, which become NEON on ARM and SSE2 on x86.
 using Vec = float __attribute__((vector_size(16)));
-constexpr int kLanes = 4, kStripNeurons = 4, kPanelVecs = 3;
+constexpr int kLanes = 4, kStripNeurons = 6, kPanelVecs = 2;
 
 inline Vec splat(float value) { return Vec{value, value, value, value}; }
 inline Vec fma(Vec a, Vec b, Vec c) { return a * b + c; }
@@ -59,31 +87,46 @@ inline Vec load(const bf16* from) {
 inline uint32_t active_lanes(Vec v) {
   return is_active(v[0]) | is_active(v[1]) << 1 | is_active(v[2]) << 2 | is_active(v[3]) << 3;
 }
+using Ints = int32_t __attribute__((vector_size(16)));
+inline Ints splat(int32_t value) { return Ints{value, value, value, value}; }
+inline uint32_t lanes_above(Ints v, int32_t limit) {
+  return (v[0] > limit) | (v[1] > limit) << 1 | (v[2] > limit) << 2 | (v[3] > limit) << 3;
+}
+inline Ints multiply_pairs(Ints a, Ints b, Ints sums) {
+  auto low = [](Ints v) { return ((v & 0xffff) ^ 0x8000) - 0x8000; };
+  return sums + low(a) * low(b) + (a >> 16) * (b >> 16);
+}
 
 #endif
 
-// With AVX-512 BF16 a lane of the GEMM's operands holds two neighbours along K, and one instruction multiplies both.
+// In int16, and in bf16 with AVX-512 BF16, a lane of the GEMM's operands holds two neighbours along K, and one
+// instruction multiplies both.
+template <class T>
+constexpr bool kRounded = std::is_same_v<T, int16_t>;
+template <class T>
+using Sums = decltype(splat(std::conditional_t<kRounded<T>, int32_t, float>{}));
 #if defined(SL_AVX512_BF16)
 template <class T>
 constexpr bool kPaired = sizeof(T) == 2;
 #else
 template <class T>
-constexpr bool kPaired = false;
+constexpr bool kPaired = kRounded<T>;
 #endif
 
 // sums + lanes * (the four bytes at `word`, in every lane)
 template <class T>
-inline Vec multiply_add(Vec lanes, const char* word, Vec sums) {
-#if defined(SL_AVX512_BF16)
-  if constexpr (kPaired<T>) {
-    int32_t pair;
-    memcpy(&pair, word, sizeof(pair));
-    return _mm512_dpbf16_ps(sums, bit_cast<__m512bh>(lanes), bit_cast<__m512bh>(_mm512_set1_epi32(pair)));
-  }
-#endif
-  float value;
+inline Sums<T> multiply_add(Vec lanes, const char* word, Sums<T> sums) {
+  std::conditional_t<kPaired<T>, int32_t, float> value;
   memcpy(&value, word, sizeof(value));
-  return fma(lanes, splat(value), sums);
+  if constexpr (kRounded<T>) {
+    return multiply_pairs(bit_cast<Ints>(lanes), splat(value), sums);
+#if defined(SL_AVX512_BF16)
+  } else if constexpr (kPaired<T>) {
+    return _mm512_dpbf16_ps(sums, bit_cast<__m512bh>(lanes), bit_cast<__m512bh>(splat(value)));
+#endif
+  } else {
+    return fma(lanes, splat(value), sums);
+  }
 }
 
 // Asks for the cache line `bytes` after `from`, which may lie outside the array: a prefetch never faults.

@@ -1,4 +1,4 @@
-// Writing and reading TwELL, and the inference kernel that finishes the block from it.
+// Writing TwELL.
 #pragma once
 
 #include "rows.h"
@@ -14,31 +14,7 @@ inline void append(Slot<T>* tile, int64_t slots, int column, float score) {
   if (++tile->index < slots) tile[tile->index] = {static_cast<uint16_t>(column), value};
 }
 
-// Calls visit(column in the tile, score) for every neuron of a tile, active or not.
-template <class T, class Visit>
-void score_tile(const sl_call& call, const float* x, const T* gate, int64_t tile, Visit visit) {
-  const int64_t first = tile * SL_TILE, columns = smaller(SL_TILE, call.neurons - first);
-  auto dots = row_dots<T, int>(x, call.hidden, visit);
-  for (int column = 0; column < columns; ++column) dots.add(column, gate + (first + column) * call.hidden);
-  dots.flush();
-}
-
-// Calls visit(neuron, value) for a token's active neurons, in rising order.
-template <class T, class Visit>
-void read_twell_row(const sl_call& call, const sl_twell& twell, int64_t token, const float* x, const T* gate,
-                    Visit visit) {
-  for (int64_t t = 0; t * SL_TILE < call.neurons; ++t) {
-    const Slot<T>* tile = tile_at<T>(call, twell, token, t);
-    if (tile->index < twell.slots) {
-      for (int i = 1; i <= tile->index; ++i) visit(t * SL_TILE + tile[i].index, tile[i].value);
-    } else {
-      score_tile(call, x, gate, t, [&](int column, float score) {
-        const T value = narrow<T>(score);
-        if (is_active(widen(value))) visit(t * SL_TILE + column, value);
-      });
-    }
-  }
-}
+inline int tile_columns(const sl_call& call, int64_t tile) { return smaller(SL_TILE, call.neurons - tile * SL_TILE); }
 
 template <class T>
 void scores_to_twell(const sl_call& call, const T* scores, const sl_twell& out) {
@@ -57,41 +33,6 @@ void scores_to_twell(const sl_call& call, const T* scores, const sl_twell& out) 
       }
       for (; column < columns; ++column) append(tile, out.slots, column, widen(from[column]));
     }
-  });
-}
-
-template <class T>
-void twell_to_output(const sl_call& call, const sl_twell& twell, const T* x, const T* gate, const T* up, const T* down,
-                     T* y, float* row_l1, int32_t* counts, uint8_t* fired) {
-  struct Gated {
-    int64_t neuron;
-    float value;
-  };
-  const int64_t size = call.hidden;
-  parallel_for(call, call.tokens, [&](int64_t token) {
-    const float* input = input_row(x + token * size, size);
-    RowSum<T> sum(size);
-    float l1 = 0.0f;
-    int32_t count = 0;
-    auto add = [&](Gated gated, float factor) {
-      const float h = gated.value * factor;
-      l1 += __builtin_fabsf(h);
-      sum.add(h, down + gated.neuron * size);
-    };
-    auto ups = row_dots<T, Gated>(input, size, add);
-    read_twell_row(call, twell, token, input, gate, [&](int64_t neuron, T value) {
-      ++count;
-      mark(fired + neuron);
-      if (up) {
-        ups.add({neuron, widen(value)}, up + neuron * size);
-      } else {
-        add({neuron, widen(value)}, 1.0f);
-      }
-    });
-    ups.flush();
-    sum.write(y + token * size);
-    row_l1[token] = l1;
-    counts[token] = count;
   });
 }
 

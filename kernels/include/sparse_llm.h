@@ -18,9 +18,10 @@ enum { SL_TILE = 256 };  // columns in a TwELL tile
 typedef struct {
   int64_t tokens, hidden, neurons;  // each at least 1
   int32_t dtype;
-  int32_t threads;  // CPU only
-  int32_t device;   // CUDA only
-  void* stream;     // CUDA only
+  int32_t threads;      // CPU only
+  int32_t device;       // CUDA only
+  void* stream;         // CUDA only
+  int64_t* candidates;  // CPU only, may be null: the screen adds the number of scores that it computed in full
 } sl_call;
 
 // [M, ceil(N / SL_TILE), slots] slots of twice a value's size. A tile's first slot holds its true count, and the

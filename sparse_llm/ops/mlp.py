@@ -94,7 +94,7 @@ def _check_arguments(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -
 def _probe(x: Tensor, gate: Tensor) -> tuple[float, Tensor | None]:
     """The mean count of active neurons. For a short input also its scores, which either path goes on from."""
     rows = x.reshape(-1, x.shape[-1])
-    if rows.shape[0] <= 32 * _PROBE_TOKENS:
+    if rows.shape[0] * max(len(gate), _PROBE_NEURONS) <= 32 * _PROBE_TOKENS * _PROBE_NEURONS:
         scores = F.linear(x, gate)
         return int(torch.count_nonzero(scores > 0)) / rows.shape[0], scores
     # An odd stride, so that the sample is not the first token of every sequence.

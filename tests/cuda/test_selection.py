@@ -101,11 +101,11 @@ def test_the_fastest_route_is_timed_once_and_remembered(monkeypatch, tmp_path):
     library, gate = open_emulated(), torch.zeros(300, 16, dtype=torch.bfloat16)
     library.path = tmp_path / "library.so"
     monkeypatch.setattr(FastestRoute, "trial_tokens", 4)
-    assert FastestRoute(library, [0], 4, "a")(1000, gate) in (None, 0)
+    assert FastestRoute(library, [0], 4, "a")(1000, gate, 32) in (None, 0)
     for device, times in (("b", {None: 2, 0: 1}), ("b", {})):
         monkeypatch.setattr(FastestRoute, "_seconds", lambda self, route, gate, times=times: times[route])
         route = FastestRoute(library, [0], 4, device)
-        assert [route(1000, gate), route(1, gate), route(1000, gate[:, :15])] == [0, None, None]
+        assert [route(1000, gate, 32), route(1, gate, 32), route(1000, gate[:, :15], 32)] == [0, None, None]
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import torch
 
 from sparse_llm.ops import KernelError
 from sparse_llm.ops.native import backends
-from sparse_llm.ops.native.cpu import ISA_FLAGS, build_cpu, find_compiler
+from sparse_llm.ops.native.cpu import GATES, ISA_FLAGS, PLAIN, SCREENED, build_cpu, find_compiler
 from sparse_llm.ops.native.cuda import find_cutlass, find_toolkit, fixed_route, open_cuda
 from sparse_llm.ops.native.hardware import CPU_ISAS, cpu_has
 from sparse_llm.ops.native.library import Library
@@ -46,7 +46,8 @@ def cpu_library(isa):
         shim = Path(__file__).with_name("simde")
         flags = [*(flag for flag in flags if flag.startswith("-D")), f"-I{shim}", "-O1", "-Wno-psabi"]
     path = build_cpu(isa, flags + SANITIZER_FLAGS * SANITIZE)
-    return Library(path, (torch.float32, torch.bfloat16), (isa,), route=lambda tokens, gate: 0)
+    # VNNI changes nothing but the screen, so those builds send the whole op suite through it.
+    return Library(path, (torch.float32, torch.bfloat16), GATES, lambda *_: SCREENED if "vnni" in isa else PLAIN)
 
 
 def require_cutlass():

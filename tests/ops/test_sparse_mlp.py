@@ -72,6 +72,12 @@ def test_a_full_backup_raises_the_flag_and_a_larger_one_is_right(target, gated):
     assert_exact(kernels(target), inputs)
 
 
+def test_more_overflowed_tiles_than_are_recomputed_at_a_time(target):
+    tokens = 1100 if target.dtype == torch.float32 else 20  # only the CPU kernels take fp32, and only they go in runs
+    inputs = make_inputs(target, tokens, 8, 520, [0.05, 0.0002] * (tokens // 2))
+    assert_exact(partial(planned_mlp, plan=Plan(target.backend, tile_slots=2), checked=True), inputs)
+
+
 def test_a_neuron_that_fires_for_every_token(target):
     x, gate, up, down = make_inputs(target, 150, 24, 60, 0.02)
     gate[17, 0] = 8
@@ -137,5 +143,6 @@ def test_repeats_bit_for_bit_at_any_thread_count(target):
 
 @both_blocks
 def test_scores_from_torchs_gemm(target, gated, monkeypatch):
-    monkeypatch.setattr(open_library(target.backend, target.device), "route", lambda tokens, gate: None)
+    monkeypatch.setattr(open_library(target.backend, target.device), "route", lambda *_: None)
     assert_exact(kernels(target), make_inputs(target, 9, 40, 533, [0.02, 0, 0.4] * 3, gated))
+    assert_exact(kernels(target), make_inputs(target, 300, 8, 20, 0.2, gated))  # on a CPU, in two parts

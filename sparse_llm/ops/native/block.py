@@ -26,17 +26,22 @@ def empty_twell(kernels: Kernels, slots: int) -> Twell:
 
 
 def run_gate(kernels: Kernels, route: int | None, x: Tensor, gate: Tensor, twell: Twell) -> None:
-    if route is None:
-        # `out=` keeps autocast from choosing another dtype.
-        kernels.run("scores_to_twell", torch.mm(x, gate.T, out=kernels.empty(kernels.tokens, kernels.neurons)), twell)
-    else:
+    if route is not None:
         kernels.run("gate_to_twell", route, x, gate, twell)
+        return
+    # On a CPU, few enough tokens at a time that their scores take a quarter of the weight's memory.
+    size = kernels.tokens if x.is_cuda else max(kernels.hidden // 4, 256)
+    for rows, tiles in zip(x.split(size), twell.tiles.split(size), strict=True):
+        # `out=` keeps autocast from choosing another dtype.
+        scores = torch.mm(rows, gate.T, out=kernels.empty(len(rows), kernels.neurons))
+        Kernels(kernels.library, rows, kernels.neurons).run("scores_to_twell", scores, Twell(tiles, twell.slots))
+        del scores
 
 
 def gate_to_twell(kernels: Kernels, x: Tensor, gate: Tensor, slots: int, scores: Tensor | None = None) -> Twell:
     twell = empty_twell(kernels, slots)
     if scores is None:
-        run_gate(kernels, kernels.library.route(kernels.tokens, gate), x, gate, twell)
+        run_gate(kernels, kernels.library.route(kernels.tokens, gate, slots), x, gate, twell)
     else:
         kernels.run("scores_to_twell", scores, twell)
     return twell

@@ -118,7 +118,7 @@ def build_cuda(architecture: str) -> Path:
 
 def fixed_route(route: int) -> Route:
     """This GEMM wherever it applies: both need rows that start on 16 bytes."""
-    return lambda tokens, gate: None if gate.shape[1] % 8 else route
+    return lambda tokens, gate, slots: None if gate.shape[1] % 8 else route
 
 
 def open_cuda(device: torch.device) -> Library:

@@ -4,15 +4,20 @@ import ctypes
 import functools
 import os
 import platform
+from pathlib import Path
 
 import torch
 
 from sparse_llm.ops.native.build import KernelError
 
+_CPU_INFO = Path("/proc/cpuinfo")
+_AVX512 = ("avx512_f", "avx512_bw", "avx512_vl")
 # Best first. Each has the processor features that it needs, by torch's names.
 CPU_ISAS = {
-    "avx512-bf16": ("avx512_f", "avx512_bw", "avx512_vl", "avx512_bf16"),
-    "avx512": ("avx512_f", "avx512_bw", "avx512_vl"),
+    "avx512-bf16": (*_AVX512, "avx512_vnni", "avx512_bf16"),
+    "avx512-vnni": (*_AVX512, "avx512_vnni"),
+    "avx512": _AVX512,
+    "avx-vnni": ("avx2", "fma3", "avx_vnni"),
     "avx2": ("avx2", "fma3"),
     "portable": (),
 }
@@ -38,6 +43,19 @@ def cpu_isa() -> str:
     if isa not in usable:
         raise KernelError(f"SPARSE_LLM_CPU_ISA={isa} does not run on this processor; use one of {', '.join(usable)}")
     return isa
+
+
+def is_intel() -> bool:
+    return cpu_has("sse2") and not cpu_has("sse4a")  # which only AMD's have
+
+
+@functools.cache
+def int16_is_fast(isa: str) -> bool:
+    """Whether this instruction set multiplies int16 faster than fp32 here."""
+    if isa != "avx2":
+        return isa not in ("avx512", "portable")  # without VNNI, AVX-512 needs two instructions on the FMA's two ports
+    # AMD gave it a second multiplier in Zen 3, which also brought VAES.
+    return is_intel() or not _CPU_INFO.exists() or "vaes" in _CPU_INFO.read_text().split()
 
 
 def bf16_is_fast(device: torch.device) -> bool:

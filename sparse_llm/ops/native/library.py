@@ -15,8 +15,9 @@ from sparse_llm.ops.native.build import KernelError
 TILE = 256
 _DTYPE_CODES = {torch.float32: 0, torch.bfloat16: 1}
 
-# Picks the gate GEMM from the token count and the weight: one of the library's own, or None for torch's.
-Route = Callable[[int, Tensor], int | None]
+# Picks the gate GEMM from the token count, the weight and the slots of a tile, which tell the density: one of the
+# library's own, or None for torch's.
+Route = Callable[[int, Tensor, int], int | None]
 
 
 class _Call(ctypes.Structure):
@@ -24,6 +25,7 @@ class _Call(ctypes.Structure):
         *((name, c_int64) for name in ("tokens", "hidden", "neurons")),
         *((name, c_int32) for name in ("dtype", "threads", "device")),
         ("stream", c_void_p),
+        ("candidates", c_void_p),
     )
 
 
@@ -89,6 +91,10 @@ class Kernels:
     @staticmethod
     def _stream(x: Tensor) -> int | None:
         return torch.cuda.current_stream(x.device).cuda_stream if x.is_cuda else None
+
+    def count_candidates(self, total: Tensor) -> None:
+        """From now on, the screened gate adds to this int64 the scores that it computes in full."""
+        self._call.candidates = total.data_ptr()
 
     def run(self, name: str, *arguments: Argument) -> None:
         function = getattr(self.library.functions, f"sl_{name}")

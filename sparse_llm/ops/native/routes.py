@@ -29,7 +29,7 @@ class FastestRoute:
         self._device_key = hashlib.sha256(repr((device_name, self._routes)).encode()).hexdigest()[:8]
         self._chosen: dict[torch.Size, int | None] = {}
 
-    def __call__(self, tokens: int, gate: Tensor) -> int | None:
+    def __call__(self, tokens: int, gate: Tensor, slots: int) -> int | None:
         neurons, hidden = gate.shape
         # With few tokens our tiles would leave processors idle, where torch's GEMM splits the work finer.
         if hidden % 8 or -(-tokens // _BLOCK_TOKENS) * -(-neurons // TILE) < self._processors:

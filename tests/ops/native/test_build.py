@@ -73,9 +73,17 @@ sparse_llm.ops.sparse_mlp(w, w, w, w, backend="cpu")
 
 @pytest.mark.slow
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="needs a compiler for x86")
-def test_the_avx512_build_uses_the_bf16_instruction():
-    library = build_cpu("avx512-bf16", ISA_FLAGS["avx512-bf16"])
-    assert "vdpbf16ps" in subprocess.run(["objdump", "-d", library], capture_output=True, text=True).stdout
+@pytest.mark.parametrize(
+    ("isa", "instructions"),
+    [
+        ("avx512-bf16", ["vdpbf16ps", "vpdpwssd %zmm"]),
+        ("avx-vnni", ["{vex} vpdpwssd %ymm"]),
+        ("avx2", ["vpmaddwd %ymm"]),
+    ],
+)
+def test_each_build_uses_its_instructions(isa, instructions):
+    listing = subprocess.check_output(["objdump", "-d", build_cpu(isa, ISA_FLAGS[isa])], text=True)
+    assert [instruction for instruction in instructions if instruction not in listing] == []
 
 
 @pytest.mark.slow

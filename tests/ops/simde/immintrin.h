@@ -1,4 +1,4 @@
-// Stands in for the compiler's header, so that the AVX-512 kernels run on any processor through SIMDe.
+// Stands in for the compiler's header, so that the AVX-512 and VNNI kernels run on any processor through SIMDe.
 #define SIMDE_ENABLE_NATIVE_ALIASES
 #include <simde/x86/avx512.h>
 
@@ -8,3 +8,10 @@ inline __m512i _mm512_cvtepu16_epi32(__m256i halves) {
   const __m512i low = _mm512_castsi256_si512(_mm256_cvtepu16_epi32(_mm256_castsi256_si128(halves)));
   return _mm512_inserti64x4(low, _mm256_cvtepu16_epi32(_mm256_extracti128_si256(halves, 1)), 1);
 }
+
+// AVX-VNNI's spelling of an AVX-512 instruction.
+#define _mm256_dpwssd_avx_epi32 simde_mm256_dpwssd_epi32
+
+// Older SIMDe gives this alias the wrong arguments.
+#undef _mm512_madd_epi16
+#define _mm512_madd_epi16 simde_mm512_madd_epi16
