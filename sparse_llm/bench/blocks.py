@@ -71,6 +71,17 @@ def _sparse(backend: str, nonzeros: float, neurons: int, outputs: int) -> Callab
     return forward
 
 
+def screen_candidates(block: Block) -> float | None:
+    """The scores a token that the screened gate computes in full, if it is the one to run."""
+    x, gate = block.x.contiguous(), (block.up if block.gate is None else block.gate).contiguous()
+    if x.is_cuda:
+        return None
+    kernels, total = Kernels(open_library("cpu", x.device), x, len(gate)), torch.zeros((), dtype=torch.int64)
+    kernels.count_candidates(total)
+    pipeline.gate_to_twell(kernels, x, gate, sized_plan("cpu", block.mean_nonzeros(), len(gate)).tile_slots)
+    return int(total) / len(x) or None
+
+
 def block_case(name: str, block: Block, train: bool, backends: Sequence[str], others: Sequence[str]) -> Case:
     """`others` may name `compiled` and `csr`."""
     dense = _dense_with_l1 if train else _dense_forward
@@ -105,6 +116,7 @@ def block_case(name: str, block: Block, train: bool, backends: Sequence[str], ot
         tokens=len(block.x),
         contenders={label: partial(run, forward) for label, forward in forwards.items()},
         nonzeros=nonzeros,
+        candidates=screen_candidates(block),
         limit=products / (1 + (products - 1) * nonzeros / len(block.up)),
         tolerance=(GRADIENT_TOLERANCE if train else FORWARD_TOLERANCE)[block.x.dtype],
         kept_bytes={label: kept_bytes(partial(f, *copies[0]), given) for label, f in forwards.items() if train},
@@ -131,7 +143,7 @@ def _record(block: Block, backend: str) -> dict[str, Callable[[], None]]:
     for route, gemm in enumerate(kernels.library.gemms if x.shape[1] % 8 == 0 else ()):
         pipeline.run_gate(kernels, route, x, weights.gate, twell)
         kernels.calls[f"gate_to_twell {gemm}"] = kernels.calls.pop("gate_to_twell")
-    pipeline.run_gate(kernels, None, x, weights.gate, twell)
+    kernels.run("scores_to_twell", F.linear(x, weights.gate), twell)
     pipeline.twell_to_output(kernels, twell, x, weights)
     needed = pipeline.twell_to_activations(kernels, twell, x, weights, 128, 0)[2]
     del kernels.calls["twell_to_hybrid"]
@@ -158,4 +170,6 @@ def kernel_case(block: Block, backend: str) -> Case:
     contenders: dict[str, Contender] = {
         name: partial(run, itertools.cycle([record[name] for record in records])) for name in records[0]
     }
-    return Case("kernels, beside one dense projection", len(x), contenders, block.mean_nonzeros())
+    return Case(
+        "kernels, beside one dense projection", len(x), contenders, block.mean_nonzeros(), screen_candidates(block)
+    )

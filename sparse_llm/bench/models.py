@@ -1,5 +1,6 @@
 """The cases for a whole transformers model, stock and with the kernels swapped in."""
 
+import contextlib
 import copy
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -8,9 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sparse_llm.bench.blocks import FORWARD_TOLERANCE
+from sparse_llm.bench.blocks import FORWARD_TOLERANCE, screen_candidates
 from sparse_llm.bench.race import BenchError, Case, Contender
+from sparse_llm.bench.trainer_model import trainer_step
 from sparse_llm.bench.workloads import Block
+from sparse_llm.model.config import ModelError
 from sparse_llm.model.swap import SparseMlp, sparse_mlps, use_kernels
 from sparse_llm.ops import MlpStats
 
@@ -52,6 +55,8 @@ class ModelPair:
             for block, nonzeros in layers
         )
         nonzeros = sum(count for _, count in layers) / len(layers)
+        screened = [count for block, _ in layers if tokens >= len(block.x) and (count := screen_candidates(block))]
+        fields["candidates"] = sum(screened) / len(screened) if screened else None
         return Case(name, tokens, nonzeros=nonzeros, limit=dense / (dense - skipped), **fields)
 
     def _contenders(self, run: Any, compiled: bool) -> dict[str, Contender]:
@@ -74,7 +79,11 @@ class ModelPair:
             loss = model(self.tokens, labels=self.tokens, use_cache=False).loss
             return (loss.detach(), *torch.autograd.grad(loss, list(model.parameters())))
 
-        fields = {"contenders": self._contenders(run, compiled), "tolerance": _GRADIENT_TOLERANCE[self.stock.dtype]}
+        contenders = self._contenders(run, compiled)
+        with contextlib.suppress(ModelError):  # a family that the trainer lacks has only the other contenders
+            nonzeros = [count for _, count in self.watch(self.tokens[:1, :256])]
+            contenders["sparse-llm trainer"] = trainer_step(self.stock, self.tokens, nonzeros)
+        fields = {"contenders": contenders, "tolerance": _GRADIENT_TOLERANCE[self.stock.dtype]}
         yield self._case("model forward and backward", self.tokens.numel(), self.tokens.shape[1] / 2, 3, **fields)
 
         # The same for both models, and on copies, which it may change.

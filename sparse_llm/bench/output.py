@@ -16,6 +16,7 @@ def table(rows: Sequence[Row]) -> str:
 
     first = rows[0]
     title = f"{first.case}: {first.tokens:,} tokens{cell(first.nonzeros, ', {:.1f} active neurons a token')}"
+    title += cell(first.candidates, ", {:.1f} candidates")
     columns = {
         "median ms": [f"{row.median_ms:,.2f}" for row in rows],
         "range": [f"{row.low_ms:,.2f} to {row.high_ms:,.2f}" for row in rows],

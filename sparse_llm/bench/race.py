@@ -29,7 +29,8 @@ class Case:
     tokens: int
     contenders: dict[str, Contender]
     nonzeros: float | None = None
-    limit: float | None = None  # the speed-up if only the needed multiplications took time
+    candidates: float | None = None  # a token, where the gate is screened
+    limit: float | None = None  # the speed-up if only a plain gate and the active neurons' multiplications took time
     tolerance: float | None = None  # None when the contenders do different work, and were checked some other way
     kept_bytes: dict[str, int] = field(default_factory=dict)
 
@@ -48,6 +49,7 @@ class Row:
     peak_mb: float
     kept_mb: float | None
     millijoules_per_token: float | None
+    candidates: float | None = None
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,7 @@ class Track:
                 peak_mb=peaks[name] / 1e6,
                 kept_mb=case.kept_bytes[name] / 1e6 if name in case.kept_bytes else None,
                 millijoules_per_token=self.meter and 1e3 * statistics.mean(t[1] for t in turns[name]) / case.tokens,
+                candidates=case.candidates,
             )
             for name, median in medians.items()
         ]

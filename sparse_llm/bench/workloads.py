@@ -1,6 +1,7 @@
 """Blocks and models with random weights, a stated density, and the uneven activity of trained ones.
 
-Some neurons are hot and most are rare, and one token in a hundred fires ten times the mean.
+Some neurons are hot and most are rare, one token in a hundred fires ten times the mean, and in a block one in 256 fires
+a fifth of the neurons.
 """
 
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from sparse_llm.storage.huggingface import stock_config
 
 _NEURON_SPREAD = 0.6  # of each neuron's own offset, in standard deviations of the scores
 _HEAVY_EVERY = 100
+_HEAVIEST_EVERY, _HEAVIEST_SHARE = 256, 0.2
 
 
 class Block(NamedTuple):
@@ -33,8 +35,12 @@ def _token_counts(tokens: int, nonzeros: float, neurons: int, generator: torch.G
     shares /= shares.mean()
     shares[_HEAVY_EVERY // 2 :: _HEAVY_EVERY] = 11
     counts = shares / shares.mean() * nonzeros
+    # These overflow every tile. They take at most a sixth of all activity.
+    heaviest = slice(_HEAVIEST_EVERY // 2, None, _HEAVIEST_EVERY)
+    level = max(nonzeros, min(_HEAVIEST_SHARE * neurons, nonzeros * _HEAVIEST_EVERY / 6))
     for _ in range(50):  # what a full token cannot take goes to the others
         counts = (counts * nonzeros / counts.mean()).clamp(max=neurons)
+        counts[heaviest] = level
     return counts.round().long()
 
 

@@ -23,7 +23,7 @@ _BLOCK_NAMES = {
 }
 
 
-def _stock_name(name: str) -> str:
+def stock_name(name: str) -> str:
     if name in _TOP_NAMES:
         return _TOP_NAMES[name]
     _, layer, rest = name.split(".", 2)
@@ -35,12 +35,12 @@ def _swap_layout(name: str, weight: Weight) -> Weight:
 
 
 def as_stock(ours: Mapping[str, Weight]) -> dict[str, Weight]:
-    return {_stock_name(name): _swap_layout(name, weight) for name, weight in ours.items()}
+    return {stock_name(name): _swap_layout(name, weight) for name, weight in ours.items()}
 
 
 def as_ours(stock: Mapping[str, Weight], names: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
     """The weights that we call `names`, one at a time."""
-    return ((name, _swap_layout(name, stock[_stock_name(name)]).read()) for name in names)
+    return ((name, _swap_layout(name, stock[stock_name(name)]).read()) for name in names)
 
 
 def stock_config(config: ModelConfig, context: int, eos_id: int | None) -> dict[str, Any]:

@@ -5,10 +5,13 @@ import csv
 import pytest
 import torch
 
+from sparse_llm.bench.blocks import screen_candidates
 from sparse_llm.bench.energy import NoMeter, rapl
 from sparse_llm.bench.race import BenchError, Case, Track, kept_bytes
 from sparse_llm.bench.workloads import synthetic_block
 from sparse_llm.cli.main import main
+from sparse_llm.ops.native.backends import open_library
+from sparse_llm.ops.native.cpu import PLAIN, SCREENED
 
 TRACK = Track(torch.device("cpu"), rounds=3, turn_seconds=0)
 
@@ -25,6 +28,16 @@ def test_its_activity_is_uneven():
     active = (x @ gate.T > 0).float()
     assert active.sum(1).max() >= 9.5 * 20
     assert active.sum(0).max() >= 10 * active.sum(0).mean()
+
+
+def test_a_few_tokens_overflow_their_tiles_and_the_candidates_are_counted(monkeypatch):
+    block = synthetic_block(512, 256, 5632, 29, gated=True)
+    counts = (block.x @ block.gate.T > 0).sum(1)
+    assert (counts > 0.199 * 5632).sum() == 2 and counts.float().mean() == pytest.approx(29, rel=0.01)
+    for route, low, high in ((SCREENED, 29, 32), (PLAIN, None, None)):
+        monkeypatch.setattr(open_library("cpu", torch.device("cpu")), "route", lambda *_, route=route: route)
+        found = screen_candidates(block)
+        assert low < found < high if low else found is None
 
 
 def test_a_wrong_contender_is_not_timed():
@@ -75,7 +88,7 @@ def test_every_suite_reaches_the_table_the_csv_and_the_plot(tmp_path, capsys):
         rows = list(csv.DictReader(file))
     output = capsys.readouterr().out
     assert all(row["case"] in output and float(row["median_ms"]) > 0 and row["hardware"] for row in rows)
-    assert {"torch.sparse CSR", "sparse-llm auto", "sparse-llm cpu", "fused AdamW"} <= {
+    assert {"torch.sparse CSR", "sparse-llm auto", "sparse-llm cpu", "sparse-llm trainer", "fused AdamW"} <= {
         row["contender"] for row in rows
     }
     assert {"model forward", "model forward and backward", "generation"} <= {row["case"] for row in rows}

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from sparse_llm.storage.huggingface import _stock_name, write_model
+from sparse_llm.storage.huggingface import stock_name, write_model
 from sparse_llm.training.errors import RunError
 from sparse_llm.training.learner import Learner
 from sparse_llm.training.logs import metrics
@@ -58,7 +58,7 @@ def test_gradients_and_statistics_are_exact_at_any_micro_batch_size(tmp_path, ba
         for name, gradient in gradients(ours).items():
             assert (
                 relative_error(
-                    gradient.T if name.endswith("mlp.down") else gradient, stock.get_parameter(_stock_name(name)).grad
+                    gradient.T if name.endswith("mlp.down") else gradient, stock.get_parameter(stock_name(name)).grad
                 )
                 < 1e-5
             )
