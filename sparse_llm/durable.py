@@ -36,3 +36,15 @@ def fill_atomically(path: Path, fill: Callable[[Path], object]) -> None:
         partial.rename(path)
     finally:
         shutil.rmtree(partial, ignore_errors=True)
+
+
+def link_atomically(source: Path, path: Path) -> None:
+    """Makes `path` a copy of a folder whose files never change, by hard links where the file system has them."""
+
+    def link(file: str, copy: str) -> None:
+        try:
+            os.link(file, copy)
+        except OSError:
+            shutil.copy2(file, copy)
+
+    fill_atomically(path, lambda partial: shutil.copytree(source, partial, copy_function=link))

@@ -32,6 +32,8 @@ const char* run(const sl_call* call, Kernel kernel) {
 
 int64_t sl_output_workspace_bytes(const sl_call*) { return 0; }
 
+int64_t sl_product_workspace_bytes(const sl_call*) { return 0; }
+
 int64_t sl_transpose_workspace_bytes(const sl_call* call) { return sl::transpose_workspace_bytes(*call); }
 
 const char* sl_gate_to_twell(const sl_call* call, int32_t route, const void* x, const void* gate, const sl_twell* out) {
@@ -59,7 +61,7 @@ const char* sl_twell_to_hybrid(const sl_call* call, const sl_twell* twell, const
 }
 
 const char* sl_dense_to_hybrid(const sl_call* call, const sl_hybrid* pattern, const void* a, const void* weight,
-                               void* values) {
+                               void* values, void*) {
   return run(call, [&](auto as) { sl::dense_to_hybrid(*call, *pattern, as(a), as(weight), as(values)); });
 }
 
@@ -68,14 +70,14 @@ const char* sl_hybrid_activate(const sl_call* call, const sl_hybrid* pattern, co
 }
 
 const char* sl_hybrid_to_dense(const sl_call* call, const sl_hybrid* pattern, const void* values, const void* weight,
-                               const void* values2, const void* weight2, void* out) {
+                               const void* values2, const void* weight2, void* out, void*) {
   return run(call, [&](auto as) {
     sl::hybrid_to_dense(*call, *pattern, as(values), as(weight), as(values2), as(weight2), as(out));
   });
 }
 
 const char* sl_inject_l1(const sl_call* call, const sl_hybrid* pattern, const void* grad_y, const void* down,
-                         const void* up, const float* l1_grad, void* grad, void* grad_up, void* h) {
+                         const void* up, const float* l1_grad, void* grad, void* grad_up, void* h, void*) {
   return run(call, [&](auto as) {
     sl::inject_l1(*call, *pattern, as(grad_y), as(down), as(up), *l1_grad, as(grad), as(grad_up), as(h));
   });
@@ -89,6 +91,9 @@ const char* sl_hybrid_transpose(const sl_call* call, const sl_hybrid* pattern, c
 }
 
 const char* sl_transposed_to_dense(const sl_call* call, const sl_hybrid* pattern, const sl_transposed* transposed,
-                                   const void* values, const void* a, void* out) {
-  return run(call, [&](auto as) { sl::transposed_to_dense(*call, *pattern, *transposed, as(values), as(a), as(out)); });
+                                   const void* values, const void* values2, const void* a, void* out, void* out2) {
+  return run(call, [&](auto as) {
+    sl::transposed_to_dense(*call, *pattern, *transposed, as(values), as(a), as(out));
+    if (values2) sl::transposed_to_dense(*call, *pattern, *transposed, as(values2), as(a), as(out2));
+  });
 }

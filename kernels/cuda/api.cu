@@ -2,17 +2,14 @@
 #include "launch.cuh"
 //
 #include "gate_mma.cuh"
+#include "sequences.cuh"
 #include "transpose.cuh"
-#include "twell.cuh"
 
 namespace sl {
 
 void gate_hopper(const sl_call& call, const bf16* x, const bf16* gate, const sl_twell& out);
 
 namespace {
-
-const bf16* in(const void* pointer) { return static_cast<const bf16*>(pointer); }
-bf16* to(void* pointer) { return static_cast<bf16*>(pointer); }
 
 template <class Launches>
 const char* run(const sl_call* call, Launches launches) {
@@ -27,33 +24,17 @@ const char* run(const sl_call* call, Launches launches) {
   return nullptr;
 }
 
-// Warps a token. With few tokens, as in decoding, one each would leave most of the GPU idle.
-int output_splits(const sl_call& call) {
-  const int64_t splits = smaller(16 * multiprocessors(call) / call.tokens, ceil_div(call.neurons, SL_TILE));
-  return splits > 1 ? splits : 1;
-}
-
-template <class T>
-void launch_output(const sl_call& call, const sl_twell& twell, const bf16* x, const bf16* gate, const bf16* up,
-                   const bf16* down, Output<T> out, uint8_t* fired, int splits) {
-  with_hidden(call, [&](auto hidden) {
-    using H = decltype(hidden);
-    launch(up ? twell_to_output_kernel<H, true, T> : twell_to_output_kernel<H, false, T>,
-           dim3(call.tokens, ceil_div(call.hidden, H::kChunks * kChunk), splits), kWarp, 0, call, twell, x, gate, up,
-           down, out, fired);
-  });
-}
-
 }  // namespace
 }  // namespace sl
 
 using namespace sl;
 
 int64_t sl_output_workspace_bytes(const sl_call* call) {
-  int64_t splits = 1;
-  run(call, [&] { splits = output_splits(*call); });  // the kernel itself reports a failure
-  return splits == 1 ? 0 : call->tokens * splits * (call->hidden + 2) * sizeof(float);
+  if (call->tokens > kDecodingTokens) return InferenceLayout(*call).bytes;
+  return call->tokens * ceil_div(call->neurons, SL_TILE) * (call->hidden + 2) * sizeof(float);
 }
+
+int64_t sl_product_workspace_bytes(const sl_call* call) { return call->tokens * most_hot(*call) * sizeof(float); }
 
 int64_t sl_transpose_workspace_bytes(const sl_call* call) {
   return call->neurons * bitmap_words(*call) * sizeof(uint32_t);
@@ -83,63 +64,47 @@ const char* sl_twell_to_output(const sl_call* call, const sl_twell* twell, const
                                const void* up, const void* down, void* y, float* row_l1, int32_t* counts,
                                uint8_t* fired, void* workspace) {
   return run(call, [&] {
-    const Output<bf16> out = {to(y), row_l1, counts};
-    const int splits = output_splits(*call);
-    if (splits == 1) return launch_output(*call, *twell, in(x), in(gate), in(up), in(down), out, fired, 1);
-    const int64_t rows = call->tokens * splits;
-    float* sums = static_cast<float*>(workspace);
-    float* l1 = sums + rows * call->hidden;
-    const Output<float> parts = {sums, l1, reinterpret_cast<int32_t*>(l1 + rows)};
-    launch_output(*call, *twell, in(x), in(gate), in(up), in(down), parts, fired, splits);
-    launch(join_output_kernel, dim3(call->tokens, ceil_div(call->hidden, kJoinThreads)), kJoinThreads, 0, *call, parts,
-           splits, out);
+    (call->tokens > kDecodingTokens ? infer : decode)(*call, *twell, in(x), in(gate), in(up), in(down),
+                                                      {to(y), row_l1, counts}, fired, workspace);
   });
 }
 
 const char* sl_twell_to_hybrid(const sl_call* call, const sl_twell* twell, const void* x, const void* gate,
                                const sl_hybrid* out, uint8_t* fired, int32_t* needed) {
   return run(call, [&] {
-    launch(count_rows_kernel, dim3(call->tokens), kWarp, 0, *call, *twell, *out);
-    launch(assign_backup_kernel, dim3(1), kScanThreads, sizeof(ScanStorage), *call, *out, needed);
-    // Not specialised: only an overflowed tile reads whole rows, and registers for them would cost every token.
-    launch(call->hidden % kLaneValues ? fill_hybrid_kernel<Hidden<0, false>> : fill_hybrid_kernel<Hidden<0>>,
-           dim3(call->tokens), kWarp, 0, *call, *twell, in(x), in(gate), *out, fired);
+    twell_to_ell(*call, *twell, *out, fired, needed);
+    backup_of(*call, *out).products(*call, in(x), in(gate), FillGate{to(out->gate) + backup_start(*call, *out), fired});
   });
 }
 
 const char* sl_dense_to_hybrid(const sl_call* call, const sl_hybrid* pattern, const void* a, const void* weight,
-                               void* values) {
-  return run(call, [&] {
-    with_hidden(*call, [&](auto hidden) {
-      launch(dense_to_hybrid_kernel<decltype(hidden)>, dim3(call->tokens, 4), kWarp, 0, *call, *pattern, in(a),
-             in(weight), to(values));
-    });
-  });
+                               void* values, void* workspace) {
+  return run(call, [&] { products(*call, *pattern, in(a), in(weight), workspace, Keep{to(values)}); });
 }
 
 const char* sl_hybrid_activate(const sl_call* call, const sl_hybrid* pattern, const void* up, void* h, float* row_l1) {
   return run(call, [&] {
-    launch(hybrid_activate_kernel, dim3(call->tokens), kWarp, 0, *call, *pattern, in(up), to(h), row_l1);
+    launch(ell_activate_kernel, dim3(call->tokens), kWarp, 0, *call, *pattern, in(up), to(h), row_l1);
+    activate_backup(*call, backup_of(*call, *pattern), backup_start(*call, *pattern), in(pattern->gate), in(up), to(h),
+                    row_l1);
   });
 }
 
 const char* sl_hybrid_to_dense(const sl_call* call, const sl_hybrid* pattern, const void* values, const void* weight,
-                               const void* values2, const void* weight2, void* out) {
+                               const void* values2, const void* weight2, void* out, void* workspace) {
   return run(call, [&] {
-    with_hidden(*call, [&](auto hidden) {
-      launch(hybrid_to_dense_kernel<decltype(hidden)>, dim3(call->tokens, ceil_div(call->hidden, kGatherColumns)),
-             kWarp, 0, *call, *pattern, in(values), in(weight), in(values2), in(weight2), to(out));
-    });
+    ell_sums(*call, *pattern, in(values), in(weight), in(values2), in(weight2), to(out), workspace);
+    backup_of(*call, *pattern)
+        .sums(*call, in_backup(*call, *pattern, values), in(weight), in_backup(*call, *pattern, values2), in(weight2),
+              to(out));
   });
 }
 
 const char* sl_inject_l1(const sl_call* call, const sl_hybrid* pattern, const void* grad_y, const void* down,
-                         const void* up, const float* l1_grad, void* grad, void* grad_up, void* h) {
+                         const void* up, const float* l1_grad, void* grad, void* grad_up, void* h, void* workspace) {
   return run(call, [&] {
-    with_hidden(*call, [&](auto hidden) {
-      launch(inject_l1_kernel<decltype(hidden)>, dim3(call->tokens, 4), kWarp, 0, *call, *pattern, in(grad_y), in(down),
-             in(up), l1_grad, to(grad), to(grad_up), to(h));
-    });
+    products(*call, *pattern, in(grad_y), in(down), workspace,
+             InjectL1{in(pattern->gate), in(up), l1_grad, to(grad), to(grad_up), to(h)});
   });
 }
 
@@ -157,11 +122,15 @@ const char* sl_hybrid_transpose(const sl_call* call, const sl_hybrid* pattern, c
 }
 
 const char* sl_transposed_to_dense(const sl_call* call, const sl_hybrid* pattern, const sl_transposed* transposed,
-                                   const void* values, const void* a, void* out) {
+                                   const void* values, const void* values2, const void* a, void* out, void* out2) {
   return run(call, [&] {
+    const Backup backup = backup_of(*call, *pattern);
+    backup.by_neuron(*call, in_backup(*call, *pattern, values), in(a), to(out));
+    if (values2) backup.by_neuron(*call, in_backup(*call, *pattern, values2), in(a), to(out2));
     with_hidden(*call, [&](auto hidden) {
-      launch(transposed_to_dense_kernel<decltype(hidden)>, dim3(call->neurons, ceil_div(call->hidden, kGatherColumns)),
-             kNeuronWarps * kWarp, sizeof(NeuronStorage), *call, *pattern, *transposed, in(values), in(a), to(out));
+      launch(neuron_sums_kernel<decltype(hidden)>, dim3(call->neurons, ceil_div(call->hidden, kGatherColumns)),
+             kNeuronWarps * kWarp, sizeof(NeuronStorage), *call, *pattern, *transposed, in(values), in(values2), in(a),
+             to(out), to(out2));
     });
   });
 }

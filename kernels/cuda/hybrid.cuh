@@ -1,25 +1,16 @@
-// The training kernels that go token by token over the hybrid format, a warp a row.
+// The kernels that go token by token over the hybrid format. A warp walks an ELL row, and gathers the rows of the
+// neurons that are not hot. The rest is in dense_parts.cuh.
 #pragma once
 
+#include "dense_parts.cuh"
 #include "rows.cuh"
 
 namespace sl {
 
-// The neuron at one place of a row, or -1 if none is active there.
-__device__ __forceinline__ int neuron_at(const sl_hybrid& pattern, const HybridRow& row, int place) {
-  if (place >= row.length) return -1;
-  if (row.columns) return row.columns[place];
-  return is_active(widen(static_cast<const bf16*>(pattern.gate)[row.start + place])) ? place : -1;
-}
-
-// The lanes share out a token's active neurons, and call visit(neuron, position of its value).
-template <class Visit>
-__device__ __forceinline__ void each_active(const sl_call& call, const sl_hybrid& pattern, int64_t token, Visit visit) {
-  const HybridRow row = hybrid_row(call, pattern, token);
-  for (int place = lane_id(); place < row.length; place += kWarp) {
-    const int neuron = neuron_at(pattern, row, place);
-    if (neuron >= 0) visit(neuron, row.start + place);
-  }
+// Empty for a token in the backup.
+__device__ __forceinline__ HybridRow ell_row(const sl_hybrid& pattern, int64_t token) {
+  const int64_t start = token * pattern.width;
+  return {start, pattern.backup_row[token] < 0 ? pattern.counts[token] : 0, pattern.columns + start};
 }
 
 // Leaves 1 in backup_row for a row that needs the backup, and 0 for the others.
@@ -33,111 +24,190 @@ __global__ void __launch_bounds__(kWarp) count_rows_kernel(sl_call call, sl_twel
     overflowed |= in_tile >= twell.slots;
   }
   count = warp_sum(count);
-  // A recomputed tile sums in another order and may find one value more, for which only the backup has room.
   const bool backup = __ballot_sync(kAllLanes, overflowed) || count > out.width;
   if (lane_id() == 0) out.counts[token] = count, out.backup_row[token] = backup;
 }
 
 __global__ void __launch_bounds__(kScanThreads) assign_backup_kernel(sl_call call, sl_hybrid out, int32_t* needed) {
-  const int64_t total =
-      block_scan(out.backup_row, call.tokens, [](int32_t backup, int64_t before) { return backup ? before : -1; });
-  if (threadIdx.x == kScanThreads - 1) *needed = total;
+  const Lists lists(call, out);
+  const int total = block_scan(
+      call.tokens, [&](int token) { return out.backup_row[token]; },
+      [&](int token, int is_backup, int before) {
+        out.backup_row[token] = is_backup ? before : -1;
+        if (is_backup) lists.backup_tokens[before] = token;
+      });
+  if (threadIdx.x == kScanThreads - 1) *needed = *lists.backup_count = total;
 }
 
-// A lane a tile; then the whole warp recomputes the tiles that overflowed.
-template <class H>
-__global__ void __launch_bounds__(kWarp)
-    fill_hybrid_kernel(sl_call call, sl_twell twell, const bf16* x, const bf16* gate, sl_hybrid out, uint8_t* fired) {
+// A lane a tile.
+__global__ void __launch_bounds__(kWarp) fill_ell_kernel(sl_call call, sl_twell twell, sl_hybrid out, uint8_t* fired) {
   const int64_t token = blockIdx.x;
-  const HybridRow row = hybrid_row(call, out, token);
-  if (row.length == 0) return;
-  auto put = [&](int place, int neuron, bf16 value) {
-    if (row.columns) out.columns[row.start + place] = neuron;
-    static_cast<bf16*>(out.gate)[row.start + (row.columns ? place : neuron)] = value;
-    fired[neuron] = 1;
-  };
-  const int tiles = ceil_div(call.neurons, SL_TILE), size = H::size(call);
+  const HybridRow row = ell_row(out, token);
+  const int tiles = row.length ? ceil_div(call.neurons, SL_TILE) : 0;
   for (int first = 0, filled = 0; first < tiles; first += kWarp) {
     const int tile = first + lane_id();
     const Slot<bf16>* slots = tile < tiles ? tile_at<bf16>(call, twell, token, tile) : nullptr;
     const int count = slots ? slots->index : 0, place = warp_scan(count, filled);
-    const bool overflowed = count >= twell.slots;
-    for (int i = 0; !overflowed && i < count; ++i) {
+    for (int i = 0; i < count; ++i) {
       const Slot<bf16> slot = slots[1 + i];
-      put(place + i, tile * SL_TILE + slot.index, slot.value);
-    }
-    for (uint32_t lanes = __ballot_sync(kAllLanes, overflowed); lanes;) {
-      const RowDots<H> dots(x + token * size, size);
-      const int begin = (first + pop_lowest(lanes)) * SL_TILE, end = smaller(begin + SL_TILE, call.neurons);
-      for (int neuron = begin; neuron < end; ++neuron) {
-        const bf16 value = narrow<bf16>(dots(gate + int64_t{neuron} * size));
-        if (lane_id() == 0 && is_active(widen(value))) put(neuron, neuron, value);
-      }
+      const int neuron = tile * SL_TILE + slot.index;
+      out.columns[row.start + place + i] = neuron;
+      static_cast<bf16*>(out.gate)[row.start + place + i] = slot.value;
+      fired[neuron] = 1;
+      atomicAdd(Lists(call, out).hot_place + neuron, 1);
     }
   }
 }
 
-// Calls done(position, a[token] . weight[neuron]) for each active position. Warps of one token (x) take its runs of 32
-// places in turn (y), so that a long row does not hold the grid up.
+// A backup row's gate is computed anew, whole, since its tiles may have overflowed.
+struct FillGate {
+  bf16* gate;
+  uint8_t* fired;
+
+  __device__ __forceinline__ void operator()(int64_t at, int neuron, float score) const {
+    const bool active = is_active(widen(narrow<bf16>(score)));
+    gate[at] = narrow<bf16>(active ? score : 0.0f);
+    if (active) fired[neuron] = 1;
+  }
+};
+
+// What becomes of the product at an active position. `clear` is for the backup's other positions, which GEMMs read.
+struct Keep {
+  bf16* values;
+
+  __device__ __forceinline__ void operator()(int64_t at, float product) const { values[at] = narrow<bf16>(product); }
+  __device__ __forceinline__ void clear(int64_t at) const { values[at] = {}; }
+};
+
+struct Scale {
+  bf16* gate;
+
+  __device__ __forceinline__ void operator()(int64_t at, float product) const {
+    gate[at] = narrow<bf16>(widen(gate[at]) * product);
+  }
+  __device__ __forceinline__ void clear(int64_t) const {}
+};
+
+struct InjectL1 {
+  const bf16 *gate, *up;
+  const float* l1_grad;
+  bf16 *grad, *grad_up, *h;
+
+  __device__ __forceinline__ void operator()(int64_t at, float from_y) const {
+    inject_l1_at(at, from_y, gate, up, *l1_grad, grad, grad_up, h);
+  }
+  __device__ __forceinline__ void clear(int64_t at) const {
+    grad[at] = {};
+    if (up) grad_up[at] = h[at] = {};
+  }
+};
+
+// One of those three in the backup, which begins at `start`.
+template <class Done>
+struct InBackup {
+  const bf16* gate;
+  int64_t start;
+  Done done;
+
+  __device__ __forceinline__ void operator()(int64_t at, int, float product) const {
+    is_active(widen(gate[start + at])) ? done(start + at, product) : done.clear(start + at);
+  }
+};
+
+// Calls done(position, a[token] . weight[neuron]) for each position of an ELL row. Warps of one token (x) take its
+// runs of 32 places in turn (y), so that a long row does not hold the grid up.
 template <class H, class Done>
-__device__ __forceinline__ void active_products(const sl_call& call, const sl_hybrid& pattern, const bf16* a,
-                                                const bf16* weight, Done done) {
+__global__ void __launch_bounds__(kWarp) ell_products_kernel(sl_call call, sl_hybrid pattern, const bf16* a,
+                                                             const bf16* weight, const float* hot_products, Done done) {
   const int64_t token = blockIdx.x;
-  const HybridRow row = hybrid_row(call, pattern, token);
+  const HybridRow row = ell_row(pattern, token);
   const int size = H::size(call), start = blockIdx.y * kWarp;
   if (start >= row.length) return;
   const RowDots<H> dots(a + token * size, size);
   for (int first = start; first < row.length; first += gridDim.y * kWarp) {
-    const int neuron = neuron_at(pattern, row, first + lane_id());
-    float own = 0.0f;
-    for (uint32_t lanes = __ballot_sync(kAllLanes, neuron >= 0); lanes;) {
+    const int place = first + lane_id(), neuron = place < row.length ? row.columns[place] : -1;
+    const int hot = neuron >= 0 ? Lists(call, pattern).hot_place[neuron] : -1;
+    float own = hot >= 0 ? hot_products[token * most_hot(call) + hot] : 0.0f;
+    for (uint32_t lanes = __ballot_sync(kAllLanes, neuron >= 0 && hot < 0); lanes;) {
       const int lane = pop_lowest(lanes);
       const float product = dots(weight + int64_t{__shfl_sync(kAllLanes, neuron, lane)} * size);
       if (lane == lane_id()) own = product;
     }
-    if (neuron >= 0) done(row.start + first + lane_id(), own);
+    if (neuron >= 0) done(row.start + place, own);
   }
 }
 
-template <class H>
+// Writes a token's (x) values of the hot neurons, and zeros, as a dense row; and the same for values2 (y).
 __global__ void __launch_bounds__(kWarp)
-    dense_to_hybrid_kernel(sl_call call, sl_hybrid pattern, const bf16* a, const bf16* weight, bf16* values) {
-  active_products<H>(call, pattern, a, weight, [&](int64_t at, float product) { values[at] = narrow<bf16>(product); });
+    spread_hot_kernel(sl_call call, sl_hybrid pattern, const bf16* values, const bf16* values2, bf16* spread) {
+  const Lists lists(call, pattern);
+  const HybridRow row = ell_row(pattern, blockIdx.x);
+  bf16* to = spread + (blockIdx.y * call.tokens + blockIdx.x) * most_hot(call);
+  for (int i = lane_id() * kLaneValues; i < *lists.hot_count; i += kChunk) store_128(to + i, {0, 0, 0, 0});
+  __syncthreads();  // the zeros come first
+  for (int place = lane_id(); place < row.length; place += kWarp) {
+    const int hot = lists.hot_place[row.columns[place]];
+    if (hot >= 0) to[hot] = (blockIdx.y ? values2 : values)[row.start + place];
+  }
 }
 
-// A warp a token (x) and segment of the output (y).
+// A warp a token (x) and segment of the output (y), which holds the hot neurons' part if there are any.
 template <class H>
 __global__ void __launch_bounds__(kWarp)
-    hybrid_to_dense_kernel(sl_call call, sl_hybrid pattern, const bf16* values, const bf16* weight, const bf16* values2,
-                           const bf16* weight2, bf16* out) {
+    ell_sums_kernel(sl_call call, sl_hybrid pattern, const bf16* values, const bf16* weight, const bf16* values2,
+                    const bf16* weight2, bf16* out) {
   const int64_t token = blockIdx.x;
-  const HybridRow row = hybrid_row(call, pattern, token);
+  const Lists lists(call, pattern);
+  const HybridRow row = ell_row(pattern, token);
   RowSum<H, kGatherChunks> sum{static_cast<int>(blockIdx.y) * kGatherColumns, H::size(call)};
+  if (*lists.hot_count) sum.start_from(out + token * sum.size);
   for (int first = 0; first < row.length; first += kWarp) {
-    const int place = first + lane_id(), neuron = neuron_at(pattern, row, place);
-    const uint32_t lanes = __ballot_sync(kAllLanes, neuron >= 0);
-    sum.gather(lanes, neuron >= 0 ? widen(values[row.start + place]) : 0.0f, neuron, weight);
-    if (values2) sum.gather(lanes, neuron >= 0 ? widen(values2[row.start + place]) : 0.0f, neuron, weight2);
+    const int place = first + lane_id(), neuron = place < row.length ? row.columns[place] : -1;
+    const uint32_t lanes = __ballot_sync(kAllLanes, neuron >= 0 && lists.hot_place[neuron] < 0);
+    auto add = [&](const bf16* factors, const bf16* matrix) {
+      const float factor = neuron >= 0 ? widen(factors[row.start + place]) : 0.0f;
+      gather<H>(lanes, neuron, matrix, sum.first, sum.size,
+                [&](int lane, const auto& segment) { sum.add(__shfl_sync(kAllLanes, factor, lane), segment); });
+    };
+    add(values, weight);
+    if (values2) add(values2, weight2);
   }
   sum.write(out + token * sum.size);
 }
 
 __global__ void __launch_bounds__(kWarp)
-    hybrid_activate_kernel(sl_call call, sl_hybrid pattern, const bf16* up, bf16* h, float* row_l1) {
-  const bf16* gate = static_cast<const bf16*>(pattern.gate);
+    ell_activate_kernel(sl_call, sl_hybrid pattern, const bf16* up, bf16* h, float* row_l1) {
+  const HybridRow row = ell_row(pattern, blockIdx.x);
   float l1 = 0.0f;
-  each_active(call, pattern, blockIdx.x, [&](int, int64_t at) { l1 += activate_at(at, gate, up, h); });
+  for (int place = lane_id(); place < row.length; place += kWarp) {
+    l1 += activate_at(row.start + place, static_cast<const bf16*>(pattern.gate), up, h);
+  }
   l1 = warp_sum(l1);
   if (lane_id() == 0) row_l1[blockIdx.x] = l1;
 }
 
-template <class H>
-__global__ void __launch_bounds__(kWarp)
-    inject_l1_kernel(sl_call call, sl_hybrid pattern, const bf16* grad_y, const bf16* down, const bf16* up,
-                     const float* l1_grad, bf16* grad, bf16* grad_up, bf16* h) {
-  const bf16* gate = static_cast<const bf16*>(pattern.gate);
-  active_products<H>(call, pattern, grad_y, down,
-                     [&](int64_t at, float from_y) { inject_l1_at(at, from_y, gate, up, *l1_grad, grad, grad_up, h); });
+constexpr int kRowWarps = 16;
+
+struct RowStorage {
+  float sums[kRowWarps];
+};
+
+// A block a row of the backup, which begins at `start`.
+__global__ void __launch_bounds__(kRowWarps* kWarp)
+    backup_activate_kernel(sl_call call, Backup backup, int64_t start, const bf16* gate, const bf16* up, bf16* h,
+                           float* row_l1) {
+  if (static_cast<int>(blockIdx.x) >= backup.rows.get()) return;
+  float* sums = shared_memory<RowStorage>().sums;
+  float l1 = 0.0f;
+  for (int neuron = threadIdx.x; neuron < call.neurons; neuron += kRowWarps * kWarp) {
+    l1 += activate_at(start + blockIdx.x * call.neurons + neuron, gate, up, h);
+  }
+  l1 = warp_sum(l1);
+  if (lane_id() == 0) sums[threadIdx.x / kWarp] = l1;
+  __syncthreads();
+  if (threadIdx.x) return;
+  for (int warp = 1; warp < kRowWarps; ++warp) l1 += sums[warp];
+  row_l1[backup.tokens[blockIdx.x]] = l1;
 }
 
 }  // namespace sl

@@ -15,9 +15,10 @@ __device__ __forceinline__ uint32_t shared_address(const void* pointer) {
   return static_cast<uint32_t>(__cvta_generic_to_shared(pointer));
 }
 
-// 16 aligned bytes that no running kernel writes.
+// 16 aligned bytes. Unless this kernel may write them, they come through the read-only cache.
+template <bool kWritten>
 __device__ __forceinline__ void load_128(uint32_t (&to)[4], const void* from) {
-  const uint4 words = __ldg(static_cast<const uint4*>(from));
+  const uint4 words = kWritten ? *static_cast<const uint4*>(from) : __ldg(static_cast<const uint4*>(from));
   to[0] = words.x, to[1] = words.y, to[2] = words.z, to[3] = words.w;
 }
 
@@ -38,11 +39,19 @@ __device__ __forceinline__ void cp_async_wait() {
   asm volatile("cp.async.wait_group %0;" ::"n"(kPending) : "memory");
 }
 
+template <bool kTransposed>
 __device__ __forceinline__ void ldmatrix_x4(uint32_t (&to)[4], const void* row) {
-  asm volatile("ldmatrix.sync.aligned.m8n8.x4.shared.b16 {%0, %1, %2, %3}, [%4];"
-               : "=r"(to[0]), "=r"(to[1]), "=r"(to[2]), "=r"(to[3])
-               : "r"(shared_address(row))
-               : "memory");
+  if constexpr (kTransposed) {
+    asm volatile("ldmatrix.sync.aligned.m8n8.x4.trans.shared.b16 {%0, %1, %2, %3}, [%4];"
+                 : "=r"(to[0]), "=r"(to[1]), "=r"(to[2]), "=r"(to[3])
+                 : "r"(shared_address(row))
+                 : "memory");
+  } else {
+    asm volatile("ldmatrix.sync.aligned.m8n8.x4.shared.b16 {%0, %1, %2, %3}, [%4];"
+                 : "=r"(to[0]), "=r"(to[1]), "=r"(to[2]), "=r"(to[3])
+                 : "r"(shared_address(row))
+                 : "memory");
+  }
 }
 
 __device__ __forceinline__ void mma_m16n8k16(float (&sums)[4], const uint32_t (&a)[4], uint32_t b0, uint32_t b1) {

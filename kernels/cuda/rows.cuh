@@ -32,12 +32,13 @@ template <class H, int kChunks = H::kChunks>
 struct Segment {
   uint32_t pairs[kChunks][kLaneValues / 2];
 
+  template <bool kWritten = false>
   __device__ __forceinline__ void load(const bf16* row, int first, int size) {
 #pragma unroll
     for (int c = 0; c < kChunks; ++c) {
       const int k = first + c * kChunk + lane_id() * kLaneValues;
       if (H::kAligned && (H::kExact || k < size)) {
-        load_128(pairs[c], row + k);
+        load_128<kWritten>(pairs[c], row + k);
       } else {
 #pragma unroll
         for (int i = 0; i < kLaneValues; ++i) {
@@ -104,22 +105,11 @@ struct RowSum {
     }
   }
 
-  // Each lane in `lanes` names a row of `matrix` and its factor. Several rows are in flight, to hide their latency.
-  __device__ __forceinline__ void gather(uint32_t lanes, float factor, int row, const bf16* matrix) {
-    constexpr int kInFlight = 4;
-    while (lanes) {
-      Segment<H, kChunks> segments[kInFlight] = {};
-      float factors[kInFlight] = {};
-#pragma unroll
-      for (int i = 0; i < kInFlight; ++i) {
-        if (!lanes) break;
-        const int lane = pop_lowest(lanes);
-        factors[i] = __shfl_sync(kAllLanes, factor, lane);
-        segments[i].load(matrix + int64_t{__shfl_sync(kAllLanes, row, lane)} * size, first, size);
-      }
-#pragma unroll
-      for (int i = 0; i < kInFlight; ++i) add(factors[i], segments[i]);
-    }
+  // Starts from what a GEMM left in the row.
+  __device__ __forceinline__ void start_from(const bf16* row) {
+    Segment<H, kChunks> segment;
+    segment.template load<true>(row, first, size);
+    add(1.0f, segment);
   }
 
   template <class T>
@@ -146,5 +136,24 @@ struct RowSum {
 
 // The gathering kernels need no whole row, and short segments spread a long token or a hot neuron over more warps.
 constexpr int kGatherChunks = 2, kGatherColumns = kGatherChunks * kChunk;
+
+// Each lane in `lanes` names a row of `matrix`, and the warp calls add(lane, that row's segment) for each in turn.
+// Several rows are in flight, to hide their latency.
+template <class H, class Add>
+__device__ __forceinline__ void gather(uint32_t lanes, int row, const bf16* matrix, int first, int size, Add add) {
+  constexpr int kInFlight = 4;
+  while (lanes) {
+    Segment<H, kGatherChunks> segments[kInFlight] = {};
+    uint32_t loaded = lanes;
+#pragma unroll
+    for (int i = 0; i < kInFlight; ++i) {
+      if (lanes) segments[i].load(matrix + int64_t{__shfl_sync(kAllLanes, row, pop_lowest(lanes))} * size, first, size);
+    }
+#pragma unroll
+    for (int i = 0; i < kInFlight; ++i) {
+      if (loaded) add(pop_lowest(loaded), segments[i]);
+    }
+  }
+}
 
 }  // namespace sl

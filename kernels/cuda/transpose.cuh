@@ -1,4 +1,4 @@
-// The hybrid transpose and the weight gradients.
+// The transpose of the ELL part, and the weight gradients.
 //
 // The transpose is a counting sort through a bitmap [neurons, tokens]. Setting bits commutes, so unlike slots
 // reserved with an atomic counter, the order of each neuron's tokens, and with it every sum, is the same each time.
@@ -12,9 +12,10 @@ SL_INLINE int64_t bitmap_words(const sl_call& call) { return ceil_div(call.token
 
 // A warp a token.
 __global__ void __launch_bounds__(kWarp) mark_tokens_kernel(sl_call call, sl_hybrid pattern, uint32_t* bitmap) {
-  each_active(call, pattern, blockIdx.x, [&](int neuron, int64_t) {
-    atomicOr(bitmap + neuron * bitmap_words(call) + blockIdx.x / 32, 1u << blockIdx.x % 32);
-  });
+  const HybridRow row = ell_row(pattern, blockIdx.x);
+  for (int place = lane_id(); place < row.length; place += kWarp) {
+    atomicOr(bitmap + row.columns[place] * bitmap_words(call) + blockIdx.x / 32, 1u << blockIdx.x % 32);
+  }
 }
 
 // A warp a neuron.
@@ -27,12 +28,13 @@ __global__ void __launch_bounds__(kWarp) count_tokens_kernel(sl_call call, const
 }
 
 __global__ void __launch_bounds__(kScanThreads) offsets_kernel(sl_call call, int64_t* offsets) {
-  const int64_t total = block_scan(offsets, call.neurons, [](int64_t, int64_t before) { return before; });
+  const int64_t total = block_scan(
+      call.neurons, [&](int neuron) { return offsets[neuron]; },
+      [&](int neuron, int64_t, int64_t before) { offsets[neuron] = before; });
   if (threadIdx.x == kScanThreads - 1) offsets[call.neurons] = total;
 }
 
 __device__ __forceinline__ int place_of(const HybridRow& row, int neuron) {
-  if (!row.columns) return neuron;
   int low = 0;
   for (int high = row.length - 1; low < high;) {
     const int middle = (low + high) / 2;
@@ -60,9 +62,9 @@ constexpr int kNeuronWarps = 8;
 
 // A block a neuron.
 __global__ void __launch_bounds__(kNeuronWarps* kWarp)
-    find_places_kernel(sl_call call, sl_hybrid pattern, sl_transposed out) {
+    find_places_kernel(sl_call, sl_hybrid pattern, sl_transposed out) {
   for (int64_t i = out.offsets[blockIdx.x] + threadIdx.x; i < out.offsets[blockIdx.x + 1]; i += blockDim.x) {
-    out.entries[2 * i + 1] = place_of(hybrid_row(call, pattern, out.entries[2 * i]), blockIdx.x);
+    out.entries[2 * i + 1] = place_of(ell_row(pattern, out.entries[2 * i]), blockIdx.x);
   }
 }
 
@@ -70,34 +72,50 @@ struct NeuronStorage {
   float sums[kNeuronWarps][kGatherChunks * kLaneValues][kWarp];
 };
 
-// A block a neuron (x) and segment of the output (y). Its warps take runs of 32 tokens in turn.
+// Adds the busy warps' sums to the first warp's, in a fixed order.
+template <class H>
+__device__ __forceinline__ void join_warps(RowSum<H, kGatherChunks>& sum, int busy) {
+  constexpr int kSums = kGatherChunks * kLaneValues;
+  const int warp = threadIdx.x / kWarp;
+  auto& shared = shared_memory<NeuronStorage>().sums;
+#pragma unroll
+  for (int i = 0; i < kSums; ++i) shared[warp][i][lane_id()] = sum.sums[i / kLaneValues][i % kLaneValues];
+  __syncthreads();  // all have written
+  for (int other = 1; warp == 0 && other < busy; ++other) {
+#pragma unroll
+    for (int i = 0; i < kSums; ++i) sum.sums[i / kLaneValues][i % kLaneValues] += shared[other][i][lane_id()];
+  }
+  __syncthreads();
+}
+
+// A block a neuron (x) and segment of the output (y), which holds the backup's part if there is one. Its warps take
+// runs of 32 tokens in turn. Segments vary slowest, so the part of `a` that is being gathered stays in L2.
 template <class H>
 __global__ void __launch_bounds__(kNeuronWarps* kWarp, 2)
-    transposed_to_dense_kernel(sl_call call, sl_hybrid pattern, sl_transposed transposed, const bf16* values,
-                               const bf16* a, bf16* out) {
+    neuron_sums_kernel(sl_call call, sl_hybrid pattern, sl_transposed transposed, const bf16* values,
+                       const bf16* values2, const bf16* a, bf16* out, bf16* out2) {
   const int64_t neuron = blockIdx.x, begin = transposed.offsets[neuron], end = transposed.offsets[neuron + 1];
   const int warp = threadIdx.x / kWarp, busy = smaller(kNeuronWarps, ceil_div(end - begin, kWarp));
   if (busy <= 1 && warp > 0) return;  // most neurons are rare, and need neither more warps nor the barrier
-  RowSum<H, kGatherChunks> sum{static_cast<int>(blockIdx.y) * kGatherColumns, H::size(call)};
+  RowSum<H, kGatherChunks> sum{static_cast<int>(blockIdx.y) * kGatherColumns, H::size(call)}, sum2 = sum;
+  if (warp == 0 && pattern.backup_rows && *Lists(call, pattern).backup_count) {
+    sum.start_from(out + neuron * sum.size);
+    if (values2) sum2.start_from(out2 + neuron * sum.size);
+  }
   for (int64_t first = begin + warp * kWarp; first < end; first += kNeuronWarps * kWarp) {
     const int64_t i = first + lane_id();
     const int token = i < end ? transposed.entries[2 * i] : 0;
-    const float factor =
-        i < end ? widen(values[hybrid_row(call, pattern, token).start + transposed.entries[2 * i + 1]]) : 0.0f;
-    sum.gather(__ballot_sync(kAllLanes, i < end), factor, token, a);
+    const int64_t at = i < end ? token * pattern.width + transposed.entries[2 * i + 1] : 0;
+    const float factor = i < end ? widen(values[at]) : 0.0f, factor2 = i < end && values2 ? widen(values2[at]) : 0.0f;
+    gather<H>(__ballot_sync(kAllLanes, i < end), token, a, sum.first, sum.size, [&](int lane, const auto& segment) {
+      sum.add(__shfl_sync(kAllLanes, factor, lane), segment);
+      if (values2) sum2.add(__shfl_sync(kAllLanes, factor2, lane), segment);
+    });
   }
-  if (busy > 1) {
-    constexpr int kSums = kGatherChunks * kLaneValues;
-    auto& shared = shared_memory<NeuronStorage>().sums;
-#pragma unroll
-    for (int i = 0; i < kSums; ++i) shared[warp][i][lane_id()] = sum.sums[i / kLaneValues][i % kLaneValues];
-    __syncthreads();
-    for (int other = 1; warp == 0 && other < busy; ++other) {
-#pragma unroll
-      for (int i = 0; i < kSums; ++i) sum.sums[i / kLaneValues][i % kLaneValues] += shared[other][i][lane_id()];
-    }
-  }
+  if (busy > 1) join_warps(sum, busy);
+  if (busy > 1 && values2) join_warps(sum2, busy);
   if (warp == 0) sum.write(out + neuron * sum.size);
+  if (warp == 0 && values2) sum2.write(out2 + neuron * sum.size);
 }
 
 }  // namespace sl

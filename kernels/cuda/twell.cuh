@@ -1,4 +1,4 @@
-// Packing TwELL after somebody else's GEMM, and the inference kernels that finish the block from it.
+// Packing TwELL after somebody else's GEMM, and the kernels that finish the block from it while decoding.
 #pragma once
 
 #include "rows.cuh"
@@ -37,38 +37,32 @@ __global__ void __launch_bounds__(kPackWarps* kWarp)
   }
 }
 
-// The whole warp calls visit(neuron, value) for a token's active neurons in some of its tiles, in rising order.
+// The whole warp calls visit(neuron, value) for the active neurons of one tile, in rising order.
 template <class H, class Visit>
-__device__ __forceinline__ void read_twell_row(const sl_call& call, const sl_twell& twell, int64_t token,
-                                               int first_tile, int end_tile, const RowDots<H>& x, const bf16* gate,
-                                               Visit visit) {
-  // One coalesced load brings a header and 31 values, which then pass between the lanes by shuffles.
-  auto load_slots = [&](int tile, int first) {
-    const bool inside = tile < end_tile && first + lane_id() < twell.slots;
-    return inside ? bit_cast<uint32_t>(tile_at<bf16>(call, twell, token, tile)[first + lane_id()]) : 0u;
-  };
-  uint32_t ahead = load_slots(first_tile, 0);
-  for (int tile = first_tile; tile < end_tile; ++tile) {
-    uint32_t slots = ahead;
-    ahead = load_slots(tile + 1, 0);
-    const int count = bit_cast<Slot<bf16>>(__shfl_sync(kAllLanes, slots, 0)).index;
-    const bool overflowed = count >= twell.slots;
-    const int first = tile * SL_TILE, steps = overflowed ? smaller(SL_TILE, call.neurons - first) : count;
-    for (int i = 1; i <= steps; ++i) {
-      Slot<bf16> slot;
-      if (overflowed) {
-        slot = {static_cast<uint16_t>(i - 1), narrow<bf16>(x(gate + int64_t{first + i - 1} * H::size(call)))};
-        if (!is_active(widen(slot.value))) continue;
-      } else {
-        if (i % kWarp == 0) slots = load_slots(tile, i);
-        slot = bit_cast<Slot<bf16>>(__shfl_sync(kAllLanes, slots, i % kWarp));
-      }
-      visit(first + slot.index, widen(slot.value));
+__device__ __forceinline__ void read_tile(const sl_call& call, const sl_twell& twell, int64_t token, int tile,
+                                          const RowDots<H>& x, const bf16* gate, Visit visit) {
+  // One coalesced load brings a header and 31 values, which then pass between the lanes by shuffles. They are read as
+  // words: bit_cast of a slot in memory forgets its alignment, and compiles to four loads of a byte.
+  const uint32_t* words = reinterpret_cast<const uint32_t*>(tile_at<bf16>(call, twell, token, tile));
+  auto load_slots = [&](int first) { return first + lane_id() < twell.slots ? words[first + lane_id()] : 0u; };
+  uint32_t slots = load_slots(0);
+  const int count = bit_cast<Slot<bf16>>(__shfl_sync(kAllLanes, slots, 0)).index;
+  const bool overflowed = count >= twell.slots;
+  const int first = tile * SL_TILE, steps = overflowed ? smaller(SL_TILE, call.neurons - first) : count;
+  for (int i = 1; i <= steps; ++i) {
+    Slot<bf16> slot;
+    if (overflowed) {
+      slot = {static_cast<uint16_t>(i - 1), narrow<bf16>(x(gate + int64_t{first + i - 1} * H::size(call)))};
+      if (!is_active(widen(slot.value))) continue;
+    } else {
+      if (i % kWarp == 0) slots = load_slots(i);
+      slot = bit_cast<Slot<bf16>>(__shfl_sync(kAllLanes, slots, i % kWarp));
     }
+    visit(first + slot.index, widen(slot.value));
   }
 }
 
-// y [tokens, hidden] and each token's statistics. With the tiles split over several warps, a row for each warp.
+// y [tokens, hidden] and each token's statistics. In float, a row for each of a token's tiles.
 template <class T>
 struct Output {
   T* y;
@@ -76,20 +70,19 @@ struct Output {
   int32_t* counts;
 };
 
-// A warp a token (x), segment of y (y) and share of the tiles (z).
-template <class H, bool kGated, class T>
+// A warp a token (x), segment of y (y) and tile (z).
+template <class H, bool kGated>
 __global__ void __launch_bounds__(kWarp, 1)
-    twell_to_output_kernel(sl_call call, sl_twell twell, const bf16* x, const bf16* gate, const bf16* up,
-                           const bf16* down, Output<T> out, uint8_t* fired) {
-  const int64_t token = blockIdx.x, tiles = ceil_div(call.neurons, SL_TILE);
+    tile_output_kernel(sl_call call, sl_twell twell, const bf16* x, const bf16* gate, const bf16* up, const bf16* down,
+                       Output<float> out, uint8_t* fired) {
+  const int64_t token = blockIdx.x;
   const int size = H::size(call);
   const bool reports = blockIdx.y == 0 && lane_id() == 0;
   const RowDots<H> dots(x + token * size, size);
   RowSum<H> sum{static_cast<int>(blockIdx.y) * H::kChunks * kChunk, size};
   float l1 = 0.0f;
   int count = 0;
-  const int first_tile = tiles * blockIdx.z / gridDim.z, end_tile = tiles * (blockIdx.z + 1) / gridDim.z;
-  read_twell_row(call, twell, token, first_tile, end_tile, dots, gate, [&](int64_t neuron, float h) {
+  read_tile(call, twell, token, blockIdx.z, dots, gate, [&](int64_t neuron, float h) {
     Segment<H> weights;
     weights.load(down + neuron * size, sum.first, size);  // under way during the dot product
     if constexpr (kGated) h *= dots(up + neuron * size);

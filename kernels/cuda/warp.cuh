@@ -47,19 +47,27 @@ struct ScanStorage {
   int64_t sums[kScanThreads];
 };
 
-// One block replaces each values[i] by result(values[i], the sum of those before it). Its last thread gets the total.
-template <class Value, class Result>
-__device__ __forceinline__ int64_t block_scan(Value* values, int64_t count, Result result) {
+// The sum of the values of the block's first `threads` threads.
+__device__ __forceinline__ int64_t block_sum(int64_t own, unsigned threads = kScanThreads) {
   int64_t* sums = shared_memory<ScanStorage>().sums;
-  const int64_t share = ceil_div(count, kScanThreads), first = threadIdx.x * share, end = smaller(first + share, count);
-  int64_t own = 0, before = 0;
-  for (int64_t i = first; i < end; ++i) own += values[i];
+  int64_t sum = 0;
   sums[threadIdx.x] = own;
   __syncthreads();
-  for (unsigned thread = 0; thread < threadIdx.x; ++thread) before += sums[thread];
+  for (unsigned thread = 0; thread < threads; ++thread) sum += sums[thread];
+  __syncthreads();
+  return sum;
+}
+
+// One block calls write(i, read(i), the sum of those before it) for each i. Its last thread gets the total.
+template <class Read, class Write>
+__device__ __forceinline__ int64_t block_scan(int64_t count, Read read, Write write) {
+  const int64_t share = ceil_div(count, kScanThreads), first = threadIdx.x * share, end = smaller(first + share, count);
+  int64_t own = 0;
+  for (int64_t i = first; i < end; ++i) own += read(i);
+  int64_t before = block_sum(own, threadIdx.x);
   for (int64_t i = first; i < end; ++i) {
-    const Value value = values[i];
-    values[i] = result(value, before);
+    const int64_t value = read(i);
+    write(i, value, before);
     before += value;
   }
   return before;

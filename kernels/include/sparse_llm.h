@@ -38,6 +38,8 @@ typedef struct {
   int32_t* columns;     // [M, width], rising within a row
   void* gate;           // values: relu(x Wg). In the backup, a zero marks an inactive neuron
   int64_t width, backup_rows;
+  int32_t*
+      lists;  // [2 + M + 2 N], CUDA only: the backup's tokens and the hot neurons, as cuda/dense_parts.cuh has them
 } sl_hybrid;
 
 // The same pattern by neuron, tokens rising.
@@ -46,8 +48,9 @@ typedef struct {
   int32_t* entries;  // [M * width + backup_rows * N, 2]: a token, and the place of the value in that token's row
 } sl_transposed;
 
-// The `workspace` sizes of sl_twell_to_output and sl_hybrid_transpose.
+// The `workspace` sizes of sl_twell_to_output, of the three products by token, and of sl_hybrid_transpose.
 SL_API int64_t sl_output_workspace_bytes(const sl_call* call);
+SL_API int64_t sl_product_workspace_bytes(const sl_call* call);
 SL_API int64_t sl_transpose_workspace_bytes(const sl_call* call);
 
 // out = relu(x gate^T), packed in the GEMM's epilogue. `route` picks among the library's GEMMs; 0 always exists.
@@ -64,13 +67,14 @@ SL_API const char* sl_twell_to_output(const sl_call* call, const sl_twell* twell
                                       uint8_t* fired, void* workspace);
 
 // A row goes to the backup if it is longer than `width` or has an overflowed tile. `needed` gets the number of such
-// rows: above backup_rows, it is the flag that the work must be repeated. out->gate and `fired` start zeroed.
+// rows: above backup_rows, it is the flag that the work must be repeated. out->gate, out->lists and `fired`
+// start zeroed.
 SL_API const char* sl_twell_to_hybrid(const sl_call* call, const sl_twell* twell, const void* x, const void* gate,
                                       const sl_hybrid* out, uint8_t* fired, int32_t* needed);
 
 // values = a weight^T where the pattern is active.
 SL_API const char* sl_dense_to_hybrid(const sl_call* call, const sl_hybrid* pattern, const void* a, const void* weight,
-                                      void* values);
+                                      void* values, void* workspace);
 
 // h = gate * up, or with `up` null no h is written. row_l1 is each token's sum |h|.
 SL_API const char* sl_hybrid_activate(const sl_call* call, const sl_hybrid* pattern, const void* up, void* h,
@@ -78,20 +82,22 @@ SL_API const char* sl_hybrid_activate(const sl_call* call, const sl_hybrid* patt
 
 // out [M, K] = values weight, plus values2 weight2 unless those are null.
 SL_API const char* sl_hybrid_to_dense(const sl_call* call, const sl_hybrid* pattern, const void* values,
-                                      const void* weight, const void* values2, const void* weight2, void* out);
+                                      const void* weight, const void* values2, const void* weight2, void* out,
+                                      void* workspace);
 
 // With d = grad_y down^T + *l1_grad * sign(h), summed in fp32: grad = d * up, grad_up = d * gate, h = gate * up.
 // With `up` null: grad = d.
 SL_API const char* sl_inject_l1(const sl_call* call, const sl_hybrid* pattern, const void* grad_y, const void* down,
-                                const void* up, const float* l1_grad, void* grad, void* grad_up, void* h);
+                                const void* up, const float* l1_grad, void* grad, void* grad_up, void* h,
+                                void* workspace);
 
 SL_API const char* sl_hybrid_transpose(const sl_call* call, const sl_hybrid* pattern, const sl_transposed* out,
                                        void* workspace);
 
-// out [N, K] = values^T a.
+// out [N, K] = values^T a, and out2 = values2^T a unless those are null.
 SL_API const char* sl_transposed_to_dense(const sl_call* call, const sl_hybrid* pattern,
-                                          const sl_transposed* transposed, const void* values, const void* a,
-                                          void* out);
+                                          const sl_transposed* transposed, const void* values, const void* values2,
+                                          const void* a, void* out, void* out2);
 
 #ifdef __cplusplus
 }

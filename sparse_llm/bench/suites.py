@@ -1,6 +1,7 @@
 """Which cases each suite of `sparse-llm bench` runs."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,12 +11,29 @@ from torch import Tensor
 
 from sparse_llm.bench.blocks import block_case, kernel_case
 from sparse_llm.bench.models import ModelPair
-from sparse_llm.bench.race import Case
+from sparse_llm.bench.race import Case, Row
 from sparse_llm.bench.workloads import Block, synthetic_block, synthetic_model
 from sparse_llm.model.config import ModelConfig
 
-_DENSITIES = (0.001, 0.01, 0.03, 0.06, 0.12, 0.4, 1.0)
+_DENSITIES = {
+    "cpu": (0.001, 0.01, 0.03, 0.06, 0.12, 0.4, 1.0),
+    "cuda": (0.001, 0.003, 0.006, 0.01, 0.02, 0.05, 0.4, 1.0),
+}
 _PASSES = {False: "forward", True: "forward and backward"}
+
+
+def crossing(rows: Sequence[Row], backend: str, neurons: int) -> float:
+    """From the density suite's rows: the share up to which the kernels win, both forward and in training."""
+    worst: dict[float, float] = {}
+    for row in rows:
+        if row.contender == f"sparse-llm {backend}" and row.nonzeros and row.speedup:
+            worst[row.nonzeros / neurons] = min(row.speedup, worst.get(row.nonzeros / neurons, math.inf))
+    won, lead = 0.0, 1.0
+    for share, speedup in sorted(worst.items()):
+        if speedup <= 1:  # their time grows about linearly
+            return won and won + (share - won) * (1 - 1 / lead) / (1 / speedup - 1 / lead)
+        won, lead = share, speedup
+    return won
 
 
 @dataclass
@@ -71,9 +89,9 @@ class Suites:
             yield self._race_block(self._synthetic(self.tokens, gated=False), False, backends)
 
     def density(self) -> Iterator[Case]:
-        for share in _DENSITIES:
+        for share in _DENSITIES[self.device.type]:
             block = self._synthetic(self.tokens, share)
-            backends = ["auto", self.device.type] if 0.02 < share < 0.2 else ["auto"]
+            backends = ["auto", self.device.type] if share < 1 else ["auto"]
             for train in _PASSES:
                 yield self._race_block(block, train, backends, csr=False, note=f", {100 * share:g}% active")
 

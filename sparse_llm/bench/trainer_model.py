@@ -10,6 +10,7 @@ from torch import Tensor
 from sparse_llm.bench.race import Contender
 from sparse_llm.model.transformer import Transformer
 from sparse_llm.ops import Planner
+from sparse_llm.ops.mlp import layer_of
 from sparse_llm.storage.huggingface import our_config, stock_name
 
 
@@ -26,8 +27,7 @@ def trainer_step(stock: Any, tokens: Tensor, nonzeros: Sequence[float]) -> Conte
     keys = [key for key, _ in stock.named_parameters()]
     weights = {names[key]: swap_layout(key, stock.get_parameter(key).detach()).contiguous() for key in keys}
     model.load_state_dict(weights, assign=True)
-    sizes = (config.layers, config.hidden_size, config.neurons, config.activation)
-    planner = Planner("auto", tokens.device, stock.dtype, *sizes)
+    planner = Planner(layer_of(model.embedding, model.get_parameter("blocks.0.mlp.up"), "auto"), config.layers)
     planner.observe(nonzeros, [0.0] * config.layers)
 
     def run() -> Sequence[Tensor]:

@@ -1,8 +1,10 @@
 """`sparse-llm bench`."""
 
 import argparse
+import contextlib
 import itertools
 import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -46,6 +48,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--dtype", choices=["bf16", "fp32"], help="default: bf16 where the hardware has it")
     parser.add_argument("--rounds", type=int, default=5, help="timed turns for each contender (default: 5)")
     parser.add_argument("--no-compile", action="store_true", help="leave out the torch.compile baseline")
+    parser.add_argument("--keep", action="store_true", help="have `auto` use the crossing that `density` measures")
     parser.add_argument("--out", type=Path, help="folder for bench.csv and bench.png (default: a new runs/bench-N)")
     arguments = parser.parse_args(argv)
     arguments.suites = arguments.suites or ["block"]
@@ -54,6 +57,8 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
             fail(f"There is no suite {suite!r}; use {', '.join(SUITES)}.")
         if arguments.checkpoint and suite in ("density", "scaling"):
             fail(f"The {suite} suite sets its own inputs; run it without --checkpoint.")
+    if arguments.keep and "density" not in arguments.suites:
+        fail("--keep keeps what the density suite measures; run `sparse-llm bench density --keep`.")
     if min(arguments.tokens, arguments.rounds) < 1 or not 0 < arguments.active <= 1:
         fail("--tokens and --rounds must be at least 1, and --active a share above 0 and up to 1, such as 0.01.")
     if bool(arguments.checkpoint) != bool(arguments.text):
@@ -80,7 +85,8 @@ def _run(arguments: argparse.Namespace) -> None:
     import torch
 
     from sparse_llm.bench import energy, output
-    from sparse_llm.bench.race import Track
+    from sparse_llm.bench.race import Row, Track
+    from sparse_llm.bench.suites import crossing
     from sparse_llm.ops import bf16_is_fast
     from sparse_llm.ops.native.backends import resolve_backend
     from sparse_llm.ops.native.hardware import describe_hardware
@@ -108,14 +114,31 @@ def _run(arguments: argparse.Namespace) -> None:
     except energy.NoMeter as reason:
         print(f"Energy is not measured: {reason}.")
 
-    track, rows = Track(device, arguments.rounds, meter=meter), []
+    track = Track(device, arguments.rounds, meter=meter)
+    rows: list[Row] = []
     for suite in arguments.suites:
+        first = len(rows)
         for results in map(track.race, getattr(suites, suite)()):
             print(f"\n{output.table(results)}", flush=True)
             rows += results
             output.write_csv(folder / "bench.csv", rows, setting)
+        if suite == "density":
+            _offer(crossing(rows[first:], device.type, suites.shape.neurons), device, dtype, arguments.keep)
     output.write_plot(folder / "bench.png", rows, f"{hardware}, {dtype_name}")
     print(f"\nWrote {folder / 'bench.csv'} and {folder / 'bench.png'}.")
+
+
+def _offer(share: float, device: "torch.device", dtype: "torch.dtype", keep: bool) -> None:
+    from sparse_llm.ops.crossing import keep_crossing
+
+    print(f"\nAt these sizes the kernels win up to {100 * share:.3g}% active.")
+    if not keep and sys.stdin.isatty() and sys.stdout.isatty():
+        with contextlib.suppress(EOFError):
+            keep = input("Have `auto` change over there on this kind of device? [y/N] ").strip().lower() in ("y", "yes")
+    if keep:
+        print(f"Kept in {keep_crossing(device, dtype, share)}; delete that file to undo it.")
+    else:
+        print(f"To have `auto` change over there, add --keep, or set SPARSE_LLM_MAX_DENSITY={share:.3g}.")
 
 
 def _suites(arguments: argparse.Namespace, device: "torch.device", dtype: "torch.dtype") -> "Suites":

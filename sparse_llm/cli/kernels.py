@@ -30,6 +30,7 @@ def main(argv: Sequence[str]) -> None:
     build.add_argument("--arch", help="CUDA architectures, separated by commas: 80, 89, 90a, 100, 120")
     check = actions.add_parser("check", help="compare each kernel with dense PyTorch", **style)
     check.add_argument("--backend", choices=["cpu", "cuda", "cuda-emulated"], help="default: cuda if there is a GPU")
+    check.add_argument("--quick", action="store_true", help="leave out the large shapes")
     arguments = parser.parse_args(argv)
 
     from sparse_llm.ops import KernelError
@@ -37,7 +38,7 @@ def main(argv: Sequence[str]) -> None:
     try:
         if arguments.action == "build":
             _build(arguments.arch)
-        elif not _check(arguments.backend):
+        elif not _check(arguments.backend, arguments.quick):
             sys.exit("Some kernels are wrong here. Please report the table; until then use kernels.backend=dense.")
     except KernelError as error:
         sys.exit(f"error: {error}")
@@ -72,12 +73,12 @@ def _describe(device: "torch.device") -> str:
     return f"{torch.cuda.get_device_name(device)}, capability {capability}, driver CUDA {driver}, nvcc {toolkit}"
 
 
-def _check(backend: str | None) -> bool:
+def _check(backend: str | None, quick: bool) -> bool:
     import torch
 
     from sparse_llm.ops import KernelError
-    from sparse_llm.ops.native.backends import open_unchecked
     from sparse_llm.ops.native.check import check_kernels
+    from sparse_llm.ops.native.first_use import allowed_routes, open_unchecked
 
     backend = backend or ("cuda" if torch.cuda.is_available() else "cpu")
     if backend == "cuda" and not torch.cuda.is_available():
@@ -87,11 +88,11 @@ def _check(backend: str | None) -> bool:
     library = open_unchecked(backend, device)
     print(f"{library.path.name}\n")
     print("| tokens x hidden x neurons | dtype | kernel | relative error | |\n|---|---|---|--:|---|")
-    passed = True
-    for shape in _SMALL_SHAPES + _LARGE_SHAPES * (backend != "cuda-emulated"):
+    passed, routes = True, None if backend == "cpu" else allowed_routes(library)
+    for shape in _SMALL_SHAPES + _LARGE_SHAPES * (backend != "cuda-emulated" and not quick):
         for dtype in library.dtypes:
             case = f"{' x '.join(map(str, shape)):<18} | {str(dtype).removeprefix('torch.'):<8}"
-            for result in check_kernels(library, device, dtype, shape):
+            for result in check_kernels(library, device, dtype, shape, routes):
                 print(f"| {case} | {result.kernel:<27} | {result.error:.1e} | {'ok' if result.passed else 'WRONG'} |")
                 passed &= result.passed
                 if not result.passed and result.route is None:

@@ -17,6 +17,7 @@ COMMANDS = {
     "report": "turn a run or a sweep into a table, figures and a page",
     "bench": "time the kernels beside dense PyTorch",
     "kernels": "build the kernels ahead of time, or check them on this machine",
+    "doctor": "try everything once on this machine, and write a file for a bug report",
 }
 
 _EXAMPLES = """\

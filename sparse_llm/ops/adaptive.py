@@ -56,7 +56,7 @@ class AdaptiveMlp:
         if not can_read_counts(x):
             return False
         self._calls += 1
-        return not x.is_cuda or (self.backend == "auto" and self._calls % _GPU_READ_EVERY == 1)
+        return not x.is_cuda or self._calls % _GPU_READ_EVERY == 1
 
     def _observe(self, nonzeros: int, tokens: int, layer: Layer) -> None:
         kept = max(0.0, 1 - tokens / _MEMORY_TOKENS)

@@ -64,7 +64,7 @@ def mlp_train(
     width: int,
     backup_rows: int,
     checked: bool,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
     """Returns y, l1, nonzeros, fired, the backup rows needed, and then what the backward pass keeps.
 
     If `checked`, the op itself reads whether the backup was large enough, and is right either way. Otherwise that is
@@ -77,9 +77,9 @@ def mlp_train(
         y, row_l1, _, fired = block.twell_to_output(kernels, twell, x, weights)
     else:
         y, row_l1 = block.activations_to_output(kernels, saved, weights.down)
-    counts, backup_row, columns, gate_values, _, _ = saved.pattern
+    counts, backup_row, columns, gate_values, _, _, lists = saved.pattern
     up_values = x.new_empty(0) if saved.up is None else saved.up
-    return y, row_l1.mean(), counts, fired, needed, backup_row, columns, gate_values, up_values
+    return y, row_l1.mean(), counts, fired, needed, backup_row, columns, gate_values, lists, up_values
 
 
 @mlp_train.register_fake
@@ -87,7 +87,7 @@ def _fake_train(x: Tensor, gate: Tensor, up: Tensor | None, *rest: Any) -> tuple
     width, backup_rows, _ = rest[-3:]
     pattern = block.empty_pattern(x, gate.shape[0], width, backup_rows)
     up_values = x.new_empty(0 if up is None else pattern.gate.shape)
-    return (*_fake_infer(x, gate), x.new_empty((), dtype=torch.int32), *pattern[1:4], up_values)
+    return (*_fake_infer(x, gate), x.new_empty((), dtype=torch.int32), *pattern[1:4], pattern.lists, up_values)
 
 
 @torch.library.custom_op("sparse_llm::mlp_backward", mutates_args=())
@@ -106,9 +106,9 @@ def mlp_backward(
 ) -> list[Tensor]:
     """The gradient of x and, if `of_weights`, those of the weights that exist. `grad_l1` is for the sum of all |h|."""
     kernels, x, weights = _prepare(x, gate, up, down, backend)
-    needed, counts, backup_row, columns, gate_values, up_values = kept
+    needed, counts, backup_row, columns, gate_values, lists, up_values = kept
     width, backup_rows = columns.shape[1], (gate_values.numel() - columns.numel()) // kernels.neurons
-    pattern = Hybrid(counts, backup_row, columns, gate_values, width, backup_rows)
+    pattern = Hybrid(counts, backup_row, columns, gate_values, width, backup_rows, lists)
     saved = block.Activations(pattern, None if up is None else up_values)
     # A loop, since the forward pass may have had its scores from another GEMM, which rounds differently.
     while checked and (rows := int(needed.item())) > saved.pattern.backup_rows:

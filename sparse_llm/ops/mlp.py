@@ -31,8 +31,9 @@ def sparse_mlp(
     layer = layer_of(x, up, backend)
     plan, scores = Plan(layer.backend), None
     if layer.automatic and plan.sparse and x.numel() * up.numel() and can_read_counts(x):
-        plan = choose_plan(layer, 0, tokens=x.shape[:-1].numel())
-        if plan.sparse:  # so it is worth a look
+        tokens = x.shape[:-1].numel()
+        plan = choose_plan(layer, layer.neurons, tokens=tokens)
+        if not plan.sparse and choose_plan(layer, 0, tokens=tokens).sparse:  # so it is worth a look
             nonzeros, scores = _probe(x, up if gate is None else gate)
             plan = choose_plan(layer, nonzeros)
     if not plan.sparse:

@@ -1,23 +1,19 @@
 """Chooses each layer's path and buffer sizes from its recent counts, never from a clock."""
 
-import contextlib
-import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 
-from sparse_llm.ops.native.backends import resolve_backend
-from sparse_llm.ops.native.build import KernelError
-from sparse_llm.ops.native.hardware import bf16_is_fast, cpu_has
+from sparse_llm.ops.crossing import expected_crossing, given_crossing
+from sparse_llm.ops.native.hardware import cpu_has
 from sparse_llm.ops.native.library import TILE
 
 # Few distinct sizes, and a margin before any change, because torch.compile compiles each plan anew.
 _TILE_SLOTS = (32, 64, 128, TILE + 1)
 _BACKUP_SHARES = (1 / 8, 1 / 4, 1 / 2, 1.0)
 _MARGIN = 1.2
-_CACHED_BYTES = 2**20  # a weight of this size stays in a core's own cache
 
 
 @dataclass(frozen=True)
@@ -43,6 +39,7 @@ class Layer(NamedTuple):
     dtype: torch.dtype
     hidden_size: int
     neurons: int
+    max_density: float | None = None  # of a run, which keeps one for all its ranks and resumes
 
 
 def choose_plan(
@@ -59,7 +56,7 @@ def choose_plan(
     if layer.automatic:
         if tokens is not None and not _worth_calling(layer, tokens):
             return Plan()
-        if (nonzeros if previous and previous.sparse else padded) > layer.neurons * _paying_density(layer):
+        if (nonzeros if previous and previous.sparse else padded) > layer.neurons * paying_density(layer, tokens):
             return Plan()
     least = sized_plan(layer.backend, nonzeros, layer.neurons)
     if previous is None:
@@ -73,23 +70,20 @@ def choose_plan(
     return replace(previous, backup_share=_backup_share(2 * backup_share))
 
 
-def _paying_density(layer: Layer) -> float:
-    """The faster the dense GEMM, and the further the kernels must fetch their rows from, the lower."""
-    if setting := os.environ.get("SPARSE_LLM_MAX_DENSITY"):
-        with contextlib.suppress(ValueError):
-            if 0 <= float(setting) <= 1:
-                return float(setting)
-        raise KernelError(f"SPARSE_LLM_MAX_DENSITY={setting} is not a share; use a number from 0 to 1, such as 0.02")
-    device, dtype = layer.device, layer.dtype
-    if device.type == "cuda":
-        return 0.01
-    if dtype == torch.bfloat16 and cpu_has("amx_bf16"):
-        share = 0.01
-    elif dtype == torch.bfloat16 and bf16_is_fast(device):
-        share = 0.03
-    else:
-        share = 0.04 if cpu_has("avx512_f") else 0.06
-    return 2 * share if layer.hidden_size * layer.neurons * dtype.itemsize <= _CACHED_BYTES else share
+def paying_density(layer: Layer, tokens: int | None = None) -> float:
+    given = given_crossing(layer.device, layer.dtype) if layer.max_density is None else layer.max_density
+    if given is not None:
+        return given
+    # On AMD's processors torch reads a weight for so few tokens at half of our speed.
+    if (
+        tokens is not None
+        and tokens <= 3
+        and layer.backend == "cpu"
+        and layer.dtype == torch.float32
+        and cpu_has("sse4a")
+    ):
+        return 1.0
+    return expected_crossing(layer.device, layer.dtype, layer.hidden_size * layer.neurons)
 
 
 def _worth_calling(layer: Layer, tokens: int) -> bool:
@@ -105,8 +99,11 @@ def sized_plan(backend: str, nonzeros: float, neurons: int) -> Plan:
     for slots in _TILE_SLOTS[:-1]:
         width = 128 if slots == _TILE_SLOTS[0] else max(128, slots * neurons // TILE // 2)
         if 8 + 5 * per_tile <= slots and 2 * nonzeros <= width:
-            return Plan(backend, slots, width)
-    return Plan(backend, _TILE_SLOTS[-1], neurons)
+            break
+    else:
+        slots, width = _TILE_SLOTS[-1], neurons
+    # On a GPU a warp walks an ELL row, and longer rows are faster in the backup, which goes through tensor cores.
+    return Plan(backend, slots, min(width, 128) if backend.startswith("cuda") else width)
 
 
 def _backup_share(needed: float) -> float:
@@ -116,22 +113,10 @@ def _backup_share(needed: float) -> float:
 class Planner:
     """Keeps a plan for each layer. Given the same counts, it chooses alike on every rank and after a resume."""
 
-    def __init__(
-        self,
-        backend: str,
-        device: torch.device,
-        dtype: torch.dtype,
-        layers: int,
-        hidden_size: int,
-        intermediate_size: int,
-        activation: str,
-    ) -> None:
-        if activation != "relu" and backend not in ("auto", "dense"):
-            raise KernelError(f"backend={backend} needs ReLU, since {activation} is never zero; use backend=dense")
-        self.backend = resolve_backend(backend, device, dtype) if activation == "relu" else "dense"
-        self._layer = Layer(self.backend, backend == "auto", device, dtype, hidden_size, intermediate_size)
+    def __init__(self, layer: Layer, layers: int) -> None:
+        self.backend, self._layer = layer.backend, layer
         # A new model is about half dense.
-        self.plans = [choose_plan(self._layer, intermediate_size / 2, previous=Plan())] * layers
+        self.plans = [choose_plan(layer, layer.neurons / 2, previous=Plan())] * layers
 
     def grow(self, backup_shares: Sequence[float]) -> bool:
         """Enlarges each backup that was too small. If any was, the work must be repeated."""

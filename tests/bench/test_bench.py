@@ -1,6 +1,8 @@
 """That the benchmark measures what it says. No test here depends on a time."""
 
 import csv
+import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -8,10 +10,13 @@ import torch
 from sparse_llm.bench.blocks import screen_candidates
 from sparse_llm.bench.energy import NoMeter, rapl
 from sparse_llm.bench.race import BenchError, Case, Track, kept_bytes
+from sparse_llm.bench.suites import Suites, crossing
 from sparse_llm.bench.workloads import synthetic_block
 from sparse_llm.cli.main import main
+from sparse_llm.ops.mlp import layer_of
 from sparse_llm.ops.native.backends import open_library
 from sparse_llm.ops.native.cpu import PLAIN, SCREENED
+from sparse_llm.ops.plan import choose_plan
 
 TRACK = Track(torch.device("cpu"), rounds=3, turn_seconds=0)
 
@@ -108,3 +113,33 @@ def test_bad_arguments(arguments, message, capsys):
     with pytest.raises(SystemExit):
         main(["bench", *arguments])
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("speedups", "expected"), [((4, 2, 0.5), 0.02 + 0.02 / 3), ((0.9, 2, 2), 0), ((3, 3, 3), 0.04)], ids=str
+)
+def test_the_crossing_is_where_the_slower_pass_stops_winning(speedups, expected):
+    rows = [
+        SimpleNamespace(contender=contender, nonzeros=nonzeros, speedup=factor * speedup)
+        for nonzeros, speedup in zip((10, 20, 40), speedups, strict=True)
+        for contender, factor in (("sparse-llm cpu", 3), ("sparse-llm cpu", 1), ("sparse-llm auto", 0.01))
+    ]
+    assert crossing(rows, "cpu", 1000) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("terminal", "options", "kept"), [(False, [], False), (False, ["--keep"], True), (True, [], True)]
+)
+def test_the_crossing_is_kept_only_if_asked_and_then_decides(tmp_path, monkeypatch, capsys, terminal, options, kept):
+    open_library("cpu", torch.device("cpu"))  # before the cache moves
+    monkeypatch.setenv("SPARSE_LLM_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(Suites, "density", Suites.scaling)
+    monkeypatch.setattr("sparse_llm.bench.suites.crossing", lambda *_: 0.31)
+    for stream in (sys.stdin, sys.stdout):
+        monkeypatch.setattr(stream, "isatty", lambda: terminal)
+    monkeypatch.setattr("builtins.input", lambda _: "y")
+    sizes = ["--recipe=quickstart", "--tokens=8", "--rounds=1", "--device=cpu", "--dtype=fp32"]
+    main(["bench", "density", *sizes, *options, f"--out={tmp_path}"])
+    assert ("add --keep" in capsys.readouterr().out) != kept
+    layer = layer_of(torch.empty(1, 2048), torch.empty(1000, 0), "auto")
+    assert [choose_plan(layer, nonzeros).sparse for nonzeros in (300, 320)] == [kept, False]

@@ -17,8 +17,9 @@ from sparse_llm.cli.main import main
 from sparse_llm.cli.typed import all_keys
 from sparse_llm.evaluation.config import PAPER_TASKS
 from sparse_llm.evaluation.config import JobConfig as Config
+from tests.data.hub_server import HubServer, parquet_bytes
 from tests.models import copy_of, last_words, trained_run
-from tests.training.runs import DEADLINE, ROOT, free_port
+from tests.training.runs import DEADLINE, ROOT, documents, free_port
 
 HELDOUT = ["eval.tasks=[heldout]", "device=cpu", "dtype=fp32"]
 
@@ -148,3 +149,31 @@ def test_the_stream_shows_each_character_as_soon_as_it_is_whole(run, capsys):
         stream.put(torch.tensor([token]))
         pieces.append(capsys.readouterr().out)
     assert pieces == ["a", "", "", "山", "x"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shared_cache", [True, False])
+def test_one_rank_asks_the_hub_for_a_tasks_data(run, tmp_path, shared_cache):
+    """Without a shared cache the second rank has to fetch too."""
+    task = {"task": "mine", "dataset_path": "owner/task", "output_type": "loglikelihood_rolling", "test_split": "train"}
+    task |= {"doc_to_text": "", "doc_to_target": "text", "metric_list": [{"metric": "bits_per_byte"}]}
+    (tmp_path / "mine.yaml").write_text(yaml.safe_dump(task))
+    command = [sys.executable, ROOT / "evaluate.py", f"checkpoint={run}", f"eval.tasks=[{tmp_path / 'mine.yaml'}]"]
+    with HubServer() as first, HubServer() as second:
+        processes, port = [], str(free_port())
+        for rank, hub in enumerate((first, second)):
+            hub.publish("owner/task", {"train-0.parquet": parquet_bytes(documents(4))})
+            variables = {"RANK": str(rank), "WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
+            variables |= {"HF_ENDPOINT": hub.url, "HF_HOME": str(tmp_path / f"cache-{rank * (not shared_cache)}")}
+            variables |= {"HF_UPDATE_DOWNLOAD_COUNTS": "0"}  # which would go to another host
+            inherited = {name: value for name, value in os.environ.items() if not name.startswith("HF_")}
+            processes.append(
+                subprocess.Popen([*command, "device=cpu"], env=inherited | variables, stderr=subprocess.PIPE)
+            )
+        try:
+            errors = [process.communicate(timeout=DEADLINE)[1].decode() for process in processes]
+        finally:
+            for process in processes:
+                process.kill()
+    assert [process.returncode for process in processes] == [0, 0], errors
+    assert first.requests and bool(second.requests) != shared_cache

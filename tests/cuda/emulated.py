@@ -1,5 +1,6 @@
 """`backend="cuda-emulated"`: the CUDA sources and their launch code, compiled for the host."""
 
+import os
 from pathlib import Path
 
 import torch
@@ -27,9 +28,10 @@ def cute_includes():
     return [f"-isystem{folder}" for folder in (find_cutlass()[0], toolkit / "include", toolkit / "include" / "cccl")]
 
 
-def open_emulated(flags=(), sources=None, hopper=False):
+def open_emulated(flags=(), hopper=False):
     """With `hopper`, the gate GEMM ends in the sm_90a epilogue."""
-    sources, device = Path(sources or SOURCES / "cuda"), EMULATOR / "device"
+    # Tests of faults point this at a damaged copy of the sources.
+    sources, device = Path(os.environ.get("SPARSE_LLM_TEST_CUDA_SOURCES") or SOURCES / "cuda"), EMULATOR / "device"
     # Without sanitizers, which cannot follow the scheduler from stack to stack.
     scheduler = [device / "grid.cpp", device / "fragments.cpp", "-fvisibility=default", "-ffp-contract=off"]
     arguments = [*flags, "-x", "c++", sources / "api.cu", "-x", "none", _build("emulator", scheduler, [device])]

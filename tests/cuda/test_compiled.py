@@ -39,7 +39,7 @@ def disassemble(library):
 def test_links_and_exports_the_whole_interface(built):
     functions = re.findall(r"SL_API .*? (sl_\w+)\(", (SOURCES / "include" / "sparse_llm.h").read_text())
     library = ctypes.CDLL(str(built[1]), mode=os.RTLD_NOW)
-    assert len(functions) == 12
+    assert len(functions) == 13
     assert all(hasattr(library, name) for name in functions)
     assert not hasattr(library, "cudaLaunchKernel"), "our CUDA runtime could be mistaken for torch's"
 
@@ -61,8 +61,9 @@ def test_uses_the_instructions_it_was_designed_for(built):
         "scores_to_twell_kernel": [r"LDG\S*\.128"],
         **{
             f"{name}_kernel.*HiddenILi2048": [r"LDG\S*\.128", "SHFL"]
-            for name in ("twell_to_output", "dense_to_hybrid", "inject_l1", "hybrid_to_dense", "transposed_to_dense")
+            for name in ("tile_output", "ell_products", "ell_sums", "neuron_sums")
         },
+        "product_kernel": [r"HMMA\.16816\.F32\.BF16", r"LDSM\.16\.MT?88\.4"],
     }
     if architecture == "90a":
         expected["TwellEpilogue"] = [r"HGMMA\.64x256x16\.F32\.BF16", "UTMALDG", "USETMAXREG"]
@@ -71,6 +72,7 @@ def test_uses_the_instructions_it_was_designed_for(built):
         assert codes, pattern
         for instruction in instructions:
             assert all(re.search(instruction, code) for code in codes), f"{pattern} lacks {instruction}"
+    assert [name for name, code in kernels.items() if re.search(r"LDG\S*\.U8", code)] == [], "a slot is read by bytes"
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")

@@ -22,11 +22,12 @@ pytestmark = pytest.mark.slow
 
 # The file, the text to replace, its replacement, and the part of the op suite that must notice.
 MUTATIONS = {
-    "pipeline barrier": ("gate_mma.cuh", "__syncthreads();  // this stage", "//", "any_shape"),
-    "wait for copies": ("gate_mma.cuh", "cp_async_wait<kStages - 2>", "cp_async_wait<kStages - 1>", "any_density"),
-    "reduction barrier": ("transpose.cuh", "__syncthreads();", "", "fires_for_every_token"),
-    "bounds check": ("gate_mma.cuh", "row < rows && k < hidden", "k < hidden", "any_density"),
-    "overflow branch": ("twell.cuh", "overflowed = count >= twell.slots", "overflowed = false", "any_density"),
+    "pipeline barrier": ("gemm.cuh", "__syncthreads();  // this stage", "//", "any_shape"),
+    "wait for copies": ("gemm.cuh", "cp_async_wait<kStages - 2>", "cp_async_wait<kStages - 1>", "any_density"),
+    "reduction barrier": ("transpose.cuh", "__syncthreads();  // all have", "//", "fires_for_every_token"),
+    "bounds check": ("gemm.cuh", "row >= (kTransposed ? depth_ : extent_) ? -1", "false ? -1", "any_density"),
+    "overflow branch": ("twell.cuh", "overflowed = count >= twell.slots", "overflowed = false", "decoding"),
+    "barrier after the zeros": ("hybrid.cuh", "__syncthreads();  // the zeros", "//", "hot_neurons"),
 }
 
 
@@ -60,7 +61,7 @@ def test_the_fragment_layouts_are_cutes(tmp_path):
     includes = [*cute_includes(), f"-I{EMULATOR / 'device'}", f"-I{SOURCES / 'include'}"]
     program = tmp_path / "layouts"
     subprocess.check_call([*find_compiler()[0], "-std=c++17", *includes, EMULATOR / "cute/layouts.cpp", "-o", program])
-    assert subprocess.check_output(program, text=True).split() == [str(32 * (8 + 8 + 4 + 4)), "0"]
+    assert subprocess.check_output(program, text=True).split() == [str(32 * (8 + 8 + 8 + 4 + 4)), "0"]
 
 
 @pytest.fixture(scope="module")

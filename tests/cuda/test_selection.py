@@ -1,18 +1,23 @@
 """Finding the toolkit, the check at first use, and the choice of GEMM."""
 
 import logging
+import re
+from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 from sparse_llm.cli.main import main
-from sparse_llm.ops import KernelError
-from sparse_llm.ops.native import backends, cuda
-from sparse_llm.ops.native.check import passing_routes
+from sparse_llm.ops import KernelError, sparse_mlp
+from sparse_llm.ops.native import backends, cuda, first_use
+from sparse_llm.ops.native.first_use import passing_routes
 from sparse_llm.ops.native.library import Kernels
 from sparse_llm.ops.native.routes import FastestRoute
 from tests.cuda.emulated import open_emulated
-from tests.ops.targets import CPU
+from tests.cuda.test_emulator import damaged_sources
+from tests.ops.reference import assert_exact, make_inputs
+from tests.ops.targets import CPU, Target
 
 
 @pytest.fixture
@@ -50,7 +55,8 @@ def test_each_gpu_gets_its_architecture():
 
 
 def spoil(monkeypatch, kernel, output):
-    """Makes one kernel write results that are 10% too large."""
+    """Makes one kernel write results that are 10% too large. A child would not see that, so there is none."""
+    monkeypatch.setattr(first_use, "_check_once", lambda _, *part: first_use.check_part(*part))
     run = Kernels.run
 
     def spoilt(self, name, *arguments):
@@ -66,22 +72,22 @@ def spoil(monkeypatch, kernel, output):
     ("kernel", "position", "named"),
     [
         ("twell_to_output", 5, "TwELL up-down"),
-        ("dense_to_hybrid", -1, "dense to hybrid"),
-        ("hybrid_to_dense", -1, "hybrid to dense"),
+        ("dense_to_hybrid", -2, "dense to hybrid"),
+        ("hybrid_to_dense", -2, "hybrid to dense"),
         ("inject_l1", 5, "L1 injection"),
-        ("transposed_to_dense", -1, "hybrid transpose"),
+        ("transposed_to_dense", -2, "hybrid transpose"),
     ],
 )
 def test_a_wrong_kernel_stops_a_named_backend(monkeypatch, kernel, position, named):
     spoil(monkeypatch, kernel, lambda arguments: arguments[position][:4096])
     monkeypatch.setattr(backends, "opened", {})
-    with pytest.raises(KernelError, match=f"'{named}.*disagrees.*kernels check"):
+    with pytest.raises(KernelError, match=f"'{named}.*disagrees.*sparse-llm doctor"):
         backends.resolve_backend("cuda-emulated", CPU, torch.bfloat16)
 
 
 @pytest.mark.slow
 def test_a_wrong_kernel_makes_auto_warn_and_go_dense(monkeypatch, caplog):
-    spoil(monkeypatch, "hybrid_to_dense", lambda arguments: arguments[-1])
+    spoil(monkeypatch, "hybrid_to_dense", lambda arguments: arguments[-2])
     monkeypatch.setattr(backends, "open_library", lambda *_: backends._open_checked("cuda-emulated", CPU))
     with caplog.at_level(logging.WARNING):
         assert backends._automatic_backend.__wrapped__(torch.device("cuda", 0), torch.bfloat16) == "dense"
@@ -90,10 +96,36 @@ def test_a_wrong_kernel_makes_auto_warn_and_go_dense(monkeypatch, caplog):
 
 @pytest.mark.slow
 def test_a_wrong_gemm_gives_way_to_torchs(monkeypatch, caplog):
-    assert passing_routes(open_emulated(), CPU) == [0]
+    assert passing_routes("cuda-emulated", open_emulated(), CPU) == [0]
     spoil(monkeypatch, "gate_to_twell", lambda arguments: arguments[-1].tiles[..., 1])
-    assert passing_routes(open_emulated(), CPU) == []
+    assert passing_routes("cuda-emulated", open_emulated(), CPU) == []
     assert "Another GEMM will be used" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_gemm_that_faults_ends_only_the_child_and_is_left_out(monkeypatch, tmp_path, caplog):
+    sources = damaged_sources(tmp_path, "gate_mma.cuh", "{x, call.hidden}", "{x + 1, call.hidden}")
+    monkeypatch.setenv("SPARSE_LLM_TEST_CUDA_SOURCES", str(sources))
+    monkeypatch.setattr(backends, "opened", {})
+    inputs = make_inputs(Target("cuda-emulated", CPU, torch.bfloat16), 12, 16, 300, 0.05)
+    assert_exact(partial(sparse_mlp, backend="cuda-emulated"), inputs)
+    assert re.search("Another GEMM will be used: the check of the mma.sync GEMM failed: .*misaligned", caplog.text)
+
+
+def test_the_switch_leaves_gemms_out(monkeypatch):
+    library = SimpleNamespace(gemms=cuda.GEMMS)
+    for setting, routes in (("", [0, 1]), ("mma.sync, torch", [0]), ("torch", [])):
+        monkeypatch.setenv("SPARSE_LLM_CUDA_GEMMS", setting)
+        assert first_use.allowed_routes(library) == routes
+    monkeypatch.setenv("SPARSE_LLM_CUDA_GEMMS", "hopper")
+    with pytest.raises(KernelError, match=r"list some of mma\.sync, wgmma and torch"):
+        first_use.allowed_routes(library)
+
+
+@pytest.mark.parametrize("processors", [58, 114, 132])
+def test_the_check_makes_every_persistent_block_loop(processors):
+    tokens, _, neurons = first_use.shapes_for(processors)[-1]
+    assert tokens // 128 * (neurons // 256) >= 3 * processors
 
 
 @pytest.mark.slow
@@ -112,7 +144,7 @@ def test_the_fastest_route_is_timed_once_and_remembered(monkeypatch, tmp_path):
 def test_the_check_command_prints_a_table_and_fails_on_a_mismatch(monkeypatch, capsys):
     main(["kernels", "check", "--backend", "cuda-emulated"])
     assert capsys.readouterr().out.count("| ok |") == 23
-    spoil(monkeypatch, "hybrid_to_dense", lambda arguments: arguments[-1])
+    spoil(monkeypatch, "hybrid_to_dense", lambda arguments: arguments[-2])
     with pytest.raises(SystemExit, match="report the table"):
         main(["kernels", "check", "--backend", "cuda-emulated"])
     assert "| WRONG |" in capsys.readouterr().out

@@ -73,8 +73,7 @@ def make_library(name):
     if name.startswith("gpu"):
         return gpu_library(route=int(name == "gpu-wgmma"))
     if name == "cuda-emulated":
-        # The mutation tests point this at a damaged copy of the sources.
-        return open_emulated(SANITIZER_FLAGS * SANITIZE, os.environ.get("SPARSE_LLM_TEST_CUDA_SOURCES"))
+        return open_emulated(SANITIZER_FLAGS * SANITIZE)
     return cpu_library(name)
 
 

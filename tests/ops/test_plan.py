@@ -5,10 +5,12 @@ import pytest
 import torch
 
 from sparse_llm.ops import KernelError, Planner
+from sparse_llm.ops.mlp import layer_of
+from sparse_llm.ops.plan import Layer, choose_plan
 
 
-def planner(backend="auto", layers=2, activation="relu"):
-    return Planner(backend, torch.device("cpu"), torch.float32, layers, 2048, 5632, activation)
+def planner(backend="auto", layers=2):
+    return Planner(layer_of(torch.empty(1, 2048), torch.empty(5632, 0), backend), layers)
 
 
 def test_auto_chooses_for_each_layer_and_goes_back():
@@ -26,14 +28,6 @@ def test_a_named_backend_never_goes_dense():
     chooser = planner("cpu")
     chooser.observe([5632, 0], [0, 0])
     assert {plan.backend for plan in chooser.plans} == {"cpu"}
-
-
-def test_silu_is_dense_under_auto_and_refused_otherwise():
-    chooser = planner(activation="silu")
-    chooser.observe([1, 1], [0, 0])
-    assert not any(plan.sparse for plan in chooser.plans)
-    with pytest.raises(KernelError, match="needs ReLU"):
-        planner("cpu", activation="silu")
 
 
 @pytest.mark.parametrize("mean", range(10, 900, 37))
@@ -68,3 +62,11 @@ def test_the_users_own_crossing(monkeypatch):
     monkeypatch.setenv("SPARSE_LLM_MAX_DENSITY", "2%")
     with pytest.raises(KernelError, match="is not a share"):
         planner()
+
+
+def test_a_gpu_changes_over_where_the_model_says_and_keeps_its_ell_rows_short(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "a GPU")
+    layer = Layer("cuda", True, torch.device("cuda", 0), torch.bfloat16, 2048, 5632)
+    assert [choose_plan(layer, nonzeros).sparse for nonzeros in (39, 40)] == [True, False]
+    named = [choose_plan(layer._replace(automatic=False), nonzeros) for nonzeros in (29, 200, 5000)]
+    assert [(plan.tile_slots, plan.ell_width) for plan in named] == [(32, 128), (64, 128), (257, 128)]

@@ -78,6 +78,21 @@ def test_more_overflowed_tiles_than_are_recomputed_at_a_time(target):
     assert_exact(partial(planned_mlp, plan=Plan(target.backend, tile_slots=2), checked=True), inputs)
 
 
+@both_blocks
+@pytest.mark.parametrize("density", [0.02, 0.5])
+def test_decoding(target, density, gated):
+    assert_exact(kernels(target), make_inputs(target, 3, 40, 530, density, gated))
+
+
+@both_blocks
+@pytest.mark.parametrize(("hidden", "neurons", "hot"), [(24, 600, 37), (21, 1101, 70), (8, 1000, 250)])
+def test_hot_neurons_beside_heavy_tokens(target, hidden, neurons, hot, gated):
+    """The last case has more of them than a GPU treats apart."""
+    x, gate, up, down = make_inputs(target, 140, hidden, neurons, ([0.004] * 9 + [0.7]) * 14, gated)
+    (gate if gated else up)[: 4 * hot : 4, 0] = -0.25
+    assert (assert_exact(kernels(target), [x, gate, up, down])["nonzeros"] <= 128).sum() > 100
+
+
 def test_a_neuron_that_fires_for_every_token(target):
     x, gate, up, down = make_inputs(target, 150, 24, 60, 0.02)
     gate[17, 0] = 8

@@ -2,14 +2,12 @@
 
 import functools
 import logging
-import runpy
 
 import torch
 
-from sparse_llm.ops.native.build import SOURCES, KernelError
-from sparse_llm.ops.native.check import passing_routes
+from sparse_llm.ops.native.build import KernelError
 from sparse_llm.ops.native.cpu import open_cpu
-from sparse_llm.ops.native.cuda import open_cuda
+from sparse_llm.ops.native.first_use import open_unchecked, passing_routes
 from sparse_llm.ops.native.library import Library
 from sparse_llm.ops.native.routes import FastestRoute
 
@@ -33,21 +31,14 @@ def open_library(backend: str, device: torch.device) -> Library:
     return opened[backend, device]
 
 
-def open_unchecked(backend: str, device: torch.device) -> Library:
-    if backend == "cuda-emulated":
-        harness = SOURCES.parent / "tests" / "cuda" / "emulated.py"
-        if not harness.exists():
-            raise KernelError("backend=cuda-emulated lives with the tests, and needs a checkout; use backend=auto")
-        return runpy.run_path(str(harness))["open_emulated"]()
-    return open_cuda(device) if backend == "cuda" else open_cpu()
-
-
 def _open_checked(backend: str, device: torch.device) -> Library:
     library = open_unchecked(backend, device)
-    routes = passing_routes(library, device)
+    routes = passing_routes(backend, library, device)
     if backend == "cuda":
         processors = torch.cuda.get_device_properties(device).multi_processor_count
         library.route = FastestRoute(library, routes, processors, torch.cuda.get_device_name(device))
+    elif not routes:
+        library.route = lambda *_: None
     return library
 
 
@@ -67,12 +58,19 @@ def resolve_backend(backend: str, device: torch.device, dtype: torch.dtype) -> s
     return backend
 
 
-@functools.cache
-def _automatic_backend(device: torch.device, dtype: torch.dtype) -> str:
+def best_backend(device: torch.device, dtype: torch.dtype) -> tuple[str, str | None]:
+    """What `auto` stands for and, if that is dense, why."""
     try:
         if device.type not in ("cpu", "cuda"):
             raise KernelError(f"there are no kernels for {device.type}")
-        return resolve_backend(device.type, device, dtype)
+        return resolve_backend(device.type, device, dtype), None
     except KernelError as error:
-        logging.getLogger(__name__).warning("The MLPs will run dense: %s.", error)
-        return "dense"
+        return "dense", str(error)
+
+
+@functools.cache
+def _automatic_backend(device: torch.device, dtype: torch.dtype) -> str:
+    backend, reason = best_backend(device, dtype)
+    if reason:
+        logging.getLogger(__name__).warning("The MLPs will run dense: %s.", reason)
+    return backend

@@ -68,6 +68,7 @@ def empty_pattern(x: Tensor, neurons: int, width: int, backup_rows: int) -> Hybr
         gate=x.new_zeros(tokens * width + backup_rows * neurons),
         width=width,
         backup_rows=backup_rows,
+        lists=x.new_zeros(2 + tokens + 2 * neurons, dtype=torch.int32),
     )
 
 
@@ -82,7 +83,7 @@ def twell_to_activations(
     up = None
     if weights.up is not None:
         up = torch.zeros_like(pattern.gate)
-        kernels.run("dense_to_hybrid", pattern, x, weights.up, up)
+        kernels.run("dense_to_hybrid", pattern, x, weights.up, up, kernels.workspace("product"))
     return Activations(pattern, up), fired, needed
 
 
@@ -92,7 +93,7 @@ def activations_to_output(kernels: Kernels, saved: Activations, down: Tensor) ->
     row_l1 = kernels.empty(kernels.tokens, dtype=torch.float32)
     kernels.run("hybrid_activate", saved.pattern, saved.up, hidden, row_l1)
     y = kernels.empty(kernels.tokens, kernels.hidden)
-    kernels.run("hybrid_to_dense", saved.pattern, hidden, down, None, None, y)
+    kernels.run("hybrid_to_dense", saved.pattern, hidden, down, None, None, y, kernels.workspace("product"))
     return y, row_l1
 
 
@@ -104,19 +105,20 @@ def gradients(
     grad_gate = torch.empty_like(pattern.gate)
     grad_up = None if saved.up is None else torch.empty_like(saved.up)
     hidden = pattern.gate if saved.up is None else torch.empty_like(saved.up)
-    kernels.run("inject_l1", pattern, grad_y, weights.down, saved.up, grad_l1, grad_gate, grad_up, hidden)
-    grads = [torch.empty_like(x)]
-    kernels.run("hybrid_to_dense", pattern, grad_gate, weights.gate, grad_up, weights.up, grads[0])
+    workspace = kernels.workspace("product")
+    kernels.run("inject_l1", pattern, grad_y, weights.down, saved.up, grad_l1, grad_gate, grad_up, hidden, workspace)
+    grad_x = torch.empty_like(x)
+    kernels.run("hybrid_to_dense", pattern, grad_gate, weights.gate, grad_up, weights.up, grad_x, workspace)
+    del workspace
     if not of_weights:
-        return grads
+        return [grad_x]
 
     transposed = Transposed(
         offsets=kernels.empty(kernels.neurons + 1, dtype=torch.int64),
         entries=kernels.empty(pattern.gate.numel(), 2, dtype=torch.int32),
     )
     kernels.run("hybrid_transpose", pattern, transposed, kernels.workspace("transpose"))
-    for values, dense in ((grad_gate, x), (grad_up, x), (hidden, grad_y)):
-        if values is not None:
-            grads.append(torch.empty_like(weights.gate))
-            kernels.run("transposed_to_dense", pattern, transposed, values, dense, grads[-1])
-    return grads
+    of_gate, of_up, of_down = (None if weight is None else torch.empty_like(weight) for weight in weights)
+    kernels.run("transposed_to_dense", pattern, transposed, grad_gate, grad_up, x, of_gate, of_up)
+    kernels.run("transposed_to_dense", pattern, transposed, hidden, None, grad_y, of_down, None)
+    return [grad for grad in (grad_x, of_gate, of_up, of_down) if grad is not None]

@@ -1,13 +1,22 @@
 """Compiles a kernel library once into the user's cache."""
 
+import contextlib
+import functools
 import hashlib
+import json
+import logging
 import os
 import shlex
 import subprocess
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from filelock import FileLock
+
+from sparse_llm.durable import write_atomically
+
+T = TypeVar("T")
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # Inside the package in a wheel, beside it in a checkout.
@@ -42,7 +51,7 @@ def build_library(name: str, command: Sequence[str], version: str, folders: Iter
         for source in sorted(path for path in folder.iterdir() if path.suffix in {".h", ".cpp", ".cu", ".cuh"}):
             digest.update(source.name.encode() + source.read_bytes())
     library = cache_folder() / f"{name}-{digest.hexdigest()[:16]}.so"
-    if library.exists():
+    if os.path.exists(library):
         return library
     try:
         library.parent.mkdir(parents=True, exist_ok=True)
@@ -54,6 +63,32 @@ def build_library(name: str, command: Sequence[str], version: str, folders: Iter
             f"cannot build the kernels in {library.parent} ({error}); set SPARSE_LLM_CACHE to a folder you can write"
         ) from error
     return library
+
+
+def remembered(library: Path, question: object, answer: Callable[[], T]) -> T:
+    """An answer about a library, kept beside it as JSON, and found by one process while the others wait."""
+    record = library.with_suffix(f".{hashlib.sha256(repr(question).encode()).hexdigest()[:12]}.json")
+    with contextlib.ExitStack() as held:
+        with contextlib.suppress(OSError, ValueError):
+            return json.loads(record.read_text())
+        with contextlib.suppress(OSError, ValueError):  # a cache that is read-only gives no lock
+            held.enter_context(FileLock(record.with_suffix(".lock")))
+            return json.loads(record.read_text())
+        found = answer()
+        try:
+            write_atomically(record, json.dumps(found))
+        except OSError:
+            _warn_unwritable(library.parent)
+        return found
+
+
+@functools.cache
+def _warn_unwritable(folder: Path) -> None:
+    logging.getLogger(__name__).warning(
+        "%s cannot be written, so every start checks and times the kernels anew, and a resume may round differently; "
+        "set SPARSE_LLM_CACHE to a folder you can write.",
+        folder,
+    )
 
 
 def _compile(command: Sequence[str], library: Path) -> None:

@@ -1,7 +1,6 @@
 """Compares each kernel with dense PyTorch in float64, on the device at hand."""
 
-import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -60,7 +59,9 @@ def _unpack_hybrid(pattern: Hybrid, values: Tensor, neurons: int) -> Tensor:
     return dense.where(rows[:, None] < 0, backup.view(-1, neurons)[rows.clamp(0, pattern.backup_rows - 1)])
 
 
-def check_kernels(library: Library, device: torch.device, dtype: torch.dtype, shape: Shape) -> Iterator[Result]:
+def check_kernels(
+    library: Library, device: torch.device, dtype: torch.dtype, shape: Shape, routes: Sequence[int] | None = None
+) -> Iterator[Result]:
     """Later kernels read what earlier ones wrote, so stop at a failure that is not a gate GEMM's."""
 
     def compare(kernel: str, *pairs: tuple[Tensor, Tensor], route: int | None = None) -> Result:
@@ -76,7 +77,7 @@ def check_kernels(library: Library, device: torch.device, dtype: torch.dtype, sh
     kernels = Kernels(library, x, neurons)
 
     for route, name in enumerate(library.gemms):
-        if hidden % 8 == 0:  # the CUDA GEMMs leave other sizes to torch
+        if hidden % 8 == 0 and (routes is None or route in routes):  # the CUDA GEMMs leave other sizes to torch
             twell = block.empty_twell(kernels, _SLOTS)
             try:
                 block.run_gate(kernels, route, x, gate, twell)
@@ -110,21 +111,3 @@ def check_kernels(library: Library, device: torch.device, dtype: torch.dtype, sh
         yield compare(f"L1 injection, {label}", (grad_x, grad_g @ gate64 + grad_u @ up64))
         expected = [grad_g.T @ x64, *([grad_u.T @ x64] if gated else []), h.T @ grad64]
         yield compare(f"hybrid transpose, {label}", *zip(grads, expected, strict=True))
-
-
-def passing_routes(library: Library, device: torch.device) -> list[int]:
-    """The short check at first use. Returns the gate GEMMs that pass, and raises if any other kernel fails."""
-    # The emulated device is too slow for the paper's hidden size, whose specialised kernels a GPU must show.
-    shapes = [(5, 72, 300), (140, 2048, 600)] if device.type == "cuda" else [(5, 72, 300)]
-    routes = set(range(len(library.gemms)))
-    advice = "run `sparse-llm kernels check` and report its table"
-    for shape in shapes:
-        for result in check_kernels(library, device, torch.bfloat16, shape):
-            if result.passed:
-                continue
-            problem = f"the kernel '{result.kernel}' disagrees with dense PyTorch (error {result.error:.2g})"
-            if result.route is None:
-                raise KernelError(f"{problem}; {advice}")
-            logging.getLogger(__name__).warning("Another GEMM will be used: %s; please %s.", problem, advice)
-            routes.discard(result.route)
-    return sorted(routes)

@@ -17,7 +17,7 @@ from sparse_llm.ops.native.library import Library, Route
 
 ARCHITECTURES = ("80", "89", "90a", "100", "120")
 GEMMS = ("mma.sync", "wgmma")
-_INSTALL = "install sparse-llm's `cuda` extra (pip install '.[cuda]'), or set CUDA_HOME"
+_INSTALL = "install the `cuda` extra (pip install '.[cuda]'), or with CUDA 12 the `cuda12` extra and set CUDA_HOME"
 
 
 class Toolkit(NamedTuple):
@@ -111,7 +111,7 @@ def build_cuda(architecture: str) -> Path:
             version += cutlass[1]
         else:
             logging.getLogger(__name__).warning(
-                "Building without the WGMMA kernel: it needs the `cuda` extra's CUTLASS."
+                "Building without the WGMMA kernel: it needs CUTLASS, from the `cuda` or the `cuda12` extra."
             )
     return build_library(f"cuda-sm{architecture}", command, version + os.uname().machine, [folder])
 

@@ -29,11 +29,15 @@ def cpu_has(*features: str) -> bool:
     return all(capabilities.get(feature, False) for feature in features)
 
 
-def describe_hardware(device: torch.device) -> str:
+def device_name(device: torch.device) -> str:
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
-    name, threads = torch.cpu.get_capabilities().get("cpu_name") or platform.machine(), torch.get_num_threads()
-    return f"{name}, {cpu_isa()}, {threads} thread{'s' * (threads > 1)}"
+    return f"{torch.cpu.get_capabilities().get('cpu_name') or platform.machine()}, {cpu_isa()}"
+
+
+def describe_hardware(device: torch.device) -> str:
+    threads = torch.get_num_threads()
+    return device_name(device) + ("" if device.type == "cuda" else f", {threads} thread{'s' * (threads > 1)}")
 
 
 def cpu_isa() -> str:

@@ -41,6 +41,7 @@ class Hybrid(NamedTuple):
     gate: Tensor
     width: int
     backup_rows: int
+    lists: Tensor
 
 
 class Transposed(NamedTuple):

@@ -1,15 +1,13 @@
 """Which gate GEMM a GPU uses: one of ours with the packing in its epilogue, or torch's and a packing kernel."""
 
-import hashlib
-import json
 import time
 from collections.abc import Sequence
 
 import torch
-from filelock import FileLock
 from torch import Tensor
 
 from sparse_llm.ops.native.block import empty_twell, run_gate
+from sparse_llm.ops.native.build import remembered
 from sparse_llm.ops.native.library import TILE, Kernels, Library
 
 _BLOCK_TOKENS = 128
@@ -26,7 +24,7 @@ class FastestRoute:
 
     def __init__(self, library: Library, routes: Sequence[int], processors: int, device_name: str) -> None:
         self._library, self._routes, self._processors = library, list(routes), processors
-        self._device_key = hashlib.sha256(repr((device_name, self._routes)).encode()).hexdigest()[:8]
+        self._device_name = device_name
         self._chosen: dict[torch.Size, int | None] = {}
 
     def __call__(self, tokens: int, gate: Tensor, slots: int) -> int | None:
@@ -37,11 +35,11 @@ class FastestRoute:
         if gate.shape not in self._chosen:
             if gate.is_cuda and torch.cuda.is_current_stream_capturing():
                 return None
-            record = self._library.path.with_suffix(f".{self._device_key}-{neurons}x{hidden}.route")
-            with FileLock(f"{record}.lock"):
-                if not record.exists() or not record.stat().st_size:
-                    record.write_text(json.dumps(min([None, *self._routes], key=lambda r: self._seconds(r, gate))))
-                self._chosen[gate.shape] = json.loads(record.read_text())
+            self._chosen[gate.shape] = remembered(
+                self._library.path,
+                ("route", self._device_name, self._routes, neurons, hidden),
+                lambda: min([None, *self._routes], key=lambda route: self._seconds(route, gate)),
+            )
         return self._chosen[gate.shape]
 
     def _seconds(self, route: int | None, like: Tensor) -> float:

@@ -10,6 +10,7 @@
 int main() {
   using Mma = cute::MMA_Traits<cute::SM80_16x8x16_F32BF16BF16F32_TN>;
   using Load = cute::Copy_Traits<cute::SM75_U32x4_LDSM_N>;
+  using Transposed = cute::Copy_Traits<cute::SM75_U16x8_LDSM_T>;
   using namespace emulator;
   int compared = 0, different = 0;
   auto compare = [&](int ours, int theirs) { ++compared, different += ours != theirs; };
@@ -19,6 +20,8 @@ int main() {
       compare(mma_a(lane, i).row + 16 * mma_a(lane, i).column, Mma::ALayout{}(lane, i));
       const Place source = ldmatrix_source(lane, i);
       compare(Load::SrcLayout{}(source.row, 16 * source.column), Load::DstLayout{}(lane, 16 * i));
+      const Place across = ldmatrix_trans_source(lane, i);
+      compare(Transposed::SrcLayout{}(across.row, 16 * across.column), Transposed::DstLayout{}(lane, 16 * i));
     }
     for (int i = 0; i < 4; ++i) {
       compare(mma_b(lane, i).column + 8 * mma_b(lane, i).row, Mma::BLayout{}(lane, i));

@@ -17,6 +17,7 @@ constexpr Place mma_c(int lane, int i) { return {lane / 4 + i / 2 * 8, lane % 4 
 
 // The row is the lane that gave its address.
 constexpr Place ldmatrix_source(int lane, int i) { return {i / 2 * 8 + lane / 4, lane % 4 * 2 + i % 2}; }
+constexpr Place ldmatrix_trans_source(int lane, int i) { return {i / 2 * 8 + lane % 4 * 2 + i % 2, lane / 4}; }
 
 // Each offer is a lane's 8 values of A and then its 4 of B.
 void multiply_fragments(const Offer* offers, int lane, float (&sums)[4]);

@@ -17,6 +17,9 @@
 namespace emulator {
 
 Index thread_index, block_index, block_size, grid_size;
+Work work;
+int64_t warp_bytes[32];
+bool only_counting;
 
 namespace {
 
@@ -52,6 +55,7 @@ size_t shared_size;
 const std::function<void()>* running;
 void* scheduler[5];
 std::minstd_rand random_order;
+std::vector<Work> launches;
 
 // swapcontext makes a system call at every switch, which would take most of the time. These two do not.
 [[gnu::noipa]] void jump(void** to) { __builtin_longjmp(to, 1); }
@@ -103,6 +107,11 @@ void run_block() {
     switch_to(scheduler, threads[id].registers);
     live -= threads[id].done;
   }
+  for (int64_t& bytes : warp_bytes) {
+    work.loaded_bytes += bytes;
+    work.longest_warp_bytes = std::max(work.longest_warp_bytes, bytes);
+    bytes = 0;
+  }
 }
 
 }  // namespace
@@ -119,10 +128,22 @@ void run_grid(Index grid, unsigned count, size_t shared_bytes, const std::functi
   std::vector<unsigned> order(size_t{grid.x} * grid.y * grid.z);
   std::iota(order.begin(), order.end(), 0);
   std::shuffle(order.begin(), order.end(), random_order);
+  work = {};
   for (unsigned block : order) {
     block_index = {block % grid.x, block / grid.x % grid.y, block / grid.x / grid.y};
     run_block();
   }
+  if (only_counting) launches.push_back(work);
+}
+
+extern "C" void emulator_count(bool on) { only_counting = on; }
+
+// Hands over the launches that were counted since the last call.
+extern "C" int emulator_take_counts(Work* to, int room) {
+  const int count = std::min<size_t>(launches.size(), room);
+  std::copy_n(launches.begin(), count, to);
+  launches.clear();
+  return count;
 }
 
 void require(bool condition, const char* rule) {

@@ -17,6 +17,18 @@ extern Index thread_index, block_index, block_size, grid_size;
 
 void run_grid(Index grid, unsigned threads, size_t shared_bytes, const std::function<void()>& kernel);
 
+// What one launch did. Loads are those of rows, 16 bytes a lane; indices and single values are not counted.
+struct Work {
+  int64_t loaded_bytes, longest_warp_bytes, tensor_flops;
+};
+
+extern Work work;
+extern int64_t warp_bytes[32];
+// Leaves out the tensor cores' arithmetic, on which no branch that loads depends, so that real sizes can be counted.
+extern bool only_counting;
+
+inline void count_load(int bytes) { warp_bytes[thread_index.x / 32] += bytes; }
+
 // Ends the process, as a fault would end a CUDA context.
 void require(bool condition, const char* rule);
 void require_aligned(const void* pointer, size_t bytes);

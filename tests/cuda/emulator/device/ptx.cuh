@@ -76,12 +76,19 @@ inline uint32_t atomicOr(uint32_t* word, uint32_t bits) {
   return old;
 }
 
+inline int32_t atomicAdd(int32_t* word, int32_t value) {
+  emulator::require_aligned(word, sizeof(*word));
+  return (*word += value) - value;
+}
+
 template <class Storage>
 Storage& shared_memory() {
   return *reinterpret_cast<Storage*>(emulator::shared_bytes(sizeof(Storage)));
 }
 
-inline void load_128(uint32_t (&to)[4], const void* from) {
+template <bool kWritten>
+void load_128(uint32_t (&to)[4], const void* from) {
+  emulator::count_load(16);
   emulator::require_aligned(from, 16);
   memcpy(to, from, 16);
 }
@@ -94,7 +101,8 @@ inline void store_128(void* to, const uint32_t (&from)[4]) {
 inline void cp_async(void* to, const void* from, int valid_bytes) {
   emulator::require_shared(to, 16);
   emulator::require_aligned(from, 16);
-  emulator::start_copy(to, from, valid_bytes);
+  emulator::count_load(valid_bytes);
+  if (!emulator::only_counting) emulator::start_copy(to, from, valid_bytes);
 }
 
 inline void cp_async_commit() { emulator::commit_copies(); }
@@ -104,18 +112,22 @@ void cp_async_wait() {
   emulator::finish_copies(kPending);
 }
 
-inline void ldmatrix_x4(uint32_t (&to)[4], const void* row) {
+template <bool kTransposed>
+void ldmatrix_x4(uint32_t (&to)[4], const void* row) {
+  if (emulator::only_counting) return;
   emulator::require_shared(row, 16);
   std::array<uint32_t, 4> own;
   memcpy(&own, row, 16);
   const emulator::Offer* rows = emulator::offer(emulator::Instruction::kLoadMatrix, 0xffffffff, own);
-  for (int i = 0; i < 4; ++i) {
-    const emulator::Place place = emulator::ldmatrix_source(emulator::lane(), 2 * i);
-    memcpy(&to[i], reinterpret_cast<const bf16*>(&rows[place.row]) + place.column, 4);
+  for (int i = 0; i < 8; ++i) {
+    const auto place = (kTransposed ? emulator::ldmatrix_trans_source : emulator::ldmatrix_source)(emulator::lane(), i);
+    memcpy(reinterpret_cast<bf16*>(to) + i, reinterpret_cast<const bf16*>(&rows[place.row]) + place.column, 2);
   }
 }
 
 inline void mma_m16n8k16(float (&sums)[4], const uint32_t (&a)[4], uint32_t b0, uint32_t b1) {
+  emulator::work.tensor_flops += 2 * 16 * 8 * 16 / 32;
+  if (emulator::only_counting) return;
   const std::array<uint32_t, 6> own = {a[0], a[1], a[2], a[3], b0, b1};
   emulator::multiply_fragments(emulator::offer(emulator::Instruction::kMma, 0xffffffff, own), emulator::lane(), sums);
 }
