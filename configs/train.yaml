@@ -23,8 +23,12 @@ train:
   micro_batch_size: 8
   seed: 0
   init_from: null
+  continue_data: false  # go on from where init_from stood in the same data
   mask_documents: false
 
+  optimizer: adamw  # or muon
+  schedule: cosine  # or wsd, which lets a run be made longer
+  decay_steps: null  # of wsd; null is a fifth of the steps
   lr: 1e-3
   final_lr: 0
   warmup_steps: 600
@@ -39,7 +43,7 @@ train:
 
   device: auto
   dtype: auto
-  compile: false
+  compile: null  # on a GPU, if it builds
   activation_checkpointing: false
   shard_size: null  # for hsdp; null is the ranks of one node
   timeout_minutes: 10

@@ -8,4 +8,4 @@ model:
 
 train:
   steps: 40000
-  micro_batch_size: 2
+  micro_batch_size: 4

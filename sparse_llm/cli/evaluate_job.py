@@ -9,6 +9,7 @@ import torch
 from sparse_llm import loading
 from sparse_llm.evaluation.config import HELDOUT, JobConfig
 from sparse_llm.evaluation.heldout import write_questions
+from sparse_llm.evaluation.ranks import Ranks
 from sparse_llm.evaluation.results import format_results
 from sparse_llm.storage.location import Location, locate
 from sparse_llm.storage.result_files import save_results
@@ -26,10 +27,14 @@ def evaluate(config: JobConfig) -> None:
     output = world.on_first(lambda: _output_path(config, found))
     if HELDOUT in config.eval.names and found.run is None:
         raise RunError(f"The task heldout is made from a run's own text, and {name} is no run; name another task.")
-    source = found.weights if found.run else name  # a node with a cache of its own downloads too
+    source = found.weights if found.run else name
+    # A node with a cache of its own does not have what rank 0 downloaded.
+    path = found.weights
+    if not all(world.gather(path.exists())):
+        path = Ranks(world.host_group).first_then_rest(lambda: (found if world.rank == 0 else locate(name)).weights)
     dtype = {"auto": None, "fp32": torch.float32, "bf16": torch.bfloat16}[config.dtype]
-    tokenizer = world.together(lambda: loading.load_tokenizer(source))
-    model = world.together(lambda: loading.load(source, config.kernels.backend, device=world.device, dtype=dtype))
+    tokenizer = world.together(lambda: loading.load_tokenizer(path))
+    model = world.together(lambda: loading.load(path, config.kernels.backend, device=world.device, dtype=dtype))
     world.say(f"Evaluating {source}")
     from sparse_llm.evaluation.harness import evaluate_model
 

@@ -59,9 +59,10 @@ def run_with_hydra(config_name: str, schema: type[T], job: Callable[[T], None], 
             end_job(cause)
 
     OmegaConf.register_new_resolver("sweep_folder", _sweep_folder, replace=True)
+    OmegaConf.register_new_resolver("decay_share", _decay_share, replace=True)
     try:
         _refuse_shadowed_files(argv)
-        with _hydra_arguments([_quoted_if_need_be(argument) for argument in argv]):
+        with _hydra_arguments([quoted_if_need_be(argument) for argument in argv]):
             hydra.main(str(config_folder()), config_name, version_base="1.3")(task)()
     except (ConfigError, HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         fail(_explain(error, schema))
@@ -90,6 +91,12 @@ def _sweep_folder(run_dir: object) -> str:
     return os.path.expanduser(str(run_dir or "runs/sweep"))
 
 
+def _decay_share(share: float, *, _parent_: DictConfig) -> int | None:
+    """For `train.decay_steps`. Steps that are not a number are refused under their own name."""
+    steps = _parent_.steps
+    return round(share * steps) if _parent_.schedule == "wsd" and isinstance(steps, int | float) else None
+
+
 @contextlib.contextmanager
 def _hydra_arguments(arguments: list[str]) -> Iterator[None]:
     previous, sys.argv = sys.argv, [sys.argv[0], *arguments]
@@ -107,7 +114,7 @@ def _show_our_logs() -> None:
         logger.setLevel(logging.INFO if int(os.environ.get("RANK", 0)) == 0 else logging.WARNING)
 
 
-def _quoted_if_need_be(argument: str) -> str:
+def quoted_if_need_be(argument: str) -> str:
     """Hydra's grammar refuses a bare path with brackets, accents or `=` in it. There is no other way to read one."""
     key, equals, value = argument.partition("=")
     if argument.startswith("-") or not equals or value.startswith(("[", "{", "'", '"')):
@@ -119,11 +126,22 @@ def _quoted_if_need_be(argument: str) -> str:
     return argument
 
 
-def _refuse_shadowed_files(argv: Sequence[str]) -> None:
-    """Hydra would take our file over the user's of the same name, and say nothing."""
+def _config_arguments(argv: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--config-dir", "-cd", type=Path)
-    folder = parser.parse_known_args([a for a in argv if a != "-c"])[0].config_dir
+    parser.add_argument("--config-path", "-cp")
+    parser.add_argument("--config-name", "-cn")
+    return parser.parse_known_args([a for a in argv if a != "-c"])[0]
+
+
+def config_options(argv: Sequence[str]) -> list[str]:
+    """Those that say where the configs are."""
+    return [f"--{name.replace('_', '-')}={value}" for name, value in vars(_config_arguments(argv)).items() if value]
+
+
+def _refuse_shadowed_files(argv: Sequence[str]) -> None:
+    """Hydra would take our file over the user's of the same name, and say nothing."""
+    folder = _config_arguments(argv).config_dir
     for ours in config_folder().rglob("*.yaml") if folder else []:
         theirs = folder / ours.relative_to(config_folder())
         if theirs.is_file() and theirs.read_bytes() != ours.read_bytes():

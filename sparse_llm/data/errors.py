@@ -1,8 +1,12 @@
-"""The one error of this package."""
+"""The errors of this package."""
 
 
 class DataError(Exception):
     """One line that names the key or file, the cause and the way out."""
+
+
+class Outage(DataError):
+    """A server that stayed down, so the same command may work later."""
 
 
 def one_line(error: BaseException) -> str:

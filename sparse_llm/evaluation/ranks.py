@@ -1,6 +1,8 @@
 """The processes that share an evaluation."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -44,11 +46,40 @@ class Ranks:
         return [result for result, _ in outcomes]
 
     def first_then_rest(self, work: Callable[[], T]) -> T:
-        """Rank 0 goes ahead, so that it alone fills the download cache."""
-        mine = []
-        for turn in (self.rank == 0, self.rank != 0):
-            self.gather((lambda: mine.append(work())) if turn else lambda: None)
+        """Rank 0 fills the download cache, and the others read it without asking the hub.
+
+        A node with a cache of its own finds nothing there. Then the first rank that lacks it takes a turn.
+        """
+        mine: list[T] = []
+
+        def from_cache() -> bool:
+            if not mine:
+                with contextlib.suppress(Exception), _offline():  # a real failure comes again in this rank's turn
+                    mine.append(work())
+            return bool(mine)
+
+        def fetch_if(is_turn: bool) -> None:
+            if is_turn:
+                mine.append(work())
+
+        done = [False] * self.size
+        while not all(done):
+            self.gather(partial(fetch_if, self.rank == done.index(False)))
+            done = self.gather(from_cache)
         return mine[0]
+
+
+@contextlib.contextmanager
+def _offline() -> Iterator[None]:
+    from datasets import config
+    from huggingface_hub import constants
+
+    before = constants.HF_HUB_OFFLINE, config.HF_HUB_OFFLINE
+    constants.HF_HUB_OFFLINE = config.HF_HUB_OFFLINE = True
+    try:
+        yield
+    finally:
+        constants.HF_HUB_OFFLINE, config.HF_HUB_OFFLINE = before
 
 
 def _describe(error: Exception) -> str:

@@ -45,14 +45,20 @@ def _draw(chart: Chart, comparison: Comparison, curve: Callable[[Run], tuple[Any
 
 
 def _over_steps(comparison: Comparison, name: str, title: str, key: str, unit: str) -> Iterator[Picture]:
+    by_time = name.endswith("-by-time")
+
     def curve(run: Run) -> tuple[Any, Any]:
         steps, values = run.history.curve(key)
+        if by_time:
+            minutes = run.history.minutes_at(steps)
+            return minutes[np.isfinite(minutes)], values[np.isfinite(minutes)]
         return steps, 100 * values if key.endswith("_fraction") else values
 
-    chart = Chart(name, title, "step", unit)
+    chart = Chart(name, title, "minutes of training" if by_time else "step", unit)
     if not (values := _draw(chart, comparison, curve)):
         return
-    chart.whole_numbers()
+    if not by_time:
+        chart.whole_numbers()
     if key == "sparsity/nonzeros":
         chart.logarithmic(chart.axes.yaxis, values)
     elif key == "sparsity/l1":
@@ -69,6 +75,7 @@ def over_training(comparison: Comparison) -> list[Picture]:
     figures = [
         ("training-loss", "Training loss", "loss/ce", "cross-entropy"),
         ("validation-loss", "Validation loss", "val/ce", "cross-entropy"),
+        ("loss-by-time", "Training loss against wall-clock time", "loss/ce", "cross-entropy"),
         ("nonzeros", "Non-zeros", "sparsity/nonzeros", "active neurons a token"),
         ("dead-neurons", "Dead neurons", "sparsity/dead_fraction", "% of neurons"),
     ]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 _KEYS = (
-    *("loss/ce", "val/ce", "val/nonzeros", "perf/tokens_per_second"),
+    *("loss/ce", "val/ce", "val/nonzeros", "perf/tokens_per_second", "tokens"),
     *("sparsity/l1", "sparsity/nonzeros", "sparsity/active_fraction", "sparsity/dead_fraction"),
 )
 _CURVE_POINTS = 200
@@ -50,6 +50,14 @@ class History:
         starts = np.arange(0, len(steps), max(1, math.ceil(len(steps) / _CURVE_POINTS)))
         sizes = np.diff([*starts, len(steps)])
         return np.add.reduceat(steps, starts) / sizes, np.add.reduceat(values, starts) / sizes
+
+    def minutes_at(self, steps: np.ndarray) -> np.ndarray:
+        """The time that training took up to these steps, without validation, saving and pauses."""
+        speeds = self.values["perf/tokens_per_second"]
+        if not len(steps) or not (known := (speeds > 0) & (self.values["tokens"] > 0)).any():
+            return np.full(len(steps), np.nan)
+        seconds = np.cumsum(np.diff(self.values["tokens"][known], prepend=0) / speeds[known])
+        return np.interp(steps, self.steps[known], seconds) / 60
 
     def _measured(self, key: str) -> tuple[np.ndarray, np.ndarray]:
         measured = np.isfinite(self.values[key])

@@ -21,7 +21,7 @@ class L1Controller:
 
     def __init__(self, config: SparsityConfig, steps: int) -> None:
         self.config = config
-        self._descent = config.target_steps or max(1.0, _DEFAULT_DESCENT * (steps - config.warmup_start))
+        self.descent = config.target_steps or max(1.0, _DEFAULT_DESCENT * (steps - config.warmup_start))
         self._error = self._integral = 0.0
 
     def coefficient(self, step: int) -> float:
@@ -31,15 +31,15 @@ class L1Controller:
         if (target := self.config.target) is None:
             return None
         start = max(_UNREGULARISED, target)
-        return start * (target / start) ** min(1.0, max(0, step - self.config.warmup_start) / self._descent)
+        return start * (target / start) ** min(1.0, max(0, step - self.config.warmup_start) / self.descent)
 
     def observe(self, step: int, active_fraction: float) -> None:
         wanted = self.set_point(step)
         if wanted is None or step <= self.config.warmup_start:
             return
         error = _clip(math.log(max(active_fraction, 1e-12) / wanted), 1.0)
-        self._error += (error - self._error) / max(_SMOOTHING * self._descent, 2)
-        self._integral = _clip(self._integral + error / max(_INTEGRAL * self._descent, 10), _MAX_CORRECTION)
+        self._error += (error - self._error) / max(_SMOOTHING * self.descent, 2)
+        self._integral = _clip(self._integral + error / max(_INTEGRAL * self.descent, 10), _MAX_CORRECTION)
 
     def state_dict(self) -> dict[str, Any]:
         return {"error": self._error, "integral": self._integral}

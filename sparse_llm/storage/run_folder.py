@@ -4,6 +4,7 @@ import fcntl
 import json
 import re
 import uuid
+from collections import deque
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from sparse_llm.durable import write_atomically
 from sparse_llm.model.config import ModelError
 
 FORMAT = 1
+# Keys that came after the first release, at the values that its runs had in effect.
+LATER_KEYS = {"train.optimizer": "adamw", "train.schedule": "cosine", "train.continue_data": False}
 
 
 class RunFolder:
@@ -22,6 +25,7 @@ class RunFolder:
         self.path = Path(path).expanduser()
         self.identity = self.path / "run.json"
         self.config = self.path / "config.yaml"
+        self.setup = self.path / "setup.json"
         self.metrics = self.path / "metrics.jsonl"
         self.data = self.path / "data"
         self.tokenizer = self.path / "tokenizer"
@@ -30,11 +34,17 @@ class RunFolder:
         self.scores = self.path / "eval.json"
         self.questions = self.path / "heldout.json"
         self.analysis = self.path / "analysis.json"
+        self.report = self.path / "report"
+        self.earlier = self.path / "earlier"
         self.wandb = self.path / "wandb"
         self.lock = self.path / ".lock"
 
     def exists(self) -> bool:
         return self.identity.exists()
+
+    def has_begun(self) -> bool:
+        has_metrics = self.metrics.exists() and self.metrics.stat().st_size > 0
+        return bool(has_metrics or self.saved_checkpoints() or self.model.exists() or self.earlier.exists())
 
     def write_identity(self) -> None:
         identity = {"format": FORMAT, "id": uuid.uuid4().hex[:16], "version": __version__}
@@ -53,9 +63,16 @@ class RunFolder:
 
     def read_settings(self) -> dict[str, Any]:
         try:
-            return flatten(yaml.safe_load(self.config.read_bytes()))
+            return LATER_KEYS | flatten(yaml.safe_load(self.config.read_bytes()))
         except (OSError, ValueError, AttributeError, yaml.YAMLError) as error:
             raise ModelError(f"{self.config} is missing or damaged; restore it, or use another folder.") from error
+
+    def last_metrics(self) -> dict[str, Any]:
+        """The last step's row of a run that has ended, or nothing."""
+        if not self.metrics.exists():
+            return {}
+        with self.metrics.open() as file:
+            return next(map(json.loads, deque(file, maxlen=1)), {})
 
     def is_locked(self) -> bool:
         # Not with filelock, which writes to the file: the folder may be another user's.
@@ -73,6 +90,13 @@ class RunFolder:
         """Oldest first. Only names that we give count, so a user's `step-100.backup` is neither read nor removed."""
         matches = (re.fullmatch(r"step-([1-9][0-9]*)", path.name) for path in self.checkpoints.glob("step-*"))
         return [self.checkpoint(step) for step in sorted(int(match[1]) for match in matches if match)]
+
+    def step_of(self, checkpoint: Path) -> int:
+        return int(checkpoint.name.removeprefix("step-"))
+
+    def shorter_run(self, steps: int) -> "RunFolder":
+        """What this run was when it had that many steps."""
+        return RunFolder(self.earlier / f"steps-{steps}")
 
     def scores_of(self, checkpoint: Path) -> Path:
         return self.scores.with_stem(f"{self.scores.stem}-{checkpoint.resolve().name}")

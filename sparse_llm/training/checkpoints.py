@@ -18,7 +18,8 @@ from sparse_llm.training.world import World
 
 
 class Checkpoints:
-    def __init__(self, run: RunFolder, keep: int | None, world: World) -> None:
+    def __init__(self, run: RunFolder, keep: int | None, world: World, spared_step: int | None = None) -> None:
+        self.spared_step = spared_step  # the one that a longer run would go on from
         self.run, self.root, self.keep, self.world = run, run.checkpoints, keep, world
         self._scratch = self.root / ".partial"  # whatever is here is unfinished, or on its way out
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="checkpoint")
@@ -82,7 +83,11 @@ class Checkpoints:
         seal(self._scratch, state, sums)
         self._scratch.rename(self.run.checkpoint(step))
         sync(self.root)
-        for folder in self.run.saved_checkpoints()[: -self.keep] if self.keep else []:
+        # After a skipped step these weights may be the cause, and must not push the last good ones out.
+        thins = self.keep and not state.get("skipped", (0, 0))[1]
+        for folder in self.run.saved_checkpoints()[: -(self.keep or 0)] if thins else []:
+            if self.run.step_of(folder) == self.spared_step:
+                continue
             folder.rename(self._scratch)  # so that a kill leaves no half-deleted checkpoint under a good name
             self._clear_scratch()
 

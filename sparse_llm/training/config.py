@@ -12,8 +12,12 @@ from sparse_llm.data.config import RESUME_FREE_KEYS, DataConfig
 from sparse_llm.evaluation.config import EvalConfig, KernelsConfig, check_tasks
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.sparsity.config import SparsityConfig
-from sparse_llm.storage.run_folder import flatten
+from sparse_llm.storage.run_folder import LATER_KEYS, flatten
 from sparse_llm.training.errors import RunError
+
+
+def stable_steps(steps: int, decay_steps: int | None) -> int:
+    return max(0, steps - (steps // 5 if decay_steps is None else decay_steps))
 
 
 @dataclass(frozen=True)
@@ -37,11 +41,20 @@ class TrainConfig:
     validation_tokens: int
     device: Literal["auto", "cpu", "cuda"]
     dtype: Literal["auto", "bf16", "fp32"]
-    compile: bool
+    compile: bool | None
     activation_checkpointing: bool
     shard_size: int | None
     timeout_minutes: float
     dry_run: bool
+    optimizer: Literal["adamw", "muon"] = "adamw"
+    schedule: Literal["cosine", "wsd"] = "cosine"
+    decay_steps: int | None = None
+    continue_data: bool = False
+
+    @property
+    def stable_steps(self) -> int:
+        """Under WSD, the last step before the decay: up to here, a longer run is the same run."""
+        return stable_steps(self.steps, self.decay_steps)
 
     @property
     def step_tokens(self) -> int:
@@ -102,16 +115,16 @@ _POSITIVE = (
 _NOT_NEGATIVE = (
     *(f"train.{key}" for key in ("seed", "lr", "final_lr", "warmup_steps", "weight_decay", "validate_every")),
     *(f"sparsity.{key}" for key in ("l1", "l1_scale", "warmup_start", "warmup_steps")),
-    "checkpoint.every",
+    *("checkpoint.every", "train.decay_steps"),
 )
 
 
 def defining_keys(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """What a resume must leave as it is. Null counts as absent, so that a new optional key changes no old run."""
+    """What a resume must leave as it is. A new key at null or its default counts as absent, and changes no old run."""
     return {
         key: value
         for key, value in flatten(settings).items()
-        if value is not None and not {key, key.split(".")[0]} & _FREE_ON_RESUME
+        if value is not None and value != LATER_KEYS.get(key) and not {key, key.split(".")[0]} & _FREE_ON_RESUME
     }
 
 
@@ -160,6 +173,12 @@ class Config:
                 f"use kernels.backend=dense or model.activation=relu."
             )
         self._check_target()
+        if self.train.decay_steps is not None and self.train.schedule != "wsd":
+            raise RunError(
+                "train.decay_steps has no effect on a cosine; use train.schedule=wsd or train.decay_steps=null."
+            )
+        if self.train.continue_data and self.train.init_from is None:
+            raise RunError("train.continue_data=true needs a run to go on from; name it with train.init_from.")
         self.train.accumulation(ranks)
         if self.parallel == "hsdp" and ranks % (self.train.shard_size or 1):
             raise RunError(f"train.shard_size={self.train.shard_size} does not divide {ranks} ranks; use a divisor.")

@@ -8,6 +8,12 @@ from sparse_llm.training.config import Config
 _GIB = 2**30
 
 
+def estimate(config: Config, shape: ModelConfig, ranks: int) -> tuple[float, float]:
+    """The GiB that a device needs for weights, gradients and the optimiser, and for activations."""
+    tokens = config.train.accumulation(ranks)[1] * config.train.seq_len
+    return _state_bytes(config, shape, ranks) / _GIB, _activation_bytes(config, shape, tokens) / _GIB
+
+
 def describe_run(config: Config, ranks: int) -> str:
     train = config.train
     shape = replace(config.model, vocab_size=config.model.vocab_size or config.data.vocab_size)
@@ -15,15 +21,16 @@ def describe_run(config: Config, ranks: int) -> str:
     if config.model.vocab_size is None and (config.data.tokenizer or train.init_from):
         assumed = f" (taking a vocabulary of {shape.vocab_size:,}; set model.vocab_size to your tokenizer's)"
     micro_batches, rows = train.accumulation(ranks)
-    state, activations = _state_bytes(config, shape, ranks), _activation_bytes(config, shape, rows * train.seq_len)
+    state, activations = estimate(config, shape, ranks)
+    optimizer = "Muon" if train.optimizer == "muon" else "AdamW"
     return "\n".join(
         [
             f"folder        {config.folder}",
             f"parameters    {shape.parameters:,}{assumed}",
             f"tokens        {train.steps * train.step_tokens:,} in {train.steps:,} steps of {train.step_tokens:,}",
             f"accumulation  {micro_batches} micro-batches of {rows} sequences on each of {ranks} rank(s)",
-            f"memory        about {(state + activations) / _GIB:.2f} GiB a device with {config.parallel}: "
-            f"{state / _GIB:.2f} for weights, gradients and AdamW, {activations / _GIB:.2f} for activations",
+            f"memory        about {state + activations:.2f} GiB a device with {config.parallel}: "
+            f"{state:.2f} for weights, gradients and {optimizer}, {activations:.2f} for activations",
             f"              (estimated for {'fp32' if train.dtype == 'fp32' else 'bf16'}, while every layer is dense)",
         ]
     )
@@ -35,6 +42,8 @@ def _width(config: Config) -> int:
 
 def _state_bytes(config: Config, shape: ModelConfig, ranks: int) -> float:
     state = 16 * shape.parameters  # the weight, its gradient and two moments, in fp32
+    if config.train.optimizer == "muon":
+        state -= 4 * shape.layers * shape.block_parameters  # it has one
     if config.parallel == "ddp" or ranks == 1:
         return state + (2 * shape.parameters if _width(config) == 2 else 0)  # autocast's copies
     shards = config.train.shards(ranks) if config.parallel == "hsdp" else ranks

@@ -9,6 +9,18 @@ class RunError(Exception):
     exit_code = 1
 
 
+class DataOutage(RunError):
+    """The data's server stayed down. Nothing is lost, and the same command may work later."""
+
+
+class Diverged(RunError):
+    """Several steps in a row were not finite. With these overrides, the run's command makes a sequel."""
+
+    def __init__(self, message: str, overrides: dict[str, object]) -> None:
+        super().__init__(message)
+        self.overrides = overrides
+
+
 class RankFailure(RunError):
     """A failure that the ranks could not agree on, so their process group cannot be closed in order."""
 

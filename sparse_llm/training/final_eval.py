@@ -11,7 +11,7 @@ from sparse_llm.storage.result_files import save_results
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.config import Config
 from sparse_llm.training.errors import RunError
-from sparse_llm.training.learner import compute_dtype
+from sparse_llm.training.setup import DTYPES, agreed_dtype
 from sparse_llm.training.world import World
 
 
@@ -29,7 +29,7 @@ def evaluate_run(config: Config, folder: RunFolder, world: World) -> None:
             wanted,
             backend=config.kernels.backend,
             device=world.device,
-            dtype=compute_dtype(config, world.device),
+            dtype=DTYPES[agreed_dtype(config, world)],
             heldout=folder.questions,
             group=world.host_group,
         )

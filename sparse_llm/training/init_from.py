@@ -1,15 +1,24 @@
 """`train.init_from`: the weights, and the tokenizer that goes with them, of another run or of a transformers model."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
+from sparse_llm.data.errors import DataError
+from sparse_llm.data.manifest import load_manifest
+from sparse_llm.data.sources.pinning import check_unchanged
+from sparse_llm.data.stream.order import count_lanes
 from sparse_llm.data.tokenizer import fetch_tokenizer
+from sparse_llm.durable import link_atomically
 from sparse_llm.model.config import ModelConfig, ModelError
 from sparse_llm.model.transformer import Transformer
+from sparse_llm.storage.checkpoint_format import STATE, read_state
 from sparse_llm.storage.huggingface import as_ours, our_config
 from sparse_llm.storage.location import Location, locate
 from sparse_llm.storage.pretrained import open_model, read_config, tokenizer_folder
+from sparse_llm.storage.run_folder import RunFolder
+from sparse_llm.training.config import Config
 from sparse_llm.training.errors import RunError
 from sparse_llm.training.parallel import fill_weights
 
@@ -43,6 +52,31 @@ class Origin:
             own = fetch_tokenizer(str(self.tokenizer))[0].get_vocab()
             if any(vocabulary.get(token) != index for token, index in own.items()):
                 raise RunError("train.init_from has another vocabulary than data.tokenizer; use data.tokenizer=null.")
+
+    def hand_over_data(self, config: Config, folder: RunFolder) -> tuple[str | None, dict[str, Any]]:
+        """Gives a new run this one's data folder. Returns the tokenizer's name, and the position of these weights."""
+        run, checkpoint = self.found.run, self.found.weights
+        if run is None:
+            raise RunError(f"train.continue_data=true needs a run or its checkpoint, and {checkpoint} is in no run.")
+        settings = run.read_settings()
+        if not self.found.is_checkpoint:
+            checkpoint = run.checkpoint(settings["train.steps"])
+        if not (checkpoint / STATE).exists():
+            raise RunError(f"train.continue_data=true needs {checkpoint}; restore it, or name another checkpoint.")
+        saved = read_state(checkpoint)
+        data = replace(config.data, tokenizer=config.data.tokenizer or saved["tokenizer"])
+        try:
+            manifest = load_manifest(run.data, data)
+            check_unchanged(manifest.sources, data, manifest.streamed)
+        except DataError as error:
+            raise RunError(f"train.continue_data=true needs the same data: {str(error).partition('; ')[0]}.") from error
+        lanes = count_lanes(data.lanes, config.train.batch_size, sum(manifest.pieces))
+        if (config.train.seed, lanes) != (saved["data"]["order"]["seed"], saved["data"]["order"]["lanes"]):
+            same = " ".join(f"{key}={settings[key]}" for key in ("train.seed", "train.batch_size"))
+            raise RunError(f"train.continue_data=true needs the same order of the data; add {same}")
+        if not folder.data.exists():
+            link_atomically(run.data, folder.data)
+        return data.tokenizer, saved["data"]
 
     def load_into(self, model: Transformer) -> None:
         fill_weights(model, as_ours(open_model(self.found).weights, dict(model.named_parameters())))

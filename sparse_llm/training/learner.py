@@ -9,13 +9,14 @@ import torch.distributed as dist
 from torch import Tensor
 
 from sparse_llm.model.config import ModelConfig
-from sparse_llm.ops import Planner, bf16_is_fast
+from sparse_llm.ops import Planner
+from sparse_llm.ops.plan import Layer
 from sparse_llm.sparsity.controller import L1Controller
 from sparse_llm.sparsity.dead_neurons import revive
 from sparse_llm.training import parallel
 from sparse_llm.training.config import Config
-from sparse_llm.training.errors import RunError
-from sparse_llm.training.optimizer import make_optimizer, update_weights
+from sparse_llm.training.optimizer import Optimizer
+from sparse_llm.training.setup import Setup
 from sparse_llm.training.world import World
 
 
@@ -34,28 +35,34 @@ class Outcome:
     sparse_layers: int
     repeats: int = 0
 
-
-def compute_dtype(config: Config, device: torch.device) -> torch.dtype:
-    if config.train.dtype == "auto":
-        fast = config.kernels.backend == "cuda-emulated" or bf16_is_fast(device)
-        return torch.bfloat16 if fast else torch.float32
-    return torch.bfloat16 if config.train.dtype == "bf16" else torch.float32
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.ce + self.grad_norm + sum(self.l1_norms))
 
 
 class Learner:
     """Starts with empty weights: fill `model` before the first step."""
 
-    def __init__(self, config: Config, shape: ModelConfig, world: World, eos_id: int, steps_done: int = 0) -> None:
-        self.config, self.world = config, world
-        self.dtype = compute_dtype(config, world.device)
+    def __init__(
+        self,
+        config: Config,
+        shape: ModelConfig,
+        world: World,
+        setup: Setup,
+        eos_id: int,
+        updates: int = 0,
+        first_steps: int | None = None,
+    ) -> None:
+        self.config, self.world, self.setup, self.dtype = config, world, setup, setup.torch_dtype
         self.mask_eos = eos_id if config.train.mask_documents else None
         self.micro_batch_size = config.train.accumulation(world.size)[1]
-        sizes = (shape.layers, shape.hidden_size, shape.neurons, shape.activation)
-        self.planner = world.together(lambda: Planner(config.kernels.backend, world.device, self.dtype, *sizes))
-        self.l1 = L1Controller(config.sparsity, config.train.steps)
+        sizes = (shape.hidden_size, shape.neurons, setup.max_density)
+        layer = Layer(setup.kernels, config.kernels.backend == "auto", world.device, self.dtype, *sizes)
+        self.planner = Planner(layer, shape.layers)
+        self.l1 = L1Controller(config.sparsity, first_steps or config.train.steps)
         self.model = parallel.place_model(shape, config, world, self.dtype)
-        self.wrapped = parallel.wrap_model(self.model, config, world, self.dtype)
-        self.optimizer = make_optimizer(self.model, config.train, steps_done)
+        self.wrapped = parallel.wrap_model(self.model, config, world, self.dtype, setup.compiled)
+        self.optimizer = Optimizer(self.model, config.train, self.dtype, updates)
 
     def accumulate_gradients(self, tokens: Tensor, l1: float) -> Outcome:
         """Leaves the global batch's clipped gradients on the model. `tokens` is this rank's [rows, seq_len + 1]."""
@@ -109,13 +116,11 @@ class Learner:
         )
 
     def update(self, outcome: Outcome, step: int, lr: float) -> None:
-        """Changes the weights, unless the step diverged, and plans the next step's kernels and coefficient."""
-        if not math.isfinite(outcome.ce + outcome.grad_norm + sum(outcome.l1_norms)):
-            raise RunError(
-                f"Step {step} is not finite (loss {outcome.ce:.4g}, gradient norm {outcome.grad_norm:.4g}), so the "
-                f"run stopped before the update. Start a new run with a lower train.lr or sparsity.l1."
-            )
-        update_weights(self.optimizer, lr)
+        """Changes the weights, and plans the next step's kernels and coefficient; or, if not finite, does neither."""
+        if not outcome.is_finite:
+            parallel.clear_gradients(self.wrapped)
+            return
+        self.optimizer.step(lr)
         parallel.clear_gradients(self.wrapped)
         self.planner.observe(outcome.nonzeros, outcome.backup_shares)
         self.l1.observe(step, fmean(outcome.nonzeros) / self.model.config.neurons)
@@ -123,7 +128,7 @@ class Learner:
     def revive_dead_neurons(self, outcome: Outcome, step: int) -> None:
         strength, seed = self.config.sparsity.reinit, self.config.train.seed
         for layer, dead in enumerate(outcome.dead):
-            if strength and dead:
+            if strength and dead and outcome.is_finite:
                 weight = f"blocks.{layer}.mlp.{'gate' if self.model.config.gated else 'up'}"
                 rows, first = parallel.local_rows(self.model.get_parameter(weight))
                 revive(rows, first, outcome.fired[layer], strength, seed=seed, step=step, layer=layer)

@@ -2,14 +2,18 @@
 
 import math
 import time
+from typing import NoReturn
 
-from sparse_llm.data.errors import DataError
+from torch import Tensor
+
+from sparse_llm.data.errors import DataError, Outage
 from sparse_llm.data.stream.loader import Batch, Loader
 from sparse_llm.training.checkpoints import Checkpoints
-from sparse_llm.training.errors import RunError, Stopped
+from sparse_llm.training.divergence import MOST_IN_A_ROW, divergence
+from sparse_llm.training.errors import DataOutage, RunError, Stopped
 from sparse_llm.training.logs.log import Log
 from sparse_llm.training.logs.metrics import Row, step_row
-from sparse_llm.training.optimizer import learning_rate, training_tensors
+from sparse_llm.training.optimizer import learning_rate
 from sparse_llm.training.signals import StopRequest
 from sparse_llm.training.start import RunState
 
@@ -30,16 +34,28 @@ class Loop:
                 lr, l1 = learning_rate(train, step), learner.l1.coefficient(step)
                 batch, data_row = self._next_batch_or_stop(batches)
                 outcome = learner.accumulate_gradients(batch.tokens, l1)
+                updating = time.perf_counter()
                 learner.update(outcome, step, lr)
+                updated = time.perf_counter()
                 learner.revive_dead_neurons(outcome, step)
                 state.step, state.position = step, batch.state
-                row = step_row(learner, step, outcome, lr=lr, l1=l1, seconds=time.perf_counter() - started) | data_row
+                state.skipped_in_a_row = 0 if outcome.is_finite else state.skipped_in_a_row + 1
+                state.skipped += not outcome.is_finite
+                seconds = (time.perf_counter() - started, updated - updating)
+                row = step_row(learner, step, outcome, lr=lr, l1=l1, skipped=state.skipped, seconds=seconds) | data_row
                 if self._due(train.validate_every):
                     row["val/ce"], row["val/nonzeros"] = learner.validate(validation)
                 self.log.write(row)
-                if self._due(config.checkpoint.every):
+                if state.skipped_in_a_row >= MOST_IN_A_ROW:
+                    self._stop_diverged(validation)
+                if self._due(config.checkpoint.every) or step == self.checkpoints.spared_step:
                     self._save()
         self.checkpoints.wait()
+
+    def _stop_diverged(self, validation: Tensor) -> NoReturn:
+        self.checkpoints.wait()
+        weights_are_good = math.isfinite(self.state.learner.validate(validation)[0])
+        raise divergence(self.state, self.checkpoints.run, weights_are_good)
 
     def _open_batches(self) -> Loader:
         train, world = self.config.train, self.world
@@ -64,7 +80,7 @@ class Loop:
         try:
             batch = None if self.stop.signal else next(batches, None)
         except DataError as error:
-            cause = str(error)
+            cause = (str(error), isinstance(error, Outage))
         progress = (batch.epoch, batch.empty_documents) if batch else (0.0, 0)
         cannot_write = self.log.failed() or self.checkpoints.failed()
         reports = self.world.gather((cause, self.stop.signal, cannot_write, *progress))
@@ -75,7 +91,10 @@ class Loop:
         self.checkpoints.wait()  # one of these two raises a failure to write
         if any(signals):
             raise Stopped(max(signals), self.state.step)
-        raise RunError(f"{next(filter(None, causes))} The same command goes on after step {self.state.step}.")
+        message, is_outage = next(filter(None, causes))
+        raise (DataOutage if is_outage else RunError)(
+            f"{message} The same command goes on after step {self.state.step}."
+        )
 
     def _due(self, every: int) -> bool:
         return self.state.step == self.config.train.steps or (every > 0 and self.state.step % every == 0)
@@ -84,6 +103,5 @@ class Loop:
         state = self.state
         self.log.sync()  # a checkpoint must never be ahead of the metrics
         if state.step > self._saved_step:
-            tensors = training_tensors(state.learner.model, state.learner.optimizer)
-            self.checkpoints.save(state.step, tensors, state.to_json())
+            self.checkpoints.save(state.step, state.learner.optimizer.tensors(), state.to_json())
             self._saved_step = state.step

@@ -4,6 +4,8 @@ import contextlib
 import gc
 import re
 import sys
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -35,7 +37,8 @@ def train(config: Config) -> None:
     folder = RunFolder(config.folder)
     held = contextlib.ExitStack()
     try:
-        run_id = world.on_first(lambda: claim(folder, config, held))
+        run_id, claimed = world.on_first(partial(claim, folder, config, held))
+        config = replace(config, sparsity=claimed.sparsity)
         if world.on_first(folder.model.exists):
             world.say(f"{folder.path} has already finished. To train anew, set another run.dir.")
         else:
@@ -71,7 +74,8 @@ def _release_memory(world: World) -> None:
 
 
 def _train(config: Config, folder: RunFolder, run_id: str, world: World) -> None:
-    with contextlib.closing(Checkpoints(folder, config.checkpoint.keep, world)) as checkpoints:
+    spared = config.train.stable_steps if config.train.schedule == "wsd" else None
+    with contextlib.closing(Checkpoints(folder, config.checkpoint.keep, world, spared)) as checkpoints:
         checkpoint = checkpoints.newest_whole()
         state = resume(config, folder, world, checkpoint) if checkpoint else begin(config, folder, world)
         world.say(summary.opening(state.learner, folder))

@@ -16,10 +16,12 @@ from sparse_llm.storage.checkpoint_format import load_tensors, read_state
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.config import Config
 from sparse_llm.training.errors import RunError
+from sparse_llm.training.extend import first_steps
 from sparse_llm.training.init_from import Origin, find_origin
 from sparse_llm.training.learner import Learner
-from sparse_llm.training.optimizer import training_tensors
+from sparse_llm.training.memory import check_memory
 from sparse_llm.training.parallel import fill_weights
+from sparse_llm.training.setup import Setup, agree, read_setup
 from sparse_llm.training.world import World
 
 
@@ -33,6 +35,8 @@ class RunState:
     context: int  # of the export: `train.seq_len`, or the longer one that came with `train.init_from`
     step: int = 0
     position: dict[str, Any] | None = None  # in the data
+    skipped: int = 0  # steps that were not finite
+    skipped_in_a_row: int = 0
 
     def to_json(self) -> dict[str, Any]:
         """The checkpoint's state.json. All ranks call it."""
@@ -43,6 +47,7 @@ class RunState:
             "tokenizer": self.tokenizer,
             "context": self.context,
             "data": {key: value for position in positions for key, value in position.items()},
+            "skipped": [self.skipped, self.skipped_in_a_row],
             "kernels": self.learner.planner.state_dict(),
             "controller": self.learner.l1.state_dict(),
         }
@@ -51,8 +56,10 @@ class RunState:
 def resume(config: Config, folder: RunFolder, world: World, checkpoint: Path) -> RunState:
     saved = world.together(lambda: read_state(checkpoint))
     corpus = _open_data(config, saved["tokenizer"], folder, world)
-    learner = Learner(config, ModelConfig(**saved["model"]), world, corpus.eos_id, steps_done=saved["step"])
-    world.together(lambda: load_tensors(checkpoint, training_tensors(learner.model, learner.optimizer)))
+    skipped, in_a_row = saved.get("skipped", (0, 0))
+    before = world.on_first(lambda: read_setup(folder))
+    learner = _learner(config, ModelConfig(**saved["model"]), folder, world, corpus, before, saved["step"] - skipped)
+    world.together(lambda: load_tensors(checkpoint, learner.optimizer.tensors()))
     learner.planner.load_state_dict(saved["kernels"])
     learner.l1.load_state_dict(saved["controller"])
     world.say(f"Resuming from {checkpoint}")
@@ -63,12 +70,15 @@ def resume(config: Config, folder: RunFolder, world: World, checkpoint: Path) ->
             "active neurons from here on."
         )
     context = saved.get("context", config.train.seq_len)
-    return RunState(learner, corpus, saved["tokenizer"], context, saved["step"], saved["data"])
+    return RunState(learner, corpus, saved["tokenizer"], context, saved["step"], saved["data"], skipped, in_a_row)
 
 
 def begin(config: Config, folder: RunFolder, world: World) -> RunState:
     origin = world.on_first(lambda: _checked_origin(config))
     tokenizer = config.data.tokenizer or (str(origin.tokenizer) if origin else None)
+    position = None
+    if origin and config.train.continue_data:
+        tokenizer, position = world.on_first(lambda: origin.hand_over_data(config, folder))
     corpus = _open_data(config, tokenizer, folder, world)
     vocab_size = config.model.vocab_size or (origin.shape.vocab_size if origin else None) or corpus.vocab_size
     if corpus.vocab_size > vocab_size:
@@ -76,7 +86,7 @@ def begin(config: Config, folder: RunFolder, world: World) -> RunState:
             f"The tokenizer has ids up to {corpus.vocab_size - 1}, beyond model.vocab_size={vocab_size}; "
             f"use model.vocab_size=null to follow the tokenizer, or another data.tokenizer."
         )
-    learner = Learner(config, replace(config.model, vocab_size=vocab_size), world, corpus.eos_id)
+    learner = _learner(config, replace(config.model, vocab_size=vocab_size), folder, world, corpus)
     if origin is None:
         fill_weights(learner.model, learner.model.initial_weights(config.train.seed))
     else:
@@ -86,7 +96,30 @@ def begin(config: Config, folder: RunFolder, world: World) -> RunState:
         world.say(
             f"Starting from {origin.found.weights}" + (f", with {now} in place of its {was}" if was != now else "")
         )
-    return RunState(learner, corpus, tokenizer, max(config.train.seq_len, origin.context if origin else 0))
+    return RunState(learner, corpus, tokenizer, max(config.train.seq_len, origin.context if origin else 0), 0, position)
+
+
+def _learner(
+    config: Config,
+    shape: ModelConfig,
+    folder: RunFolder,
+    world: World,
+    corpus: Corpus,
+    before: Setup | None = None,
+    updates: int = 0,
+) -> Learner:
+    setup = agree(config, world, before)
+    check_memory(config, shape, setup, world)
+    world.on_first(lambda: setup.save(folder))
+    return Learner(
+        config,
+        shape,
+        world,
+        setup,
+        corpus.eos_id,
+        updates,
+        world.on_first(lambda: first_steps(folder, config.train.steps)),
+    )
 
 
 def _checked_origin(config: Config) -> Origin | None:

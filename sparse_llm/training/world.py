@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from sparse_llm.data.errors import DataError
+from sparse_llm.data.errors import DataError, Outage
 from sparse_llm.model.config import ModelError
 from sparse_llm.ops import KernelError
 from sparse_llm.ops.native.hardware import keep_freed_memory
-from sparse_llm.training.errors import RunError
+from sparse_llm.training.errors import DataOutage, RunError
 
 T = TypeVar("T")
 
@@ -41,15 +41,16 @@ class World:
     def together(self, work: Callable[[], T], group: dist.ProcessGroup | None = None) -> T:
         """Runs `work` on every rank. If it fails on one, all raise with the cause, and none is left waiting."""
         result: Any = None
-        cause = None
+        cause, is_outage = None, False
         try:
             result = work()
         except (RunError, DataError, ModelError, KernelError, OSError) as error:
-            cause = _describe(error)
-        causes = self.gather(cause, group)
+            cause, is_outage = _describe(error), isinstance(error, Outage)
+        causes, outages = zip(*self.gather((cause, is_outage), group), strict=True)
         for rank, cause in enumerate(causes):
             if cause is not None:
-                raise RunError(cause if all(causes) or rank == 0 else f"On rank {rank}: {cause}")
+                kind = DataOutage if outages[rank] else RunError
+                raise kind(cause if all(causes) or rank == 0 else f"On rank {rank}: {cause}")
         return result
 
     def on_first(self, work: Callable[[], T], group: dist.ProcessGroup | None = None) -> T:
@@ -77,9 +78,29 @@ def join(device_type: str, timeout_minutes: float) -> World:
     if not dist.is_initialized():
         on_gpu = device.type == "cuda"
         timeout = timedelta(minutes=timeout_minutes)
-        dist.init_process_group("nccl" if on_gpu else "gloo", timeout=timeout, device_id=device if on_gpu else None)
+        store, rank, size = next(dist.rendezvous("env://", timeout=timeout))
+        _require_alike(dist.PrefixStore("devices", store), rank, size, device)
+        dist.init_process_group(
+            "nccl" if on_gpu else "gloo",
+            store=dist.PrefixStore("default_pg", store),
+            rank=rank,
+            world_size=size,
+            timeout=timeout,
+            device_id=device if on_gpu else None,
+        )
     host, checkpoint = (dist.new_group(backend="gloo", timeout=_HOST_TIMEOUT) for _ in range(2))
     return World(dist.get_rank(), dist.get_world_size(), device, host, checkpoint)
+
+
+def _require_alike(store: dist.Store, rank: int, size: int, device: torch.device) -> None:
+    """A node that sees no GPU would wait in gloo for ranks that wait in NCCL."""
+    store.set(str(rank), device.type)
+    kinds = [kind.decode() for kind in store.multi_get([str(other) for other in range(size)])]
+    if len(set(kinds)) > 1:
+        store.set(f"read by {rank}", "")
+        if rank == 0:  # which may hold the store
+            store.wait([f"read by {other}" for other in range(size)])
+        raise RunError(f"Rank {kinds.index('cpu')} sees no GPU, and others do; repair its node, or leave it out.")
 
 
 def leave() -> None:

@@ -65,6 +65,8 @@ def test_the_papers_recipes(recipe, steps, gated, non_gated):
         ("sparsity.target=0.01 sparsity.l1=0", "zero throughout"),
         ("sparsity.target=0.01 model.activation=silu", "use model.activation=relu"),
         ("sparsity.target_steps=10", "without sparsity.target"),
+        ("train.optimizer=sgd", "use one of adamw, muon"),
+        ("train.schedule=cosine train.decay_steps=5", "use train.schedule=wsd"),
         ("eval.limit=0", "eval.limit=0 is out of range"),
         ("model.heads=3", "model.heads=3 does not divide"),
         ("model.heads=0", "model.heads=0 is out of range"),
@@ -100,7 +102,10 @@ def test_numbers_and_paths_arrive_as_meant():
 def test_the_default_folder_follows_what_the_run_computes():
     folder = compose().folder
     assert re.fullmatch(r"runs/quickstart-[0-9a-f]{8}", folder)
-    assert compose("parallel=fsdp", "train.micro_batch_size=1", "data.retries=1", "train.lr=0.003").folder == folder
+    assert (
+        compose("parallel=fsdp", "train.micro_batch_size=1", "data.retries=1", f"train.lr={compose().train.lr}").folder
+        == folder
+    )
     assert compose("sparsity.l1=0").folder != folder
 
 

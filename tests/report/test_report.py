@@ -13,6 +13,7 @@ import pytest
 from PIL import Image
 
 from sparse_llm.cli.main import main
+from sparse_llm.report.history import read_history
 from sparse_llm.report.runs import read_runs
 from sparse_llm.report.spreadsheets import as_text
 from tests.analysis.folders import HOSTILE, NEURONS, SCRIPT, add_analysis, read_csv, refusal, write_run
@@ -68,7 +69,15 @@ def test_user_text_stays_text_in_the_page_the_csv_and_the_terminal(hostile):
 @pytest.mark.slow
 def test_the_figures_are_files_with_something_drawn(hostile):
     figures = {path.stem: Image.open(path) for path in (hostile / "report" / "figures").iterdir()}
-    assert {"training-loss", "nonzeros", "dead-neurons", "frontier", "l1-loss", "l1-training-speed"} <= figures.keys()
+    assert {
+        "training-loss",
+        "loss-by-time",
+        "nonzeros",
+        "dead-neurons",
+        "frontier",
+        "l1-loss",
+        "l1-training-speed",
+    } <= figures.keys()
     assert {name.rpartition("-")[2] for name in figures} >= {"layers", "speedup", "tokens", "positions"}
     for image in figures.values():
         assert image.convert("RGB").convert("HSV").getextrema()[1][1] > 200  # only the data is in strong colour
@@ -159,3 +168,12 @@ def test_a_real_run_is_analyzed_once_and_agrees_with_its_trainer(tmp_path, capsy
     assert len(read_csv(run / "report" / "layers.csv")) == 2
 
     assert not read_runs([run])[0].wants_analysis
+
+
+def test_time_is_the_sum_of_the_steps_own_times():
+    rows = [
+        {"step": step, "tokens": 600 * step, "perf/tokens_per_second": speed}
+        for step, speed in ((1, 10), (2, 5), (3, 20))
+    ]
+    history = read_history(json.dumps(row).encode() for row in rows)
+    assert history.minutes_at(history.steps).tolist() == [1, 3, 3.5]

@@ -28,6 +28,7 @@ TINY = [
     *("train.steps=20", "train.seq_len=16", "train.batch_size=8", "train.lr=1e-2", "train.warmup_steps=2"),
     *("train.validation_tokens=176", "train.validate_every=7", "checkpoint.every=5", "eval.tasks=[]"),
     *("model.init_std=0.1", "sparsity.l1=3e-4", "sparsity.warmup_steps=4", "sparsity.reinit=0.1"),
+    *("train.optimizer=adamw", "train.schedule=cosine"),
 ]
 
 _WARM = multiprocessing.get_context("forkserver")

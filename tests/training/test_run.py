@@ -66,7 +66,7 @@ def test_a_mistake_before_the_first_step_can_be_corrected_in_place(tiny, tmp_pat
 @pytest.mark.slow
 def test_a_diverged_run_stops_with_its_checkpoints(tiny, tmp_path, capsys):
     assert "is not finite" in refusal(capsys, *tiny, "train.lr=1e30", "checkpoint.every=1", f"run.dir={tmp_path}")
-    assert (tmp_path / "checkpoints" / f"step-{len(metrics(tmp_path))}").is_dir()
+    assert (tmp_path / "checkpoints" / f"step-{len(metrics(tmp_path)) - 3}").is_dir()  # before the three bad steps
     assert not (tmp_path / "model").exists()
 
 

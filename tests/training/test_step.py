@@ -9,11 +9,11 @@ import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from sparse_llm.storage.huggingface import stock_name, write_model
-from sparse_llm.training.errors import RunError
 from sparse_llm.training.learner import Learner
 from sparse_llm.training.logs import metrics
 from sparse_llm.training.optimizer import learning_rate
 from sparse_llm.training.parallel import fill_weights
+from sparse_llm.training.setup import agree
 from sparse_llm.training.world import World
 from tests.model.test_transformer import random_tokens, relative_error
 from tests.training.runs import TINY, compose
@@ -24,7 +24,8 @@ L1 = 1e-3
 
 def learner(*overrides):
     config = compose(*TINY, "train.clip_norm=1e9", *overrides)
-    made = Learner(config, replace(config.model, vocab_size=50), World(0, 1, torch.device("cpu")), eos_id=0)
+    world = World(0, 1, torch.device("cpu"))
+    made = Learner(config, replace(config.model, vocab_size=50), world, agree(config, world), eos_id=0)
     fill_weights(made.model, made.model.initial_weights(0))
     return made
 
@@ -37,7 +38,7 @@ def exact_step(model, folder):
     """The stock model with its gradients, the cross-entropy, and each layer's `h`."""
     from transformers import AutoModelForCausalLM
 
-    write_model(folder, model.config, model.state_dict(), seq_len=16, eos_id=0)
+    write_model(folder, model.config, model.state_dict(), context=16, eos_id=0)
     stock, hidden = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float64), []
     for layer in stock.model.layers:
         layer.mlp.down_proj.register_forward_pre_hook(lambda _, inputs: hidden.append(inputs[0].flatten(0, 1)))
@@ -93,8 +94,10 @@ def test_a_loss_that_is_not_finite_changes_no_weight(backend):
     ours = learner(f"kernels.backend={backend}")
     ours.model.blocks[1].mlp.gate.data[3, 5] = math.nan
     before = {name: weight.clone() for name, weight in ours.model.state_dict().items()}
-    with pytest.raises(RunError, match="Step 7 is not finite"):
-        ours.update(ours.accumulate_gradients(TOKENS, L1), step=7, lr=0.1)
+    outcome = ours.accumulate_gradients(TOKENS, L1)
+    ours.update(outcome, step=7, lr=0.1)
+    ours.revive_dead_neurons(outcome, step=7)
+    assert not outcome.is_finite and not any(gradient is not None for gradient in gradients(ours).values())
     torch.testing.assert_close(ours.model.state_dict(), before, rtol=0, atol=0, equal_nan=True)
 
 
@@ -120,8 +123,9 @@ def test_validation_weighs_a_short_last_batch_by_its_rows():
     assert ours.validate(TOKENS[:7])[0] == pytest.approx(expected.item(), rel=1e-6)
 
 
+@pytest.mark.parametrize("optimizer", ["adamw", "muon"])
 @pytest.mark.parametrize("backend", ["dense", "cpu"])
-def test_a_step_reads_from_the_device_once(monkeypatch, backend):
+def test_a_step_reads_from_the_device_once(monkeypatch, backend, optimizer):
     """On a GPU, each of these would make the host wait."""
     reads, tolist = [], torch.Tensor.tolist
 
@@ -131,7 +135,12 @@ def test_a_step_reads_from_the_device_once(monkeypatch, backend):
                 reads.append(function)
             return function(*args, **(kwargs or {}))
 
-    ours = learner(f"kernels.backend={backend}", "train.micro_batch_size=2", "train.mask_documents=true")
+    ours = learner(
+        f"kernels.backend={backend}",
+        "train.micro_batch_size=2",
+        "train.mask_documents=true",
+        f"train.optimizer={optimizer}",
+    )
     ours.model.blocks[0].mlp.gate.data[0] = 0
     monkeypatch.setattr(torch.Tensor, "tolist", lambda tensor: reads.append("tolist") or tolist(tensor))
     with Reads():

@@ -18,7 +18,7 @@ from huggingface_hub.errors import OfflineModeIsEnabled
 from huggingface_hub.utils import parse_ratelimit_headers
 
 from sparse_llm.data.config import DataConfig
-from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.errors import DataError, Outage, one_line
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -80,7 +80,7 @@ class Network:
             with self._connections:
                 # Once one request has given up, those queued behind it do not each wait out the same outage.
                 if self._failures != failures:
-                    raise DataError("Another request has just failed.")
+                    raise Outage("Another request has just failed.")
                 return work()
 
         return in_background(run)
@@ -157,7 +157,7 @@ class Network:
     def _back_off(self, name: str, error: _Transient, attempt: int) -> None:
         if attempt > self._cfg.retries:
             self._failures += 1
-            raise DataError(
+            raise Outage(
                 f"{name}: {error}, after {attempt} tries; check the network and run the same command again, "
                 "or raise data.retries."
             ) from None

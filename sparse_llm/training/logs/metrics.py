@@ -42,9 +42,12 @@ def _peak_memory(device: torch.device) -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def step_row(learner: Learner, step: int, outcome: Outcome, *, lr: float, l1: float, seconds: float) -> Row:
+def step_row(
+    learner: Learner, step: int, outcome: Outcome, *, lr: float, l1: float, skipped: int, seconds: tuple[float, float]
+) -> Row:
+    """`seconds` are those of the whole step, and of its update."""
     config, shape, world = learner.config, learner.model.config, learner.world
-    speed = config.train.step_tokens / seconds
+    speed = config.train.step_tokens / seconds[0]
     row = {
         "step": step,
         "tokens": step * config.train.step_tokens,
@@ -52,6 +55,7 @@ def step_row(learner: Learner, step: int, outcome: Outcome, *, lr: float, l1: fl
         "loss/l1": l1 * config.sparsity.l1_scale * fmean(outcome.l1_norms),
         "optimizer/lr": lr,
         "optimizer/grad_norm": outcome.grad_norm,
+        "optimizer/skipped_steps": skipped,
         "sparsity/l1": l1,
         "sparsity/l1_norm": fmean(outcome.l1_norms),
         "sparsity/nonzeros": fmean(outcome.nonzeros),
@@ -63,6 +67,8 @@ def step_row(learner: Learner, step: int, outcome: Outcome, *, lr: float, l1: fl
         "perf/tokens_per_second": speed,
         "perf/peak_memory_gib": _peak_memory(world.device) / 2**30,
     }
+    if world.device.type == "cpu":  # on a GPU the host does not wait for the update
+        row["perf/optimizer_share"] = seconds[1] / seconds[0]
     if set_point := learner.l1.set_point(step):
         row["sparsity/set_point"] = set_point
     if peak := peak_flops(world.device, learner.dtype):

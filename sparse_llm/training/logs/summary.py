@@ -1,31 +1,28 @@
 """What a run prints as it starts and as it ends."""
 
-import json
 import shlex
 import sys
-from collections import deque
 from pathlib import Path
 
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.learner import Learner
+from sparse_llm.training.setup import Setup, read_setup
 
 
 def opening(learner: Learner, folder: RunFolder) -> str:
     config, world, train = learner.config, learner.world, learner.config.train
     ranks = f", {world.size} ranks with {config.parallel}" if world.size > 1 else ""
-    dtype = str(learner.dtype).removeprefix("torch.")
+    setup, dtype = learner.setup, str(learner.dtype).removeprefix("torch.")
+    compiled = ", compiled" if setup.compiled else f", eager since {setup.why_eager}" if setup.why_eager else ""
     return (
         f"Training {learner.model.config.parameters:,} parameters for {train.steps:,} steps of "
         f"{train.step_tokens:,} tokens in {folder.path}\n"
-        f"Device {world.device.type}, {dtype}, kernels {config.kernels.backend}{ranks}"
+        f"Device {world.device.type}, {dtype}, kernels {setup.describe_kernels()}{compiled}{ranks}"
     )
 
 
 def closing(folder: RunFolder) -> str:
-    lines = []
-    if folder.metrics.exists():
-        with folder.metrics.open() as file:
-            lines = [line for row in deque(file, maxlen=1) for line in _results(json.loads(row))]
+    lines = _results(row, read_setup(folder)) if (row := folder.last_metrics()) else []
     return "\n".join(
         [
             *lines,
@@ -33,13 +30,13 @@ def closing(folder: RunFolder) -> str:
             f"  metrics      {folder.metrics}",
             f"  checkpoints  {folder.checkpoints}",
             "Next:",
-            f"  {shlex.join([*_program(), 'generate', str(folder.path)])}",
-            f"  {shlex.join([*_program(), 'report', str(folder.path)])}",
+            f"  {shlex.join([*program(), 'generate', str(folder.path)])}",
+            f"  {shlex.join([*program(), 'report', str(folder.path)])}",
         ]
     )
 
 
-def _program() -> list[str]:
+def program() -> list[str]:
     """scripts/quickstart.sh activates its environment only for itself, so the bare name may not be found."""
     script = Path(sys.executable).with_name("sparse-llm")
     if not script.exists():
@@ -47,15 +44,19 @@ def _program() -> list[str]:
     return [str(script.relative_to(Path.cwd()) if script.parent.parent.is_relative_to(Path.cwd()) else script)]
 
 
-def _results(row: dict[str, float]) -> list[str]:
+def _results(row: dict[str, float], setup: Setup | None) -> list[str]:
     layers = sum(key.startswith("layer_nonzeros/") for key in row)
-    validation = "not finite" if row.get("val/ce") is None else f"{row['val/ce']:.3f}"
+    training, validation = (
+        "not finite" if row.get(key) is None else f"{row[key]:.3f}" for key in ("loss/ce", "val/ce")
+    )
+    skipped = f", of which {count:,} skipped as not finite" if (count := row.get("optimizer/skipped_steps")) else ""
     empty = f", {row['data/empty_documents']:,} empty documents skipped" if row["data/empty_documents"] else ""
+    why = f": {setup.describe_kernels()}" if setup else ""
     return [
-        f"Finished {row['step']:,} steps.",
-        f"  loss         {row['loss/ce']:.3f} in training, {validation} in validation",
+        f"Finished {row['step']:,} steps{skipped}.",
+        f"  loss         {training} in training, {validation} in validation",
         f"  neurons      {row['sparsity/active_fraction']:.1%} active ({row['sparsity/nonzeros']:.1f} a token), "
         f"{row['sparsity/dead_fraction']:.1%} dead",
-        f"  kernels      {row['kernels/sparse_layers']} of {layers} layers ran sparse in the last step",
+        f"  kernels      {row['kernels/sparse_layers']} of {layers} layers ran sparse in the last step{why}",
         f"  data         {row['tokens']:,} tokens, {row['data/epoch']:.2f} passes{empty}",
     ]

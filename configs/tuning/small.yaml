@@ -1,0 +1,11 @@
+# @package _global_
+# From docs/study.md.
+sparsity:
+  l1: 4e-4
+
+train:
+  optimizer: muon
+  schedule: wsd
+  decay_steps: ${decay_share:0.6}
+  lr: 8e-3
+  warmup_steps: 50
