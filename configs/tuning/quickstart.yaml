@@ -1,10 +1,11 @@
 # @package _global_
 # From docs/study.md.
 sparsity:
-  l1: 1e-3
+  l1: 6e-4
 
 train:
   optimizer: muon
   schedule: wsd
-  lr: 4e-3
+  decay_steps: ${decay_share:0.6}
+  lr: 8e-3
   warmup_steps: 50
