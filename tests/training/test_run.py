@@ -202,8 +202,11 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(monkeypatch, termin
     screen = type("Screen", (io.StringIO,), {"isatty": lambda _: terminal})()
     monkeypatch.setattr(sys, "stdout", screen)
     progress = Progress(steps_done=4, steps=9)
-    progress.write({"step": 5, "loss/ce": 3.25, "sparsity/active_fraction": 0.012, "perf/tokens_per_second": 4321})
+    row = {"loss/ce": 3.25, "sparsity/active_fraction": 0.012, "perf/tokens_per_second": 4321}
+    progress.write(row | {"step": 5, "optimizer/grad_norm": 1.0})
+    progress.write(row | {"step": 6, "optimizer/grad_norm": float("inf")})
     progress.close()
+    assert "Step 5" not in screen.getvalue() and "Step 6 is not finite" in screen.getvalue()
     assert all(part in screen.getvalue() for part in ("5/9", "loss 3.250", "active 1.2%", "4,321 tokens/s", "left"))
     assert ("\r" in screen.getvalue()) == terminal
 
