@@ -58,6 +58,7 @@ def write_run(
             left = steps / step
             row = {
                 "step": step,
+                "tokens": 1000 * step,
                 "loss/ce": loss + left / steps,
                 "sparsity/l1": coefficient / left if coefficient else settings["sparsity"]["l1"],
                 "sparsity/nonzeros": nonzeros + left,
