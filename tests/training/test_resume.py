@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 import shutil
 import signal
 import threading
@@ -56,7 +57,7 @@ def test_twenty_kills_change_no_bit(tiny, tmp_path):
         ended = launch(*command, f"run.dir={broken}", prepare=partial(die_at_random, life))
         assert ended.codes == [-signal.SIGKILL], ended.outputs[0]
         during_a_save += (broken / "checkpoints" / ".partial").exists()
-        starts.add(ended.outputs[0].splitlines()[0])
+        starts.update(re.findall(r"step-\d+", ended.outputs[0])[:1])
     assert during_a_save >= 5
     assert len(starts) >= 10
     launch(*command, f"run.dir={broken}").check()
