@@ -54,7 +54,9 @@ class Loop:
 
     def _stop_diverged(self, validation: Tensor) -> NoReturn:
         self.checkpoints.wait()
-        weights_are_good = math.isfinite(self.state.learner.validate(validation)[0])
+        # Huge weights can give a finite loss, since the norms then output zeros, but not one better than chance.
+        chance = math.log(self.state.corpus.vocab_size)
+        weights_are_good = self.state.learner.validate(validation)[0] < 0.99 * chance
         raise divergence(self.state, self.checkpoints.run, weights_are_good)
 
     def _open_batches(self) -> Loader:

@@ -22,8 +22,9 @@ def stock_lm_eval(model, data_dir, limit, scratch):
     """Its results and samples. The model must be on disk or in the hub's cache."""
     for task in PAPER_TASKS:
         split = "test" if task.startswith(("arc", "openbook")) else "validation"
+        stock = catalog.stock_index(task)[task].yaml_path
         local = {
-            **{"include": str(catalog.task_file(task)), "task": task, "dataset_path": "parquet", "dataset_name": None},
+            **{"include": str(stock), "task": task, "dataset_path": "parquet", "dataset_name": None},
             **{"training_split": None, "validation_split": None, "test_split": None, f"{split}_split": split},
             "dataset_kwargs": {"data_files": {split: str(data_dir / f"{task}.parquet")}},
         }

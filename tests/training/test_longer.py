@@ -21,13 +21,14 @@ from tests.training.runs import (
     write_documents,
 )
 
-WSD = ("train.optimizer=muon", "train.schedule=wsd", "checkpoint.keep=1", "sparsity.target=0.1")
+SCHEDULE = ("train.schedule=wsd", "train.decay_steps=null")  # the default decay, not the recipe's
+WSD = ("train.optimizer=muon", *SCHEDULE, "checkpoint.keep=1", "sparsity.target=0.1")
 FOLLOWING = "sparsity.warmup_steps=${train.steps}"
 
 
 def test_the_rate_rises_stays_and_falls():
     def rates(*overrides):
-        train = compose("train.schedule=wsd", "train.steps=10", "train.warmup_steps=2", "train.lr=8", *overrides).train
+        train = compose(*SCHEDULE, "train.steps=10", "train.warmup_steps=2", "train.lr=8", *overrides).train
         return [learning_rate(train, step) for step in range(1, 11)]
 
     assert rates() == [4, 8, 8, 8, 8, 8, 8, 8, 8, 4]

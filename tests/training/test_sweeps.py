@@ -35,7 +35,8 @@ def test_failures_do_not_end_a_sweep_and_leave_no_trace_in_later_jobs(tiny, refe
     command = ["--multirun", *tiny, "train.lr=1e30,fast,-1,1e-2", f"run.dir={tmp_path}"]
     ended = launch(*command)
     assert ended.codes == [1]
-    for words in ("Job 1 failed. Step", 'Job 2 failed. train.lr="fast"', "Job 3 failed. train.lr=-1", "The sweep has"):
+    causes = ("Job 1 failed. The loss or its gradient", 'Job 2 failed. train.lr="fast"', "Job 3 failed. train.lr=-1")
+    for words in (*causes, "The sweep has"):
         assert words in ended.outputs[0]
     assert "Traceback" not in ended.outputs[0]
     assert_identical(runs_by(tmp_path, "train", "lr")[1e-2], reference)
