@@ -1,4 +1,4 @@
-"""Tokens a second of a whole `recipe=small` run, beside transformers' Trainer on the same model and batches.
+"""Tokens a second of a whole `recipe=small_adamw` run, beside transformers' Trainer on the same model and batches.
 
 usage: python scripts/bench_trainer.py [OVERRIDE ...]
 
@@ -83,7 +83,8 @@ def main() -> None:
         return
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        overrides = ["recipe=small", "wandb.mode=disabled", "eval.tasks=[]", f"run.dir={folder / 'run'}", *sys.argv[1:]]
+        overrides = ["recipe=small_adamw", "wandb.mode=disabled", "eval.tasks=[]", f"run.dir={folder / 'run'}"]
+        overrides += sys.argv[1:]
         run = Path([override for override in overrides if override.startswith("run.dir=")][-1].partition("=")[2])
         before = stock_turn(overrides, folder)
         subprocess.run([sys.executable, "-m", "sparse_llm", "train", *overrides], check=True)
