@@ -17,7 +17,7 @@ sparse() { sweep recipe=small "$@"; }
 swiglu() { sweep recipe=small sparsity.l1=0 model.activation=silu "$@"; }
 adamw() { sweep recipe=small_adamw "$@"; }
 
-sparse train.seed=0,1,2
+sparse sparsity.l1=3.5e-4,4e-4 train.seed=0,1,2
 swiglu train.lr=5e-3 train.seed=0,1,2
 
 sparse sparsity.l1=1e-3
@@ -26,7 +26,7 @@ sparse sparsity.l1=5.5e-4 train.lr=5.5e-3
 sparse sparsity.l1=3.6e-4 train.decay_steps=540
 sparse sparsity.l1=2.8e-4 sparsity.warmup_steps=300
 sparse sparsity.l1=8e-4 sparsity.warmup_start=200 sparsity.warmup_steps=400
-sparse sparsity.reinit=0.1
+sparse sparsity.l1=4e-4 sparsity.reinit=0.1
 swiglu train.lr=3.5e-3,6.5e-3,8e-3
 swiglu train.lr=4e-3 train.decay_steps=120
 swiglu train.lr=5e-3 train.decay_steps=240,540

@@ -1,7 +1,7 @@
 # @package _global_
 # From docs/study.md.
 sparsity:
-  l1: 4e-4
+  l1: 3.5e-4
 
 train:
   optimizer: muon
