@@ -84,8 +84,8 @@ class Checkpoints:
         self._scratch.rename(self.run.checkpoint(step))
         sync(self.root)
         # After a skipped step these weights may be the cause, and must not push the last good ones out.
-        thins = self.keep and not state.get("skipped", (0, 0))[1]
-        for folder in self.run.saved_checkpoints()[: -(self.keep or 0)] if thins else []:
+        _, skipped_in_a_row = state.get("skipped", (0, 0))
+        for folder in self.run.saved_checkpoints()[: -self.keep] if self.keep and not skipped_in_a_row else []:
             if self.run.step_of(folder) == self.spared_step:
                 continue
             folder.rename(self._scratch)  # so that a kill leaves no half-deleted checkpoint under a good name
