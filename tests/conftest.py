@@ -1,3 +1,4 @@
+import csv
 import os
 from pathlib import Path
 
@@ -7,6 +8,14 @@ import pytest
 os.environ["WANDB_MODE"] = "disabled"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def _own_csv_limit():
+    """The limit is the process's, and reading a CSV file sets it."""
+    limit = csv.field_size_limit()
+    yield
+    csv.field_size_limit(limit)
 
 
 @pytest.fixture(scope="session")
