@@ -15,6 +15,8 @@ sparsity:
   reinit: 0  # the paper's ablation uses 0.1
   target: null  # a share of active neurons, which a controller reaches by scaling l1
   target_steps: null  # steps after warmup_start that it takes; null is 70% of those
+  fit_tokens: 0  # with train.init_from: first fit each MLP to the source's on this many tokens
+  fit_passes: 4
 
 train:
   steps: 10000

@@ -39,7 +39,7 @@ def stock_rate(overrides: list[str], folder: Path, compiled: bool) -> float:
     with corpus.batches(seed=0, batch_size=train.batch_size, seq_len=train.seq_len, rank=0, world_size=1) as batches:
         rows = [row[:-1] for _ in range(WARM_STEPS + TURN_STEPS) for row in next(batches).tokens]
     shape = replace(config.model, vocab_size=config.model.vocab_size or corpus.vocab_size)
-    fields = stock_config(shape, train.seq_len, corpus.eos_id)
+    fields = stock_config(shape, train.seq_len)
     fields["use_cache"] = False
     ends: list[float] = []
 

@@ -10,7 +10,9 @@ subset: null
 split: train
 revision: main
 
-text_column: text
+mix: null  # several sources, by shares of tokens: [{files: a/, weight: 3}, {repo: o/n, weight: 1}]
+
+text_column: text  # or a column of chats; without a `text`, one called `messages` serves
 format: null  # null goes by the file's name
 encoding: null  # of files that are not Unicode, such as cp1252
 text_unit: file  # one document of a text file: file, paragraph or line

@@ -21,7 +21,7 @@ def pack(documents: Iterable[str], tokenizer: Any, limit: int) -> list[int]:
         encoded = tokenizer.encode(start, verbose=False)
         if len(start) < len(document) and len(encoded) < wanted + 64:
             encoded = tokenizer.encode(document, verbose=False)
-        ids += encoded
+        ids += encoded[1:] if encoded[:2] == [tokenizer.bos_token_id] * 2 else encoded  # a chat template wrote one too
         if tokenizer.eos_token_id is not None:
             ids.append(tokenizer.eos_token_id)
         if len(ids) >= limit:

@@ -67,7 +67,7 @@ def synthetic_model(config: ModelConfig, density: float, seq_len: int, device: t
 
     torch.manual_seed(0)
     with device:
-        model = AutoModelForCausalLM.from_config(AutoConfig.for_model(**stock_config(config, seq_len, eos_id=0))).eval()
+        model = AutoModelForCausalLM.from_config(AutoConfig.for_model(**stock_config(config, seq_len))).eval()
     # Feature 0 of the residual stream is left as the embedding set it, and acts as the token's threshold.
     embedding = model.model.embed_tokens.weight.normal_()
     embedding[:, 0] = 4 * torch.empty_like(embedding[:, 0]).log_normal_(0, 0.07)

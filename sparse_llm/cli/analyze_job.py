@@ -77,14 +77,13 @@ def _analyze(arguments: argparse.Namespace) -> Analysis:
 
 
 def _read_text(arguments: argparse.Namespace, found: Location, limit: int) -> tuple[object, list[int]]:
-
+    tokenizer = load_tokenizer(arguments.model)
     if arguments.text:
-        documents = read_documents(arguments.text, arguments.text_column)
+        documents = read_documents(arguments.text, arguments.text_column, tokenizer)
     elif found.run and found.run.data.exists():
         documents = held_out_documents(found.run.data)
     else:
         raise AnalysisError(f"{arguments.model} has no held-out text of its own; name some with --text FILES.")
-    tokenizer = load_tokenizer(arguments.model)
     if not (ids := pack(documents, tokenizer, limit)):
         raise AnalysisError("The files hold no text; name others with --text FILES.")
     return tokenizer, ids

@@ -166,7 +166,8 @@ def _trained(arguments: argparse.Namespace, device: "torch.device", dtype: "torc
     from sparse_llm.data.formats.documents import read_documents
     from sparse_llm.loading import load_stock, load_tokenizer
 
-    ids = pack(read_documents(arguments.text), load_tokenizer(arguments.checkpoint), arguments.tokens)
+    tokenizer = load_tokenizer(arguments.checkpoint)
+    ids = pack(read_documents(arguments.text, tokenizer=tokenizer), tokenizer, arguments.tokens)
     if len(ids) < arguments.tokens:
         fail(f"--text has only {len(ids):,} tokens; give more text, or lower --tokens.")
     model = load_stock(arguments.checkpoint, device, dtype)

@@ -13,6 +13,7 @@ from typing import NoReturn, TypeVar
 
 import hydra
 import yaml
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -24,6 +25,7 @@ from omegaconf.errors import OmegaConfBaseException
 import sparse_llm
 from sparse_llm.cli.failure import fail, leave_process_group
 from sparse_llm.cli.typed import ConfigError, all_keys, typed, unknown_key
+from sparse_llm.storage.run_folder import flatten
 
 T = TypeVar("T")
 
@@ -74,6 +76,21 @@ def run_with_hydra(config_name: str, schema: type[T], job: Callable[[T], None], 
 
 def in_sweep() -> bool:
     return HydraConfig.get().mode == RunMode.MULTIRUN
+
+
+def given_keys() -> set[str]:
+    """The keys, as section.name, that this job's command line or a config file of the user's own sets."""
+    job, loader = HydraConfig.get(), GlobalHydra.instance().config_loader()
+    overrides = OverridesParser.create().parse_overrides(list(job.overrides.task))
+    keys = set(flatten({override.key_or_group: override.value() for override in overrides}))
+    if any(override.key_or_group == "model" and isinstance(override.value(), str) for override in overrides):
+        keys |= {"model.layers", "model.hidden_size", "model.heads"}  # a size was chosen by name
+    for entry in loader.compute_defaults_list(job.job.config_name, list(job.overrides.task), RunMode.RUN).defaults:
+        file = loader.repository.load_config(entry.config_path)  # type: ignore[attr-defined]
+        if file and file.path != f"file://{config_folder()}" and not entry.package.startswith("hydra"):
+            content = OmegaConf.to_container(file.config)
+            keys |= set(flatten({entry.package: content} if entry.package else content))  # type: ignore[arg-type]
+    return {".".join(key.split(".")[:2]) for key in keys}
 
 
 def end_job(cause: object) -> NoReturn:

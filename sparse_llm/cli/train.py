@@ -20,8 +20,9 @@ usage: sparse-llm train [KEY=VALUE ...] [--multirun] [--config-dir DIR] [--cfg j
 Pretrain a model with sparse MLP activations. Run the same command again to resume.
 
 common settings (docs/configuration.md has all):
-  recipe=NAME            quickstart (the default), small, 0.5b, 1b, 1.5b or 2b
+  recipe=NAME            quickstart (the default), small, 0.5b, 1b, 1.5b, 2b, or sparsify
   data=NAME              sample, local (with data.files=PATH), fineweb_edu or fineweb_edu_dedup
+  train.init_from=NAME   start from a run, a folder or a hub model, in its shape
   sparsity.l1=2e-5       the L1 coefficient, in the paper's units
   sparsity.target=0.01   steer the coefficient until this share of neurons is active
   train.optimizer=NAME   muon or adamw
@@ -60,12 +61,11 @@ def _job(config: "Config", argv: Sequence[str]) -> None:
     from hydra.core.hydra_config import HydraConfig
 
     from sparse_llm.cli import sweep
-    from sparse_llm.cli.hydra_app import end_job, in_sweep
+    from sparse_llm.cli.hydra_app import end_job, given_keys, in_sweep
     from sparse_llm.cli.old_runs import UNTUNED, old_settings
     from sparse_llm.data.errors import DataError
     from sparse_llm.evaluation.config import EvalError
     from sparse_llm.model.config import ModelError
-    from sparse_llm.training.dry_run import describe_run
     from sparse_llm.training.errors import DataOutage, Diverged, RankFailure, RunError, Stopped
 
     old = old_settings(config, argv)
@@ -84,9 +84,9 @@ def _job(config: "Config", argv: Sequence[str]) -> None:
         if not config.train.dry_run:
             from sparse_llm.training.run import train
 
-            train(config)
+            train(config, given_keys())
         elif int(os.environ.get("RANK", 0)) == 0:
-            print(describe_run(config, ranks))
+            print(_dry_run(config, given_keys(), ranks))
     except Stopped as stopped:
         _tell_launcher("signal")
         leave_process_group()
@@ -101,6 +101,17 @@ def _job(config: "Config", argv: Sequence[str]) -> None:
         if isinstance(error, RankFailure) and ranks > 1:  # the ranks are out of step, so no other job can run
             fail(error)
         end_job(error)
+
+
+def _dry_run(config: "Config", given: set[str], ranks: int) -> str:
+    from sparse_llm.training.dry_run import describe_run
+
+    if config.train.init_from is None:
+        return describe_run(config, ranks)
+    from sparse_llm.training.inherit import inherit  # which loads torch
+
+    config, origin = inherit(config, given, weights=False)
+    return describe_run(config, ranks, origin.shape.vocab_size if origin else None)
 
 
 def _command(argv: Sequence[str], overrides: list[str], changes: dict[str, object]) -> str:

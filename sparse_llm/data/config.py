@@ -1,9 +1,12 @@
 """The `data` group of the config."""
 
 import codecs
+import contextlib
+import math
 import re
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, get_type_hints
 
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.sources.kinds import FORMATS
@@ -11,6 +14,14 @@ from sparse_llm.data.sources.listing import entries, is_url, local_matches
 
 # These never change the tokens, so a run may resume with other values.
 RESUME_FREE_KEYS = ("endpoint", "retries", "backoff", "timeout", "connections", "prefetch")
+
+# What one source of a mixture may set. The first it never takes from the keys around the mixture.
+_OWN_KEYS = ("files", "validation_files", "repo", "subset")
+_SOURCE_KEYS = (
+    *_OWN_KEYS,
+    *("validation_documents", "stream", "split", "revision"),
+    *("text_column", "format", "encoding", "text_unit", "csv_quotes", "section_chars"),
+)
 
 # Far above any book (War and Peace has about 3 million), and low enough to catch a whole corpus read as one document.
 MAX_DOCUMENT_CHARS = 50_000_000
@@ -49,10 +60,37 @@ class DataConfig:
     connections: int = 8
     prefetch: int = 8
 
+    mix: Any = None  # a list of sources, each with a `weight`
+
+    def sources(self) -> list["DataConfig"]:
+        """Each source as if it were the only one."""
+        if self.mix is None:
+            return [self]
+        # A preset's `stream` is about the repository that the mixture replaces.
+        unset: dict[str, Any] = dict.fromkeys(("mix", *_OWN_KEYS, *["stream"] * bool(self.repo)))
+        around = replace(self, **unset)
+        own = [{key: value for key, value in entry.items() if key != "weight"} for entry in self.mix]
+        return [replace(around, name="hub" if keys.get("repo") else "local", **keys) for keys in own]
+
+    def shares(self) -> list[float]:
+        weights = [entry["weight"] for entry in self.mix] if self.mix else [1]
+        return [weight / sum(weights) for weight in weights]
+
+    @contextlib.contextmanager
+    def blaming(self, source: int) -> Iterator[None]:
+        """Errors speak of `data.files` and the like, which in a mixture are the keys of one source."""
+        try:
+            yield
+        except DataError as error:
+            raise (type(error)(f"In source {source} of data.mix: {error}") if self.mix else error) from None
+
     def check(self) -> None:
         """Refuse bad values and missing files, without touching the network."""
         self.check_values()
-        self._check_source()
+        if self.mix is None:
+            self._check_source()
+        else:
+            self._check_mix()
         for key in ("files", "validation_files"):
             for entry in entries(getattr(self, key), f"data.{key}"):
                 if not is_url(entry):
@@ -83,6 +121,22 @@ class DataConfig:
             except LookupError:
                 raise DataError(f"data.encoding={self.encoding} is unknown; use a name such as cp1252.") from None
 
+    def _check_mix(self) -> None:
+        if not isinstance(self.mix, list) or not self.mix or not all(isinstance(entry, dict) for entry in self.mix):
+            raise DataError(
+                "data.mix is not a list of sources; write it as '[{files:a/,weight:3},{repo:o/n,weight:1}]'."
+            )
+        if self.files or (self.repo and self.name in ("sample", "local", "hub")):
+            raise DataError(
+                f"data.{'files' if self.files else 'repo'} and data.mix are both set; move it into the mix."
+            )
+        for index, entry in enumerate(self.mix):
+            with self.blaming(index):
+                _check_entry(entry)
+        for index, source in enumerate(self.sources()):
+            with self.blaming(index):
+                source.check()
+
     def _check_source(self) -> None:
         has_files = bool(entries(self.files, "data.files"))
         if self.name == "sample":
@@ -99,3 +153,16 @@ class DataConfig:
             raise DataError(f"data={self.name} needs data.files; add data.files=PATH (a file, folder, glob or URL).")
         if self.repo and not re.fullmatch(r"[\w.-]+(/[\w.-]+)?", self.repo):
             raise DataError(f"data.repo={self.repo} is not the name of a hub data set; write it as OWNER/NAME.")
+
+
+def _check_entry(entry: dict[str, Any]) -> None:
+    weight, kinds = entry.get("weight"), get_type_hints(DataConfig)
+    if not isinstance(weight, int | float) or isinstance(weight, bool) or not 0 < weight < math.inf:
+        raise DataError(f"its weight is {weight!r}; give a number above 0, as in weight:1, or remove the source.")
+    for key in sorted(entry.keys() - {"weight"}):
+        if key not in _SOURCE_KEYS:
+            raise DataError(f"{key} is not a key of one source; use weight, {', '.join(_SOURCE_KEYS)}.")
+        if kinds[key] is not Any and not isinstance(entry[key], kinds[key]):
+            raise DataError(f"{key} cannot be {entry[key]!r}; give what data.{key} takes, and put text in quotes.")
+    if not entry.get("files") and not entry.get("repo"):
+        raise DataError("it has neither files nor repo; add files:PATH or repo:OWNER/NAME.")

@@ -15,14 +15,18 @@ from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.read_arrow import parquet_documents
 from sparse_llm.data.formats.row_groups import RowGroups
 from sparse_llm.data.holdout import text_hash
-from sparse_llm.data.manifest import FORMAT_VERSION, TOKENIZER, VALIDATION, load_manifest
+from sparse_llm.data.manifest import TOKENIZER, VALIDATION, load_manifest
 from sparse_llm.data.sources.network import Network
-from sparse_llm.data.stream.loader import Loader, Packer, Share
-from sparse_llm.data.stream.order import Order, count_lanes
-from sparse_llm.data.tokenizer import for_transformers
+from sparse_llm.data.stream.deal import Deal, count_lanes
+from sparse_llm.data.stream.loader import Loader, Packer, Source
+from sparse_llm.data.stream.order import Order
+from sparse_llm.data.tokenizer import Encoder, for_transformers
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerFast
+
+
+_POSITION_FORMAT = 1
 
 
 class Corpus:
@@ -33,11 +37,23 @@ class Corpus:
         self._tokenizer = Tokenizer.from_file(str(folder / TOKENIZER))
         vocabulary = self._tokenizer.get_vocab()
         self.vocab_size: int = max(vocabulary.values()) + 1  # ids can have gaps
-        self.eos_id: int = vocabulary[self._manifest.eos_token]
+        self.eos_id: int = vocabulary[self._manifest.tokenizer["eos_token"]]
+        self.parts, self.shares, self.is_mixed = self._manifest.parts, cfg.shares(), cfg.mix is not None
+        self._encode = Encoder(self._tokenizer, self.eos_id)
 
     @cached_property
     def tokenizer(self) -> "PreTrainedTokenizerFast":
-        return for_transformers(self._tokenizer, self._manifest.eos_token)
+        return for_transformers(self._tokenizer, self._manifest.tokenizer)
+
+    def order(self, seed: int, batch_size: int) -> dict[str, Any]:
+        """What a saved position is a position in."""
+        order = {"format": _POSITION_FORMAT, "corpus": self._manifest.fingerprint(), "seed": seed}
+        lanes = self._lanes(batch_size)
+        return order | ({"lanes": lanes, "batch_size": batch_size} if self.is_mixed else {"lanes": lanes[0]})
+
+    def _lanes(self, batch_size: int) -> list[int]:
+        pairs = zip(self.parts, self.shares, strict=True)
+        return [count_lanes(self._cfg.lanes, batch_size, sum(part.pieces), share) for part, share in pairs]
 
     def batches(
         self,
@@ -52,31 +68,36 @@ class Corpus:
         """This rank's rows of every batch, from the start or from the union of all ranks' `Batch.state`."""
         if batch_size < 1 or seq_len < 1:
             raise DataError(f"train.batch_size={batch_size} and train.seq_len={seq_len} must both be at least 1.")
-        if not 0 <= rank < world_size:
-            raise DataError(f"Rank {rank} is not one of {world_size} ranks; check RANK and WORLD_SIZE.")
-        if batch_size % world_size:
-            raise DataError(
-                f"train.batch_size={batch_size} cannot be split over {world_size} ranks; "
-                f"use a multiple of {world_size}."
-            )
-        cfg, manifest = self._cfg, self._manifest
-        share = Share(batch_size, seq_len, count_lanes(cfg.lanes, batch_size, sum(manifest.pieces)), rank, world_size)
-        row_groups = RowGroups(Network(cfg), cfg.text_column if manifest.streamed else "text", len(share.own_lanes))
-        order = Order(manifest.train_files(self._folder), manifest.pieces, row_groups, seed)
-        identity = {"format": FORMAT_VERSION, "corpus": manifest.fingerprint(), "seed": seed, "lanes": share.lanes}
-        packer = Packer(
-            order, share, self._tokenizer, self.eos_id, self._held_out, identity, state, manifest.empty_documents
-        )
-        return Loader(packer, cfg.prefetch)
+        deal = Deal(self.shares, self._lanes(batch_size), batch_size, rank, world_size)
+        network, sources = Network(self._cfg), []
+        for index, (part, cfg) in enumerate(zip(self.parts, self._cfg.sources(), strict=True)):
+            own_lanes = sum(deal.places[lane][0] == index for lane in deal.own_lanes)
+            row_groups = RowGroups(network, cfg.text_column if part.streamed else "text", own_lanes)
+            order = Order(part.train_files(self._folder), part.pieces, row_groups, seed + (index << 32))
+            sources.append(Source(order, part.chats, part.empty_documents))
+        packer = Packer(sources, deal, seq_len, self._encode, self._held_out, self.order(seed, batch_size), state)
+        return Loader(packer, self._cfg.prefetch)
 
-    def validation_rows(self, seq_len: int, max_rows: int) -> torch.Tensor:
+    def validation_sets(self, seq_len: int, max_rows: int) -> list[tuple[str, float, torch.Tensor]]:
+        """Rows to validate on, each with the ending of its metric's name and its weight in the overall loss."""
+        if not self.is_mixed:
+            return [("", 1.0, self.validation_rows(seq_len, max_rows))]
+        given = [("", 1.0, self.validation_rows(seq_len, max_rows))] if self._manifest.given else []
+        each = -(-max_rows // len(self.parts))
+        return given + [
+            (f"/{index}", 0.0 if given else share, self.validation_rows(seq_len, each, part.validation))
+            for index, (part, share) in enumerate(zip(self.parts, self.shares, strict=True))
+        ]
+
+    def validation_rows(self, seq_len: int, max_rows: int, file: str = VALIDATION) -> torch.Tensor:
         """int64 [at most max_rows, seq_len + 1], packed like training rows. Too little text for one is repeated."""
         parts, count = [], 0
-        texts = held_out_documents(self._folder)
+        texts = held_out_documents(self._folder, file)
+        chats = any(part.chats for part in self.parts if file in (part.validation, VALIDATION))
         while count <= max_rows * seq_len and (some := list(islice(texts, 64))):
-            for encoding in self._tokenizer.encode_batch_fast(some, add_special_tokens=False):
-                parts.append(np.array([*encoding.ids, self.eos_id], np.int64))
-                count += len(parts[-1])
+            for ids in self._encode(some, [chats] * len(some)):
+                parts.append(ids.astype(np.int64))
+                count += len(ids)
         stream = np.concatenate(parts)
         if count <= seq_len:
             stream = np.resize(stream, seq_len + 1)
@@ -84,12 +105,14 @@ class Corpus:
 
     @cached_property
     def _held_out(self) -> frozenset[int]:
-        return frozenset(map(text_hash, held_out_documents(self._folder)))
+        files = {VALIDATION, *(part.validation for part in self.parts)}
+        texts = (text for file in files for text in held_out_documents(self._folder, file))
+        return frozenset([*map(text_hash, texts), *self._manifest.also_held_out])
 
 
-def held_out_documents(folder: Path) -> Iterator[str]:
-    path = str(folder / VALIDATION)
-    return parquet_documents(path, path, "text")
+def held_out_documents(folder: Path, file: str = VALIDATION) -> Iterator[str]:
+    path = str(folder / file)
+    return map(str, parquet_documents(path, path, "text"))
 
 
 def open_corpus(cfg: DataConfig, folder: Path) -> Corpus:

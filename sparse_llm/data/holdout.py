@@ -1,6 +1,7 @@
 """Chooses validation documents. Training skips them by the hash of their text, so duplicates cannot leak either."""
 
 import heapq
+import itertools
 import math
 
 import xxhash
@@ -11,10 +12,22 @@ from sparse_llm.data.sources.source_file import SourceFile
 
 MAX_SHARE = 0.02
 _SAMPLED_GROUPS = 8
+Cuts = dict[int, tuple[int, ...]]  # by hash: the documents of a source that were cut, with their sections
 
 
 def text_hash(text: str) -> int:
     return xxhash.xxh3_64_intdigest(text.encode())
+
+
+def other_cuts(held_out: list[set[int]], cuts: list[Cuts]) -> set[int]:
+    """Sources may cut one document differently. Gives each source's forms of what another one holds a part of out."""
+    hashes: set[int] = set()
+    for own, own_cuts in zip(held_out, cuts, strict=True):
+        wholes = own | {whole for whole, sections in own_cuts.items() if not own.isdisjoint(sections)}
+        for whole, other in itertools.product(wholes, cuts):
+            if other.get(whole) != own_cuts.get(whole):
+                hashes.update(other.get(whole, [whole]))
+    return hashes
 
 
 class Holdout:

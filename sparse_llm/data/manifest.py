@@ -1,7 +1,7 @@
 """`corpus.json`: what a run's data folder holds."""
 
 import json
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,32 +10,56 @@ import xxhash
 from sparse_llm.data.config import RESUME_FREE_KEYS, DataConfig
 from sparse_llm.data.errors import DataError, one_line
 from sparse_llm.data.sources.listing import entries, is_url
+from sparse_llm.data.sources.pinning import check_unchanged
 from sparse_llm.data.sources.source_file import SourceFile
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "corpus.json"
 TOKENIZER = "tokenizer.json"
 VALIDATION = "validation.parquet"
 
 
 @dataclass
-class Manifest:
+class Part:
+    """One source."""
+
     settings: dict[str, Any]
     sources: list[SourceFile]  # training and validation files as they were first seen
     streamed: bool
     train: list[SourceFile]  # the sources themselves if streamed, otherwise shards in the folder
     pieces: list[int]  # for each of `train`
     empty_documents: int
-    eos_token: str
-    digests: dict[str, str]
+    validation: str = VALIDATION  # the file of its own held-out documents
+    tokens: int | None = None  # in a mixture, an estimate for one pass
+    chats: bool = False
+    ends_in_chats: bool = False  # whether the chat template puts the end token between turns
+    takes_tars: bool = True  # format 1 left them out of a folder
 
     def train_files(self, folder: Path) -> list[SourceFile]:
         return self.train if self.streamed else [replace(file, path=str(folder / file.path)) for file in self.train]
 
+
+@dataclass
+class Manifest:
+    parts: list[Part]
+    mix: dict[str, Any] | None = None  # the shares, and the settings around the sources
+    tokenizer: dict[str, Any] = field(default_factory=dict)  # its attributes
+    digests: dict[str, str] = field(default_factory=dict)
+    given: list[SourceFile] = field(default_factory=list)  # the `validation_files` of a mixture as a whole
+    also_held_out: list[int] = field(default_factory=list)  # hashes of held-out text as other sources cut it
+
     def fingerprint(self) -> str:
         """Tells apart corpora on which a saved position would mean other tokens."""
-        shape = [(file.size, file.revision) for file in self.train]
-        return xxhash.xxh3_64_hexdigest(json.dumps([shape, self.pieces, self.digests]).encode())
+        shape = [(file.size, file.revision) for part in self.parts for file in part.train]
+        pieces = [count for part in self.parts for count in part.pieces]
+        return xxhash.xxh3_64_hexdigest(json.dumps([shape, pieces, self.digests]).encode())
+
+    def check_unchanged(self, cfg: DataConfig) -> None:
+        for index, (part, source) in enumerate(zip(self.parts, cfg.sources(), strict=True)):
+            with cfg.blaming(index):
+                check_unchanged(part.sources, source, part.streamed, part.takes_tars)
+        if self.mix:
+            check_unchanged(self.given, cfg, streamed=False)
 
     def save(self, folder: Path) -> None:
         content = asdict(self, dict_factory=lambda pairs: {k: v for k, v in pairs if v is not None or k == "size"})
@@ -45,10 +69,14 @@ class Manifest:
 
 def settings_of(cfg: DataConfig) -> dict[str, Any]:
     """The config values that decide the tokens. Local files are pinned by themselves, however they are spelled."""
-    settings = {key: value for key, value in vars(cfg).items() if key not in RESUME_FREE_KEYS}
+    settings = {key: value for key, value in vars(cfg).items() if key not in (*RESUME_FREE_KEYS, "mix")}
     for key in ("files", "validation_files"):
         settings[key] = [entry for entry in entries(settings[key], f"data.{key}") if is_url(entry)]
     return settings
+
+
+def mix_of(cfg: DataConfig) -> dict[str, Any] | None:
+    return cfg.mix and {"shares": cfg.shares(), "validation_files": settings_of(cfg)["validation_files"]}
 
 
 def file_digest(path: Path) -> str:
@@ -66,31 +94,47 @@ def load_manifest(folder: Path, cfg: DataConfig) -> Manifest:
         raise DataError(f"{path} is missing; run.dir must be on a file system that all nodes share.")
     try:
         content = json.loads(path.read_text())
-        if (version := content.pop("format_version")) != FORMAT_VERSION:
+        if (version := content.pop("format_version")) not in range(1, FORMAT_VERSION + 1):
             raise DataError(
-                f"{path} has format {version} and this sparse-llm reads {FORMAT_VERSION}; "
+                f"{path} has format {version} and this sparse-llm reads up to {FORMAT_VERSION}; "
                 "resume with the version that began the run."
             )
         if content.pop("checksum") != _checksum(content):
             raise ValueError(f"{MANIFEST} fails its checksum")
-        for key in ("sources", "train"):
-            content[key] = [SourceFile(**file) for file in content[key]]
-        manifest = Manifest(**content)
+        manifest = _parsed(_from_format_1(content) if version == 1 else content)
         _check_files(manifest, folder)
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise DataError(f"{folder} is damaged ({one_line(error)}); restore it, or delete it to rebuild it.") from None
-    now = settings_of(cfg)
-    if changed := [f"data.{key} was {then}" for key, then in manifest.settings.items() if now.get(key) != then]:
+    changed = [] if manifest.mix == mix_of(cfg) else [f"data.mix was {manifest.mix}"]
+    for part, source in () if changed else zip(manifest.parts, cfg.sources(), strict=True):
+        now = settings_of(source)
+        changed += [f"data.{key} was {then}" for key, then in part.settings.items() if now.get(key) != then]
+    if changed:
         raise DataError(f"{folder} was prepared when {', '.join(changed)}; set that again or use a new run.dir.")
     return manifest
+
+
+def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
+    rest = {"tokenizer": {"eos_token": content.pop("eos_token")}, "digests": content.pop("digests"), "given": []}
+    return {"parts": [content | {"takes_tars": False}], **rest}
+
+
+def _parsed(content: dict[str, Any]) -> Manifest:
+    def with_files(fields: dict[str, Any], *keys: str) -> dict[str, Any]:
+        return fields | {key: [SourceFile(**file) for file in fields[key]] for key in keys}
+
+    parts = [Part(**with_files(part, "sources", "train")) for part in content["parts"]]
+    return Manifest(**with_files(content | {"parts": parts}, "given"))
 
 
 def _check_files(manifest: Manifest, folder: Path) -> None:
     for name, digest in manifest.digests.items():
         if file_digest(folder / name) != digest:
             raise ValueError(f"{name} fails its checksum")
-    if not manifest.streamed:
-        for shard in manifest.train:  # their pages carry checksums, which are verified as they are read
+    for part in manifest.parts:
+        for shard in (
+            () if part.streamed else part.train
+        ):  # their pages carry checksums, which are verified as they are read
             if (folder / shard.path).stat().st_size != shard.size:
                 raise ValueError(f"{shard.path} has the wrong size")
 

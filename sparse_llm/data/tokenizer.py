@@ -1,4 +1,4 @@
-"""Trains or fetches the tokenizer, and wraps it for transformers."""
+"""Trains or fetches the tokenizer, encodes documents with it, and wraps it for transformers."""
 
 import json
 import os
@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
+import numpy as np
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 
 from sparse_llm.data.errors import DataError, one_line
 
@@ -14,10 +15,38 @@ if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerFast
 
 EOS = "<|endoftext|>"
+# What transformers keeps beside tokenizer.json: `eos_token`, and any other special tokens and chat templates.
+Attributes = dict[str, Any]
 
 
-def train_tokenizer(texts: Iterable[str], vocab_size: int) -> tuple[Tokenizer, str]:
-    """A byte-level BPE, so that any text can be encoded. Returns it with its end-of-text token."""
+class Encoder:
+    """A document's ids: the start token if the tokenizer adds one, the text, and the end token."""
+
+    def __init__(self, tokenizer: Tokenizer, eos_id: int) -> None:
+        self._tokenizer, self._start, self._eos_id = tokenizer, _added_ids(tokenizer)[0], eos_id
+
+    def __call__(self, texts: list[str], chats: list[bool]) -> list[np.ndarray]:
+        encodings = self._tokenizer.encode_batch_fast(texts, add_special_tokens=False)
+        return [self._framed(encoding.ids, is_chat) for encoding, is_chat in zip(encodings, chats, strict=True)]
+
+    def _framed(self, ids: list[int], is_chat: bool) -> np.ndarray:
+        # A chat template may have written either token already.
+        if ids[: len(self._start)] != self._start:
+            ids[:0] = self._start
+        if not is_chat or ids[-1:] != [self._eos_id]:
+            ids.append(self._eos_id)
+        return np.fromiter(ids, np.int32, len(ids))
+
+
+def _added_ids(tokenizer: Tokenizer) -> tuple[list[int], list[int]]:
+    """Those that the tokenizer puts before a text, and after it."""
+    encoding = tokenizer.encode("a")
+    text = [index for index, sequence in enumerate(encoding.sequence_ids) if sequence is not None]
+    return (encoding.ids[: text[0]], encoding.ids[text[-1] + 1 :]) if text else (encoding.ids[:1], encoding.ids[1:])
+
+
+def train_tokenizer(texts: Iterable[str], vocab_size: int) -> tuple[Tokenizer, Attributes]:
+    """A byte-level BPE, so that any text can be encoded."""
     tokenizer = Tokenizer(models.BPE())
     tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
     tokenizer.decoder = decoders.ByteLevel()
@@ -28,17 +57,21 @@ def train_tokenizer(texts: Iterable[str], vocab_size: int) -> tuple[Tokenizer, s
         show_progress=False,
     )
     tokenizer.train_from_iterator(texts, trainer)
-    return tokenizer, EOS
+    return tokenizer, {"eos_token": EOS}
 
 
 def open_tokenizer(name: str, config: Any = None) -> Any:
-    """A folder's or a hub model's tokenizer for transformers, with the ids of its tokenizer.json if it has one."""
+    """A folder's or a hub model's tokenizer for transformers, with the ids of its tokenizer.json or tokenizer.model."""
     from transformers import AutoTokenizer, PreTrainedTokenizerFast
     from transformers.utils import cached_file
 
+    def has(file: str) -> bool:
+        return cached_file(name, file, _raise_exceptions_for_missing_entries=False) is not None
+
+    if os.path.isdir(name) and not has("tokenizer_config.json") and not has("config.json") and has("tokenizer.model"):
+        return PreTrainedTokenizerFast.from_pretrained(name)
     by_class = AutoTokenizer.from_pretrained(name, config=config, trust_remote_code=False)
-    file = cached_file(name, "tokenizer.json", _raise_exceptions_for_missing_entries=False)
-    if file is None or type(by_class) is PreTrainedTokenizerFast:
+    if type(by_class) is PreTrainedTokenizerFast or not (has("tokenizer.json") or has("tokenizer.model")):
         return by_class
     # A named class builds its own pipeline, and drops steps of the file's. It is asked only for its defaults.
     defaults: dict[str, Any] = {key: getattr(by_class, key) for key in ("padding_side", "model_input_names")}
@@ -54,8 +87,8 @@ def write_tokenizer(tokenizer: "PreTrainedTokenizerFast", folder: Path) -> None:
     path.write_text(json.dumps(fields, indent=2) + "\n")
 
 
-def fetch_tokenizer(name: str) -> tuple[Tokenizer, str]:
-    """A hub model's or a folder's tokenizer, changed to add no token of its own. Returns it with its end token."""
+def fetch_tokenizer(name: str) -> tuple[Tokenizer, Attributes]:
+    """A hub model's or a folder's tokenizer, changed to add no token after a text, where a prompt must stay open."""
     path = os.path.expanduser(name)
     if os.path.isfile(path):
         raise DataError(f"data.tokenizer={name} is a file; name the folder that `save_pretrained` wrote.")
@@ -67,7 +100,7 @@ def fetch_tokenizer(name: str) -> tuple[Tokenizer, str]:
     except Exception as error:  # transformers and tokenizers raise many kinds, the bare Exception among them
         raise DataError(
             f"data.tokenizer={name} cannot be loaded ({one_line(error)}); "
-            "name a hub model or a folder that has a tokenizer.json, and check the network."
+            "name a hub model or a folder that has a tokenizer.json or tokenizer.model, and check the network."
         ) from None
     # From a folder with a config and no vocabulary, transformers builds an empty tokenizer without an error.
     if tokenizer.get_vocab_size() <= len(tokenizer.get_added_tokens_decoder()):
@@ -76,20 +109,28 @@ def fetch_tokenizer(name: str) -> tuple[Tokenizer, str]:
         raise DataError(f"data.tokenizer={name} has no end-of-text token; use the tokenizer of a causal model.")
     tokenizer.no_padding()
     tokenizer.no_truncation()
-    if tokenizer.num_special_tokens_to_add(False):
-        tokenizer.post_processor = None
+    start, end = _added_ids(tokenizer)
+    if end:
+        tokens = [(tokenizer.id_to_token(index), index) for index in start]
+        single = [*(token for token, _ in tokens), "$A"]
+        tokenizer.post_processor = processors.TemplateProcessing(single, special_tokens=tokens) if start else None
     if isinstance(tokenizer.model, models.BPE):
         tokenizer.model.dropout = None  # a resume must get the same tokens again
-    return tokenizer, loaded.eos_token
+    attributes = {
+        **loaded.special_tokens_map,
+        "extra_special_tokens": list(map(str, loaded.extra_special_tokens)),
+        "chat_template": loaded.chat_template,
+    }
+    return tokenizer, {key: value for key, value in attributes.items() if value}
 
 
-def for_transformers(tokenizer: Tokenizer, eos_token: str) -> "PreTrainedTokenizerFast":
+def for_transformers(tokenizer: Tokenizer, attributes: Attributes) -> "PreTrainedTokenizerFast":
     from transformers import PreTrainedTokenizerFast
 
     # A copy: transformers switches padding and truncation on the object it is given.
     return PreTrainedTokenizerFast(
         tokenizer_object=Tokenizer.from_str(tokenizer.to_str()),
-        eos_token=eos_token,
         clean_up_tokenization_spaces=False,
         model_input_names=["input_ids", "attention_mask"],
+        **attributes,
     )

@@ -2,7 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
+
+# The kinds of `rope_scaling`, each with its numbers, under transformers' names.
+ROPE_SCALINGS = {
+    "linear": ("factor",),
+    "llama3": ("factor", "low_freq_factor", "high_freq_factor", "original_max_position_embeddings"),
+}
 
 
 class ModelError(Exception):
@@ -23,10 +29,14 @@ class ModelConfig:
     rope_theta: float = 10_000.0
     norm_eps: float = 1e-5
     init_std: float = 0.02
+    head_size: int | None = None
+    qk_norm: bool = False
+    qkv_bias: bool = False
+    rope_scaling: Any = None  # `rope_type` and its numbers
 
     @property
-    def head_size(self) -> int:
-        return self.hidden_size // self.heads
+    def head_dim(self) -> int:
+        return self.head_size or self.hidden_size // self.heads
 
     @property
     def key_value_heads(self) -> int:
@@ -41,8 +51,9 @@ class ModelConfig:
 
     @property
     def block_parameters(self) -> int:
-        attention = 2 * (self.heads + self.key_value_heads) * self.head_size
-        return self.hidden_size * (attention + (3 if self.gated else 2) * self.neurons + 2)
+        attention = 2 * (self.heads + self.key_value_heads) * self.head_dim
+        extras = self.head_dim * (2 * self.qk_norm + self.qkv_bias * (self.heads + 2 * self.key_value_heads))
+        return self.hidden_size * (attention + (3 if self.gated else 2) * self.neurons + 2) + extras
 
     @property
     def embedding_parameters(self) -> int:
@@ -57,18 +68,44 @@ class ModelConfig:
     def flops_per_token(self, seq_len: int) -> int:
         """Forward and backward, as if dense, with attention counted as in PaLM's MFU."""
         weights = self.layers * self.block_parameters + self.embedding_parameters
-        return 6 * weights + 12 * self.layers * self.hidden_size * seq_len
+        return 6 * weights + 12 * self.layers * self.heads * self.head_dim * seq_len
 
     def check(self) -> None:
-        sizes = ("layers", "hidden_size", "heads", "kv_heads", "intermediate_size", "vocab_size")
+        sizes = ("layers", "hidden_size", "heads", "kv_heads", "intermediate_size", "vocab_size", "head_size")
         for key in (*sizes, "rope_theta", "norm_eps", "init_std"):
             value = getattr(self, key)
             if value is not None and value <= 0:
                 raise ModelError(f"model.{key}={value} is out of range; use a value above 0.")
-        if self.hidden_size % (2 * self.heads):
+        if self.head_size and self.head_size % 2:
+            raise ModelError(f"model.head_size={self.head_size} is odd, and RoPE turns pairs; use an even size.")
+        if self.hidden_size % (2 * self.heads) and not (self.head_size and self.gated):
             raise ModelError(
                 f"model.heads={self.heads} does not divide model.hidden_size={self.hidden_size} into heads of an even "
                 f"size; change one so that the hidden size is a multiple of twice the heads."
             )
         if self.heads % self.key_value_heads:
             raise ModelError(f"model.kv_heads={self.kv_heads} does not divide model.heads={self.heads}; use a divisor.")
+        if self.qk_norm + self.qkv_bias + (not self.gated) > 1:
+            raise ModelError(
+                "No transformers class has two of model.qk_norm=true, model.qkv_bias=true and model.gated=false, so "
+                "the model could not be exported; keep one of them."
+            )
+        if self.rope_scaling is not None:
+            _check_scaling(self.rope_scaling)
+
+
+def _check_scaling(scaling: Any) -> None:
+    numbers = dict(scaling) if isinstance(scaling, dict) else {}
+    wanted = ROPE_SCALINGS.get(str(numbers.pop("rope_type", None)))
+    if (
+        wanted is None
+        or numbers.keys() != set(wanted)
+        or not all(type(value) in (int, float) and 0 < value < math.inf for value in numbers.values())
+        or type(numbers.get("original_max_position_embeddings", 1)) is not int
+        or numbers.get("low_freq_factor", 0) >= numbers.get("high_freq_factor", 1)
+    ):
+        forms = (f"{{rope_type:{kind},{','.join(f'{key}:N' for key in keys)}}}" for kind, keys in ROPE_SCALINGS.items())
+        raise ModelError(
+            f"model.rope_scaling={scaling} is not valid; use {' or '.join(forms)}, with numbers above 0 and the low "
+            f"factor below the high one."
+        )

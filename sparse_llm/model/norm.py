@@ -6,14 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from sparse_llm.model.config import ModelConfig
-
 
 class RMSNorm(nn.Module):
-    def __init__(self, config: ModelConfig) -> None:
+    def __init__(self, size: int, eps: float) -> None:
         super().__init__()
-        self.eps = config.norm_eps
-        self.weight = nn.Parameter(torch.empty(config.hidden_size))
+        self.eps = eps
+        self.weight = nn.Parameter(torch.empty(size))
 
     def forward(self, x: Tensor) -> Tensor:
         device, weight = x.device.type, self.weight.to(x.dtype)

@@ -1,5 +1,6 @@
 """Rotary positions, with transformers' pairing: feature i turns with feature i + head_size / 2."""
 
+import math
 from typing import Any
 
 import torch
@@ -9,10 +10,23 @@ from sparse_llm.model.config import ModelConfig
 
 
 def rope_table(config: ModelConfig, length: int, device: torch.device) -> Tensor:
-    """Cosines and signed sines, [2, length, 1, head_size]. Not a buffer, so no cast or meta init can spoil it."""
-    exponents = torch.arange(0, config.head_size, 2, device=device, dtype=torch.float32) / config.head_size
-    angles = torch.arange(length, device=device, dtype=torch.float32)[:, None, None] * config.rope_theta**-exponents
+    """Cosines and signed sines, [2, length, 1, head size]. Not a buffer, so no cast or meta init can spoil it."""
+    angles = torch.arange(length, device=device, dtype=torch.float32)[:, None, None] * _frequencies(config, device)
     return torch.stack([angles.cos().tile(2), torch.cat([-angles.sin(), angles.sin()], dim=-1)])
+
+
+def _frequencies(config: ModelConfig, device: torch.device) -> Tensor:
+    exponents = torch.arange(0, config.head_dim, 2, device=device, dtype=torch.float32) / config.head_dim
+    frequencies, scaling = config.rope_theta**-exponents, config.rope_scaling
+    if scaling is None:
+        return frequencies
+    slowed = frequencies / scaling["factor"]
+    if scaling["rope_type"] == "linear":
+        return slowed
+    # Llama 3 slows the pairs that turned fewer than `low` times in the old context, and spares those above `high`.
+    turns = frequencies * scaling["original_max_position_embeddings"] / (2 * math.pi)
+    low, high = scaling["low_freq_factor"], scaling["high_freq_factor"]
+    return slowed.lerp(frequencies, ((turns - low) / (high - low)).clamp(0, 1))
 
 
 def rotate(x: Tensor, rope: Tensor) -> Tensor:

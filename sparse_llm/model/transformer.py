@@ -30,15 +30,20 @@ def document_mask(tokens: Tensor, eos_id: int) -> Tensor:
 class Attention(nn.Module):
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()
-        self.head_size = config.head_size
+        self.head_dim = config.head_dim
         self.group = config.heads // config.key_value_heads
-        self.q_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
-        self.k_proj = nn.Linear(config.hidden_size, config.hidden_size // self.group, bias=False)
-        self.v_proj = nn.Linear(config.hidden_size, config.hidden_size // self.group, bias=False)
-        self.o_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
+        width = config.heads * config.head_dim
+        self.q_proj = nn.Linear(config.hidden_size, width, bias=config.qkv_bias)
+        self.k_proj = nn.Linear(config.hidden_size, width // self.group, bias=config.qkv_bias)
+        self.v_proj = nn.Linear(config.hidden_size, width // self.group, bias=config.qkv_bias)
+        self.o_proj = nn.Linear(width, config.hidden_size, bias=False)
+        self.q_norm = RMSNorm(config.head_dim, config.norm_eps) if config.qk_norm else None
+        self.k_norm = RMSNorm(config.head_dim, config.norm_eps) if config.qk_norm else None
 
     def forward(self, x: Tensor, rope: Tensor, mask: Tensor | None) -> Tensor:
-        q, k, v = (proj(x).unflatten(-1, (-1, self.head_size)) for proj in (self.q_proj, self.k_proj, self.v_proj))
+        q, k, v = (proj(x).unflatten(-1, (-1, self.head_dim)) for proj in (self.q_proj, self.k_proj, self.v_proj))
+        if self.q_norm is not None and self.k_norm is not None:
+            q, k = self.q_norm(_widen(q)), self.k_norm(_widen(k))
         q, k, v = (rearrange(t, "b s h d -> b h s d") for t in (rotate(q, rope), rotate(k, rope), v))
         if mask is None:
             y = F.scaled_dot_product_attention(q, k, v, is_causal=True, enable_gqa=self.group > 1)
@@ -67,9 +72,9 @@ class Mlp(nn.Module):
 class Block(nn.Module):
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()
-        self.attention_norm = RMSNorm(config)
+        self.attention_norm = RMSNorm(config.hidden_size, config.norm_eps)
         self.attention = Attention(config)
-        self.mlp_norm = RMSNorm(config)
+        self.mlp_norm = RMSNorm(config.hidden_size, config.norm_eps)
         self.mlp = Mlp(config)
 
     def forward(self, x: Tensor, rope: Tensor, mask: Tensor | None, plan: Plan) -> tuple[Tensor, MlpStats]:
@@ -87,7 +92,7 @@ class Transformer(nn.Module):
         self.config = config
         self.embedding = nn.Parameter(torch.empty(config.vocab_size, config.hidden_size))
         self.blocks = nn.ModuleList(Block(config) for _ in range(config.layers))
-        self.norm = RMSNorm(config)
+        self.norm = RMSNorm(config.hidden_size, config.norm_eps)
         # Tied means one parameter under one name, which neither `to_empty` nor sharding can untie.
         self.head = None if config.tie_embeddings else nn.Parameter(torch.empty_like(self.embedding))
 
@@ -119,7 +124,7 @@ class Transformer(nn.Module):
         """Whole tensors on the CPU, one at a time, so that the values depend on neither device nor sharding."""
         for name, parameter in self.named_parameters():
             if parameter.ndim == 1:
-                yield name, torch.ones(parameter.shape)
+                yield name, torch.full(parameter.shape, 0.0 if name.endswith(".bias") else 1.0)
             else:
                 generator = np.random.default_rng([seed, zlib.crc32(name.encode())])
                 values = generator.standard_normal(tuple(parameter.shape), dtype=np.float32)

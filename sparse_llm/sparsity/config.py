@@ -12,6 +12,8 @@ class SparsityConfig:
     reinit: float
     target: float | None = None
     target_steps: int | None = None
+    fit_tokens: int = 0
+    fit_passes: int = 4
 
     def l1_at(self, step: int) -> float:
         """In the paper's units. Steps count from 1: zero up to `warmup_start`, then a linear rise."""

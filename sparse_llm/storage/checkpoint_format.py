@@ -18,7 +18,7 @@ from sparse_llm.durable import sync
 from sparse_llm.model.config import ModelError
 from sparse_llm.storage.weights import Weight
 
-FORMAT = 1
+FORMAT = 2
 STATE = "state.json"
 CHECKSUMS = "SHA256SUMS"
 INDEX = ".metadata"
@@ -73,8 +73,10 @@ def find_damage(folder: Path, part: int = 0, parts: int = 1) -> str | None:
 
 def read_state(folder: Path) -> dict[str, Any]:
     state = json.loads((folder / STATE).read_text())
-    if state["format"] != FORMAT:
-        raise ModelError(f"{folder} has format {state['format']}, and this version reads {FORMAT}; upgrade sparse-llm.")
+    if state["format"] not in range(1, FORMAT + 1):
+        raise ModelError(
+            f"{folder} has format {state['format']}, and this version reads up to {FORMAT}; upgrade sparse-llm."
+        )
     return state
 
 

@@ -1,5 +1,6 @@
 """Fetches a model from the hub: its config, its tokenizer and its safetensors."""
 
+import contextlib
 from pathlib import Path
 
 from sparse_llm.data.errors import one_line
@@ -25,8 +26,8 @@ def download(hub_id: str, weights: bool = True) -> Path:
 
 
 def _download(hub_id: str, weights: bool) -> Path:
-    from huggingface_hub import get_hf_file_metadata, hf_hub_download, hf_hub_url
-    from huggingface_hub.errors import EntryNotFoundError
+    from huggingface_hub import get_hf_file_metadata, hf_hub_download, hf_hub_url, list_repo_tree
+    from huggingface_hub.errors import EntryNotFoundError, HfHubHTTPError
 
     # Asked once, so that neither does each file wait out an outage, nor does an outage pass for a missing file.
     unreachable = None
@@ -48,6 +49,11 @@ def _download(hub_id: str, weights: bool) -> Path:
 
     if not any(list(map(fetch, _SMALL_FILES))):
         raise unreachable or FileNotFoundError("it has neither a config nor a tokenizer")
+    if not unreachable and (next(iter(snapshots)) / "chat_template.jinja").exists():
+        with contextlib.suppress(HfHubHTTPError):  # no such folder, or a mirror that lists nothing
+            for entry in list_repo_tree(hub_id, "additional_chat_templates"):
+                if entry.path.endswith(".jinja"):
+                    fetch(entry.path)
     if weights and not fetch(WHOLE):
         shards = weight_files(next(iter(snapshots))) if fetch(INDEX) else [WHOLE]
         if not all(map(fetch, shards)) and unreachable:

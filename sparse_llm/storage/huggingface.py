@@ -1,8 +1,9 @@
-"""Our model in transformers' terms, and back: stock Llama, or Arcee (Llama without the gate)."""
+"""Our model in transformers' terms, and back: Llama, Mistral, Qwen2, Qwen3, or Arcee (Llama without the gate)."""
 
 import json
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +11,54 @@ from safetensors import SafetensorError
 from safetensors.torch import save_file
 from torch import Tensor
 
-from sparse_llm.model.config import ModelConfig, ModelError
+from sparse_llm.model.config import ROPE_SCALINGS, ModelConfig, ModelError
 from sparse_llm.storage.weights import WHOLE, Weight
 
-KINDS = ("llama", "arcee")
+KINDS = {"llama": "Llama", "mistral": "Mistral", "qwen2": "Qwen2", "qwen3": "Qwen3", "arcee": "Arcee"}
+GENERATION = "generation_config.json"
+_TOKEN_FIELDS = ("bos_token_id", "eos_token_id", "pad_token_id")
+_BIAS_FIELDS = ("attention_bias", "mlp_bias")
+_WINDOW_FIELDS = ("sliding_window", "use_sliding_window", "max_window_layers", "layer_types")
 _TOP_NAMES = {"embedding": "model.embed_tokens.weight", "norm.weight": "model.norm.weight", "head": "lm_head.weight"}
 _BLOCK_NAMES = {
     "attention_norm.weight": "input_layernorm.weight",
     "mlp_norm.weight": "post_attention_layernorm.weight",
     **{f"attention.{part}_proj.weight": f"self_attn.{part}_proj.weight" for part in "qkvo"},
+    **{f"attention.{part}_proj.bias": f"self_attn.{part}_proj.bias" for part in "qkv"},
+    **{f"attention.{part}_norm.weight": f"self_attn.{part}_norm.weight" for part in "qk"},
     **{f"mlp.{part}": f"mlp.{part}_proj.weight" for part in ("gate", "up", "down")},
 }
+
+
+@dataclass(frozen=True)
+class Heritage:
+    """What a source model hands on to the export besides its shape and weights. It has no part in training."""
+
+    config: dict[str, Any] = field(default_factory=dict)  # fields of config.json: family, window and token ids
+    generation: dict[str, Any] | None = None  # generation_config.json
+
+    def with_tokens(self, tokenizer: Any) -> "Heritage":
+        """Adds the tokenizer's ids where the source has none. Its end token stops too, as training puts it there."""
+
+        def filled(fields: dict[str, Any]) -> dict[str, Any]:
+            ids = {key: getattr(tokenizer, key) if fields.get(key) is None else fields[key] for key in _TOKEN_FIELDS}
+            stops = ids["eos_token_id"] if isinstance(ids["eos_token_id"], list) else [ids["eos_token_id"]]
+            if tokenizer.eos_token_id not in stops:
+                ids["eos_token_id"] = [*stops, tokenizer.eos_token_id]
+            return fields | ids
+
+        tokens = {key: self.config[key] for key in _TOKEN_FIELDS if key in self.config}
+        return Heritage(filled(self.config), self.generation and filled(tokens | self.generation))
+
+
+def heritage_of(stock: Any, generation: dict[str, Any] | None) -> Heritage:
+    keys = ("model_type", *_TOKEN_FIELDS, *(_WINDOW_FIELDS if sliding_window(stock) else ()))
+    return Heritage({key: getattr(stock, key) for key in keys if hasattr(stock, key)}, generation)
+
+
+def sliding_window(stock: Any) -> int | None:
+    slides = stock.model_type.startswith("qwen") and "sliding_attention" in stock.layer_types
+    return stock.sliding_window if slides or stock.model_type == "mistral" else None
 
 
 def stock_name(name: str) -> str:
@@ -43,11 +81,21 @@ def as_ours(stock: Mapping[str, Weight], names: Iterable[str]) -> Iterator[tuple
     return ((name, _swap_layout(name, stock[stock_name(name)]).read()) for name in names)
 
 
-def stock_config(config: ModelConfig, context: int, eos_id: int | None) -> dict[str, Any]:
-    """The contents of config.json. Every field is set, because the two stock classes have different defaults."""
+def _kind(config: ModelConfig) -> str:
+    if config.qk_norm or config.qkv_bias:
+        return "qwen3" if config.qk_norm else "qwen2"
+    if not config.gated:
+        return "arcee"
+    return "mistral" if config.hidden_size % config.heads else "llama"  # which refuses such heads
+
+
+def stock_config(config: ModelConfig, context: int, heritage: Heritage | None = None) -> dict[str, Any]:
+    """The contents of config.json. Every field is set, because the stock classes have different defaults."""
+    inherited = heritage.config if heritage else {}
+    kind = inherited.get("model_type") or _kind(config)
     return {
-        "architectures": ["LlamaForCausalLM" if config.gated else "ArceeForCausalLM"],
-        "model_type": "llama" if config.gated else "arcee",
+        "architectures": [f"{KINDS[kind]}ForCausalLM"],
+        "model_type": kind,
         "dtype": "float32",
         "vocab_size": config.vocab_size,
         "hidden_size": config.hidden_size,
@@ -55,27 +103,33 @@ def stock_config(config: ModelConfig, context: int, eos_id: int | None) -> dict[
         "num_hidden_layers": config.layers,
         "num_attention_heads": config.heads,
         "num_key_value_heads": config.key_value_heads,
-        "head_dim": config.head_size,
+        "head_dim": config.head_dim,
         "hidden_act": config.activation,
         "max_position_embeddings": context,
         "initializer_range": config.init_std,
         "rms_norm_eps": config.norm_eps,
-        "rope_parameters": {"rope_type": "default", "rope_theta": config.rope_theta},
-        "rope_theta": config.rope_theta,  # where transformers 4 looks for it
+        "rope_parameters": {"rope_type": "default", "rope_theta": config.rope_theta, **(config.rope_scaling or {})},
+        # Where transformers 4 looks for them.
+        "rope_theta": config.rope_theta,
+        **({"rope_scaling": dict(config.rope_scaling)} if config.rope_scaling else {}),
+        **({} if kind in ("llama", "arcee") else {"sliding_window": None}),
         "tie_word_embeddings": config.tie_embeddings,
         "attention_bias": False,
         "attention_dropout": 0.0,
         "mlp_bias": False,
         "use_cache": True,
-        "bos_token_id": None,
-        "pad_token_id": None,
-        "eos_token_id": eos_id,
+        **dict.fromkeys(_TOKEN_FIELDS),
+        **inherited,
     }
 
 
-def write_model(folder: Path, config: ModelConfig, weights: Mapping[str, Tensor], context: int, eos_id: int) -> None:
+def write_model(
+    folder: Path, config: ModelConfig, weights: Mapping[str, Tensor], context: int, heritage: Heritage | None = None
+) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "config.json").write_text(json.dumps(stock_config(config, context, eos_id), indent=2) + "\n")
+    (folder / "config.json").write_text(json.dumps(stock_config(config, context, heritage), indent=2) + "\n")
+    if heritage and heritage.generation:
+        (folder / GENERATION).write_text(json.dumps(heritage.generation, indent=2) + "\n")
     stock = as_stock({name: Weight(tuple(weight.shape), weight.contiguous) for name, weight in weights.items()})
     try:
         save_file({key: weight.read() for key, weight in stock.items()}, folder / WHOLE, metadata={"format": "pt"})
@@ -86,28 +140,35 @@ def write_model(folder: Path, config: ModelConfig, weights: Mapping[str, Tensor]
 
 def our_config(stock: Any, source: Path) -> ModelConfig:
     """The shape of a stock model, from its config. Refuses one that ours cannot compute."""
-    if stock.model_type not in KINDS:
-        raise ModelError(f"{source} holds a {stock.model_type!r} model; use a Llama or Arcee model.")
-    config = ModelConfig(
+    kind, way_out = stock.model_type, "use a plain Llama, Mistral, Qwen2, Qwen3 or Arcee model"
+    if kind not in KINDS:
+        raise ModelError(f"{source} holds a {kind!r} model; {way_out}.")
+    rope = stock.rope_parameters
+    scaling = rope.get("rope_type")
+    unsupported = {
+        # Classes without biases ignore these two fields.
+        **{f"biases by {key}": hasattr(type(stock), key) and getattr(stock, key) for key in _BIAS_FIELDS},
+        f"rope_scaling of the type {scaling!r}": scaling not in ("default", *ROPE_SCALINGS),
+        "a partial_rotary_factor": rope.get("partial_rotary_factor", 1) != 1,
+    }
+    for feature, present in unsupported.items():
+        if present:
+            raise ModelError(f"{source} has {feature}, which our model lacks; {way_out}.")
+    head_size = getattr(stock, "head_dim", None)
+    return ModelConfig(
         layers=stock.num_hidden_layers,
         hidden_size=stock.hidden_size,
         heads=stock.num_attention_heads,
         kv_heads=stock.num_key_value_heads,
         intermediate_size=stock.intermediate_size,
         vocab_size=stock.vocab_size,
-        gated=stock.model_type == "llama",
+        gated=kind != "arcee",
         activation=stock.hidden_act,
         tie_embeddings=stock.tie_word_embeddings,
-        rope_theta=float(stock.rope_parameters["rope_theta"]),
+        rope_theta=float(rope["rope_theta"]),
         norm_eps=stock.rms_norm_eps,
+        head_size=None if head_size == stock.hidden_size / stock.num_attention_heads else head_size,
+        qk_norm=kind == "qwen3",
+        qkv_bias=kind == "qwen2",
+        rope_scaling=None if scaling == "default" else {k: rope[k] for k in ("rope_type", *ROPE_SCALINGS[scaling])},
     )
-    unsupported = {
-        "biases": stock.attention_bias or stock.mlp_bias,
-        "scaled RoPE": stock.rope_parameters["rope_type"] != "default",
-        "RoPE on a part of each head": stock.rope_parameters.get("partial_rotary_factor", 1) != 1,
-        "a head size of its own": stock.head_dim != config.head_size,
-    }
-    for feature, present in unsupported.items():
-        if present:
-            raise ModelError(f"{source} has {feature}, which our model lacks; use a plain Llama-style model.")
-    return config

@@ -30,7 +30,7 @@ _EMBEDDING, _HEAD = "model.embed_tokens.weight", "lm_head.weight"
 
 @dataclass(frozen=True)
 class Stored:
-    """A model whose tensors are not read yet. Those of a Llama or an Arcee are exactly the stock class's."""
+    """A model whose tensors are not read yet. Those of the families that we train are exactly the stock class's."""
 
     source: Path
     config: PreTrainedConfig
@@ -69,7 +69,7 @@ def choose_device(device: torch.device | str | None) -> torch.device:
 def read_model(found: Location, device: torch.device, dtype: torch.dtype | None) -> PreTrainedModel:
     """The stock model, in eval mode."""
     stored = open_model(found)
-    if found.is_checkpoint:
+    if found.is_checkpoint and stored.config.eos_token_id is None:
         stored.config.eos_token_id = read_tokenizer(found).eos_token_id
     weights = {key: weight.read() for key, weight in stored.weights.items()}
     # The type is set while loading: a later cast would also round RoPE's frequencies.
@@ -80,10 +80,18 @@ def read_model(found: Location, device: torch.device, dtype: torch.dtype | None)
             None, config=stored.config, state_dict=weights, **options
         )
     _check_fit(stored.source, report["missing_keys"], report["mismatched_keys"], report["unexpected_keys"])
-    if (path := stored.source / "generation_config.json").exists():
-        with _reading(path):
-            model.generation_config = GenerationConfig.from_pretrained(stored.source)
+    if generation := read_generation(found):
+        with _reading(stored.source / huggingface.GENERATION):
+            model.generation_config = GenerationConfig.from_dict(generation)
     return model.to(device)
+
+
+def read_generation(found: Location) -> dict[str, Any] | None:
+    if found.is_checkpoint:
+        return checkpoint_format.read_state(found.weights).get("heritage", {}).get("generation")
+    path = found.weights / huggingface.GENERATION
+    with _reading(path):
+        return dict(json.loads(path.read_bytes())) if path.exists() else None
 
 
 def tokenizer_folder(found: Location) -> Path | None:
@@ -119,7 +127,8 @@ def _checkpoint_fields(found: Location) -> dict[str, Any]:
     state = checkpoint_format.read_state(found.weights)
     # Without a context of its own, it has its run's; outside any run, whichever the next one gives it.
     context = state.get("context") or (found.run.read_settings()["train.seq_len"] if found.run else 1)
-    return huggingface.stock_config(ModelConfig(**state["model"]), context, eos_id=None)
+    heritage = huggingface.Heritage(**state.get("heritage", {}))
+    return huggingface.stock_config(ModelConfig(**state["model"]), context, heritage)
 
 
 def _read_fields(folder: Path) -> dict[str, Any]:

@@ -17,7 +17,10 @@ from sparse_llm.model.config import ModelError
 
 FORMAT = 1
 # Keys that came after the first release, at the values that its runs had in effect.
-LATER_KEYS = {"train.optimizer": "adamw", "train.schedule": "cosine", "train.continue_data": False}
+LATER_KEYS = {
+    **{"train.optimizer": "adamw", "train.schedule": "cosine", "train.continue_data": False},
+    **{"model.qk_norm": False, "model.qkv_bias": False, "sparsity.fit_tokens": 0, "sparsity.fit_passes": 4},
+}
 
 
 class RunFolder:

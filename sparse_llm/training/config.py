@@ -110,11 +110,11 @@ _FREE_ON_RESUME = {
 _POSITIVE = (
     *(f"train.{key}" for key in ("steps", "seq_len", "batch_size", "micro_batch_size", "eps", "clip_norm")),
     *("train.validation_tokens", "train.shard_size", "train.timeout_minutes", "checkpoint.keep"),
-    "sparsity.target_steps",
+    *("sparsity.target_steps", "sparsity.fit_passes"),
 )
 _NOT_NEGATIVE = (
     *(f"train.{key}" for key in ("seed", "lr", "final_lr", "warmup_steps", "weight_decay", "validate_every")),
-    *(f"sparsity.{key}" for key in ("l1", "l1_scale", "warmup_start", "warmup_steps")),
+    *(f"sparsity.{key}" for key in ("l1", "l1_scale", "warmup_start", "warmup_steps", "fit_tokens")),
     *("checkpoint.every", "train.decay_steps"),
 )
 
@@ -166,7 +166,8 @@ class Config:
             for key in keys:
                 if values[key] is not None and not allowed(values[key]):
                     raise RunError(f"{key}={values[key]} is out of range; use a value {wanted}.")
-        self.model.check()
+        if self.train.init_from is None:  # or else once the source has given the shape
+            self.model.check()
         if self.model.activation == "silu" and self.kernels.backend not in ("auto", "dense"):
             raise RunError(
                 f"model.activation=silu has no zeros for kernels.backend={self.kernels.backend} to skip; "
@@ -179,6 +180,11 @@ class Config:
             )
         if self.train.continue_data and self.train.init_from is None:
             raise RunError("train.continue_data=true needs a run to go on from; name it with train.init_from.")
+        if self.sparsity.fit_tokens and (self.train.init_from is None or self.model.activation != "relu"):
+            raise RunError(
+                "sparsity.fit_tokens fits a ReLU model to a source; give train.init_from and model.activation=relu, "
+                "or use sparsity.fit_tokens=0."
+            )
         self.train.accumulation(ranks)
         if self.parallel == "hsdp" and ranks % (self.train.shard_size or 1):
             raise RunError(f"train.shard_size={self.train.shard_size} does not divide {ranks} ranks; use a divisor.")

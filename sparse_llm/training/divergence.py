@@ -43,6 +43,8 @@ def _sequel(state: RunState, checkpoint: Path, done: int) -> dict[str, object]:
         "sparsity.warmup_start": max(0, sparsity.warmup_start - done),
         "sparsity.warmup_steps": max(0, sparsity.warmup_steps - ramp_done),
     }
+    if sparsity.fit_tokens:
+        overrides["sparsity.fit_tokens"] = 0
     if train.schedule == "wsd":
         overrides["train.decay_steps"] = min(left, train.steps - train.stable_steps)
     if sparsity.target is not None:

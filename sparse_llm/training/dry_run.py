@@ -14,11 +14,11 @@ def estimate(config: Config, shape: ModelConfig, ranks: int) -> tuple[float, flo
     return _state_bytes(config, shape, ranks) / _GIB, _activation_bytes(config, shape, tokens) / _GIB
 
 
-def describe_run(config: Config, ranks: int) -> str:
-    train = config.train
-    shape = replace(config.model, vocab_size=config.model.vocab_size or config.data.vocab_size)
+def describe_run(config: Config, ranks: int, known_vocab_size: int | None = None) -> str:
+    train, vocab_size = config.train, config.model.vocab_size or known_vocab_size
+    shape = replace(config.model, vocab_size=vocab_size or config.data.vocab_size)
     assumed = ""
-    if config.model.vocab_size is None and (config.data.tokenizer or train.init_from):
+    if vocab_size is None and (config.data.tokenizer or train.init_from):
         assumed = f" (taking a vocabulary of {shape.vocab_size:,}; set model.vocab_size to your tokenizer's)"
     micro_batches, rows = train.accumulation(ranks)
     state, activations = estimate(config, shape, ranks)
@@ -54,9 +54,10 @@ def _state_bytes(config: Config, shape: ModelConfig, ranks: int) -> float:
 
 def _activation_bytes(config: Config, shape: ModelConfig, tokens: int) -> float:
     width, hidden = _width(config), shape.hidden_size
-    key_values = 2 * shape.key_value_heads * shape.head_size
+    attention = 2 * (shape.heads + shape.key_value_heads) * shape.head_dim
     # For a token: two norms' inputs and intermediates in fp32; their outputs, attention's tensors and the MLP's.
-    block = 16 * hidden + width * (4 * hidden + key_values + (3 if shape.gated else 1) * shape.neurons)
+    block = 16 * hidden + width * (2 * hidden + attention + (3 if shape.gated else 1) * shape.neurons)
+    block += 4 * attention * shape.qk_norm
     kept = shape.layers * 4 * hidden + block if config.train.activation_checkpointing else shape.layers * block
     assert shape.vocab_size is not None
     loss = 4 * shape.embedding_parameters + (4 + 2 * width) * min(tokens * shape.vocab_size, 2**27)

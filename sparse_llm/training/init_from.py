@@ -1,33 +1,28 @@
 """`train.init_from`: the weights, and the tokenizer that goes with them, of another run or of a transformers model."""
 
-import json
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from sparse_llm.data.corpus import open_corpus
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.manifest import load_manifest
-from sparse_llm.data.sources.pinning import check_unchanged
-from sparse_llm.data.stream.order import count_lanes
 from sparse_llm.data.tokenizer import fetch_tokenizer
 from sparse_llm.durable import link_atomically
 from sparse_llm.model.config import ModelConfig, ModelError
 from sparse_llm.model.transformer import Transformer
 from sparse_llm.storage.checkpoint_format import STATE, read_state
-from sparse_llm.storage.huggingface import as_ours, our_config
+from sparse_llm.storage.huggingface import Heritage, as_ours, heritage_of, our_config, sliding_window
 from sparse_llm.storage.location import Location, locate
-from sparse_llm.storage.pretrained import open_model, read_config, tokenizer_folder
+from sparse_llm.storage.pretrained import open_model, read_config, read_generation, tokenizer_folder
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.config import Config
 from sparse_llm.training.errors import RunError
 from sparse_llm.training.parallel import fill_weights
-
-# The config's key for each property that decides what the weights mean. The activation may change on purpose.
-_SHAPE_KEYS = {
-    **{key: key for key in ("layers", "hidden_size", "heads", "gated", "tie_embeddings", "rope_theta", "norm_eps")},
-    "kv_heads": "key_value_heads",
-    "intermediate_size": "neurons",
-}
 
 
 @dataclass(frozen=True)
@@ -35,17 +30,9 @@ class Origin:
     found: Location
     shape: ModelConfig
     context: int
+    window: int | None  # of sliding attention
+    heritage: Heritage
     tokenizer: Path | None
-
-    def check_shape(self, wanted: ModelConfig) -> None:
-        keys = _SHAPE_KEYS | ({"vocab_size": "vocab_size"} if wanted.vocab_size else {})
-        overrides = [
-            f"model.{key}={json.dumps(getattr(self.shape, attribute))}"
-            for key, attribute in keys.items()
-            if getattr(self.shape, attribute) != getattr(wanted, attribute)
-        ]
-        if overrides:
-            raise RunError(f"train.init_from has another shape than this model; add {' '.join(overrides)}")
 
     def check_tokenizer(self, vocabulary: dict[str, int]) -> None:
         if self.tokenizer is not None:
@@ -66,12 +53,10 @@ class Origin:
         saved = read_state(checkpoint)
         data = replace(config.data, tokenizer=config.data.tokenizer or saved["tokenizer"])
         try:
-            manifest = load_manifest(run.data, data)
-            check_unchanged(manifest.sources, data, manifest.streamed)
+            load_manifest(run.data, data).check_unchanged(data)
         except DataError as error:
             raise RunError(f"train.continue_data=true needs the same data: {str(error).partition('; ')[0]}.") from error
-        lanes = count_lanes(data.lanes, config.train.batch_size, sum(manifest.pieces))
-        if (config.train.seed, lanes) != (saved["data"]["order"]["seed"], saved["data"]["order"]["lanes"]):
+        if open_corpus(data, run.data).order(config.train.seed, config.train.batch_size) != saved["data"]["order"]:
             same = " ".join(f"{key}={settings[key]}" for key in ("train.seed", "train.batch_size"))
             raise RunError(f"train.continue_data=true needs the same order of the data; add {same}")
         if not folder.data.exists():
@@ -79,14 +64,33 @@ class Origin:
         return data.tokenizer, saved["data"]
 
     def load_into(self, model: Transformer) -> None:
-        fill_weights(model, as_ours(open_model(self.found).weights, dict(model.named_parameters())))
+        fill_weights(model, self.weights(dict(model.named_parameters()), model.config))
+
+    def weights(self, names: Iterable[str], shape: ModelConfig) -> Iterator[tuple[str, Tensor]]:
+        """For a model of that shape, which may have a head of its own and more tokens."""
+        stock = open_model(self.found).weights
+        for name in names:
+            ((_, weight),) = as_ours(stock, ["embedding" if name == "head" and self.shape.tie_embeddings else name])
+            # A new token starts as the mean of the old, so that it takes hardly any probability from them.
+            if name in ("embedding", "head") and (added := (shape.vocab_size or 0) - len(weight)):
+                weight = torch.cat([weight.float(), weight.float().mean(0).expand(added, -1)])
+            yield name, weight
 
 
-def find_origin(name: str) -> Origin:
+def find_origin(name: str, weights: bool = True) -> Origin:
+    """Without looking at the `weights`, a head that the config calls tied is taken to be."""
     try:
-        found = locate(name)
-        our_config(read_config(found), found.weights)  # first, as it has the better reason for a refusal
-        stock = open_model(found).config
-        return Origin(found, our_config(stock, found.weights), stock.max_position_embeddings, tokenizer_folder(found))
+        found = locate(name, weights)
+        stock = read_config(found)
+        our_config(stock, found.weights)  # first, as it has the better reason for a refusal
+        stock = open_model(found).config if weights else stock
+        return Origin(
+            found=found,
+            shape=our_config(stock, found.weights),
+            context=stock.max_position_embeddings,
+            window=sliding_window(stock),
+            heritage=heritage_of(stock, read_generation(found)),
+            tokenizer=tokenizer_folder(found),
+        )
     except ModelError as error:
         raise RunError(f"train.init_from: {error}") from error

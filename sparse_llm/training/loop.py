@@ -2,9 +2,8 @@
 
 import math
 import time
+from dataclasses import replace
 from typing import NoReturn
-
-from torch import Tensor
 
 from sparse_llm.data.errors import DataError, Outage
 from sparse_llm.data.stream.loader import Batch, Loader
@@ -12,7 +11,7 @@ from sparse_llm.training.checkpoints import Checkpoints
 from sparse_llm.training.divergence import MOST_IN_A_ROW, divergence
 from sparse_llm.training.errors import DataOutage, RunError, Stopped
 from sparse_llm.training.logs.log import Log
-from sparse_llm.training.logs.metrics import Row, step_row
+from sparse_llm.training.logs.metrics import Row, data_row, step_row
 from sparse_llm.training.optimizer import learning_rate
 from sparse_llm.training.signals import StopRequest
 from sparse_llm.training.start import RunState
@@ -23,16 +22,17 @@ class Loop:
         self.state, self.checkpoints, self.log, self.stop = state, checkpoints, log, stop
         self.config, self.world = state.learner.config, state.learner.world
         self._saved_step = state.step
+        train = self.config.train
+        self._validation = state.corpus.validation_sets(train.seq_len, -(-train.validation_tokens // train.seq_len))
 
     def run(self) -> None:
         state, learner, config, train = self.state, self.state.learner, self.config, self.config.train
-        validation = state.corpus.validation_rows(train.seq_len, math.ceil(train.validation_tokens / train.seq_len))
         with self._open_batches() as batches:
             self.stop.wake = batches.close
             for step in range(state.step + 1, train.steps + 1):
                 started = time.perf_counter()
                 lr, l1 = learning_rate(train, step), learner.l1.coefficient(step)
-                batch, data_row = self._next_batch_or_stop(batches)
+                batch, of_data = self._next_batch_or_stop(batches)
                 outcome = learner.accumulate_gradients(batch.tokens, l1)
                 updating = time.perf_counter()
                 learner.update(outcome, step, lr)
@@ -42,21 +42,30 @@ class Loop:
                 state.skipped_in_a_row = 0 if outcome.is_finite else state.skipped_in_a_row + 1
                 state.skipped += not outcome.is_finite
                 seconds = (time.perf_counter() - started, updated - updating)
-                row = step_row(learner, step, outcome, lr=lr, l1=l1, skipped=state.skipped, seconds=seconds) | data_row
+                row = step_row(learner, step, outcome, lr=lr, l1=l1, skipped=state.skipped, seconds=seconds) | of_data
                 if self._due(train.validate_every):
-                    row["val/ce"], row["val/nonzeros"] = learner.validate(validation)
+                    row |= self._validate()
                 self.log.write(row)
                 if state.skipped_in_a_row >= MOST_IN_A_ROW:
-                    self._stop_diverged(validation)
+                    self._stop_diverged()
                 if self._due(config.checkpoint.every) or step == self.checkpoints.spared_step:
                     self._save()
         self.checkpoints.wait()
 
-    def _stop_diverged(self, validation: Tensor) -> NoReturn:
+    def _validate(self) -> Row:
+        row = {"val/ce": 0.0, "val/nonzeros": 0.0}
+        for ending, weight, rows in self._validation:
+            ce, nonzeros = self.state.learner.validate(rows)
+            row["val/ce"] += weight * ce
+            row["val/nonzeros"] += weight * nonzeros
+            row |= {f"val/ce{ending}": ce} if ending else {}
+        return row
+
+    def _stop_diverged(self) -> NoReturn:
         self.checkpoints.wait()
         # Huge weights can give a finite loss, since the norms then output zeros, but not one better than chance.
         chance = math.log(self.state.corpus.vocab_size)
-        weights_are_good = self.state.learner.validate(validation)[0] < 0.99 * chance
+        weights_are_good = self._validate()["val/ce"] < 0.99 * chance
         raise divergence(self.state, self.checkpoints.run, weights_are_good)
 
     def _open_batches(self) -> Loader:
@@ -83,12 +92,13 @@ class Loop:
             batch = None if self.stop.signal else next(batches, None)
         except DataError as error:
             cause = (str(error), isinstance(error, Outage))
-        progress = (batch.epoch, batch.empty_documents) if batch else (0.0, 0)
+        progress = (batch.passes, batch.empty_documents) if batch else ([], 0)
         cannot_write = self.log.failed() or self.checkpoints.failed()
         reports = self.world.gather((cause, self.stop.signal, cannot_write, *progress))
-        causes, signals, write_failures, epochs, empty = zip(*reports, strict=True)
+        causes, signals, write_failures, passes, empty = zip(*reports, strict=True)
         if batch and not any(causes + signals + write_failures):
-            return batch, {"data/epoch": sum(epochs) / len(epochs), "data/empty_documents": sum(empty)}
+            total = replace(batch, passes=list(map(sum, zip(*passes, strict=True))), empty_documents=sum(empty))
+            return batch, data_row(total, self.state.corpus.is_mixed)
         self._save()
         self.checkpoints.wait()  # one of these two raises a failure to write
         if any(signals):

@@ -4,6 +4,7 @@ import contextlib
 import gc
 import re
 import sys
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,6 +20,8 @@ from sparse_llm.training.claim import claim
 from sparse_llm.training.config import Config
 from sparse_llm.training.errors import RankFailure, Stopped
 from sparse_llm.training.final_eval import evaluate_run
+from sparse_llm.training.inherit import inherit
+from sparse_llm.training.init_from import Origin
 from sparse_llm.training.logs import summary
 from sparse_llm.training.logs.log import Log
 from sparse_llm.training.loop import Loop
@@ -31,19 +34,20 @@ from sparse_llm.training.world import World, join
 _LOST_RANK = re.compile(r"Connection (closed|reset) by peer|Broken pipe|Timed out waiting|NCCL (error|communicator)")
 
 
-def train(config: Config) -> None:
-    """Every rank calls this, with a config that has passed `check`."""
+def train(config: Config, given: Collection[str]) -> None:
+    """Every rank calls this, with a config that has passed `check`, and the keys that the user has `given`."""
     world = join(config.train.device, config.train.timeout_minutes)
     folder = RunFolder(config.folder)
     held = contextlib.ExitStack()
     try:
+        config, origin = world.on_first(partial(inherit, config, given))
         run_id, claimed = world.on_first(partial(claim, folder, config, held))
         config = replace(config, sparsity=claimed.sparsity)
         if world.on_first(folder.model.exists):
             world.say(f"{folder.path} has already finished. To train anew, set another run.dir.")
         else:
             _release_memory(world)
-            _train(config, folder, run_id, world)
+            _train(config, folder, run_id, world, origin)
             _release_memory(world)
         evaluate_run(config, folder, world)
         world.on_first(lambda: world.say(summary.closing(folder)))
@@ -73,11 +77,13 @@ def _release_memory(world: World) -> None:
         torch.cuda.reset_peak_memory_stats(world.device)
 
 
-def _train(config: Config, folder: RunFolder, run_id: str, world: World) -> None:
+def _train(config: Config, folder: RunFolder, run_id: str, world: World, origin: Origin | None) -> None:
     spared = config.train.stable_steps if config.train.schedule == "wsd" else None
     with contextlib.closing(Checkpoints(folder, config.checkpoint.keep, world, spared)) as checkpoints:
         checkpoint = checkpoints.newest_whole()
-        state = resume(config, folder, world, checkpoint) if checkpoint else begin(config, folder, world)
+        state = resume(config, folder, world, checkpoint) if checkpoint else begin(config, folder, world, origin)
+        if state.corpus.is_mixed:
+            world.say(summary.mixture(config, state.corpus))
         world.say(summary.opening(state.learner, folder))
         with StopRequest() as stop:
             with Log(config, folder, run_id, state.step, world) as log:
@@ -95,7 +101,7 @@ def _export(state: RunState, folder: RunFolder, world: World) -> None:
             weights[name] = weight.cpu()
 
     def write(path: Path) -> None:
-        write_model(path, model.config, weights, state.context, state.corpus.eos_id)
+        write_model(path, model.config, weights, state.context, state.heritage)
         write_tokenizer(state.corpus.tokenizer, path)
 
     world.on_first(lambda: fill_atomically(folder.model, write))

@@ -13,10 +13,13 @@ from sparse_llm.data.tokenizer import write_tokenizer
 from sparse_llm.durable import fill_atomically
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.storage.checkpoint_format import load_tensors, read_state
+from sparse_llm.storage.huggingface import Heritage
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.config import Config
 from sparse_llm.training.errors import RunError
 from sparse_llm.training.extend import first_steps
+from sparse_llm.training.fit import fitted_mlps, fitting_rows
+from sparse_llm.training.inherit import describe_changes
 from sparse_llm.training.init_from import Origin, find_origin
 from sparse_llm.training.learner import Learner
 from sparse_llm.training.memory import check_memory
@@ -33,6 +36,7 @@ class RunState:
     corpus: Corpus
     tokenizer: str | None  # `data.tokenizer`, or the one that came with `train.init_from`
     context: int  # of the export: `train.seq_len`, or the longer one that came with `train.init_from`
+    heritage: Heritage
     step: int = 0
     position: dict[str, Any] | None = None  # in the data
     skipped: int = 0  # steps that were not finite
@@ -46,6 +50,7 @@ class RunState:
             "model": asdict(self.learner.model.config),
             "tokenizer": self.tokenizer,
             "context": self.context,
+            "heritage": asdict(self.heritage),
             "data": {key: value for position in positions for key, value in position.items()},
             "skipped": [self.skipped, self.skipped_in_a_row],
             "kernels": self.learner.planner.state_dict(),
@@ -70,17 +75,23 @@ def resume(config: Config, folder: RunFolder, world: World, checkpoint: Path) ->
             "active neurons from here on."
         )
     context = saved.get("context", config.train.seq_len)
-    return RunState(learner, corpus, saved["tokenizer"], context, saved["step"], saved["data"], skipped, in_a_row)
+    heritage = Heritage(**saved.get("heritage", {})).with_tokens(corpus.tokenizer)
+    progress = (saved["step"], saved["data"], skipped, in_a_row)
+    return RunState(learner, corpus, saved["tokenizer"], context, heritage, *progress)
 
 
-def begin(config: Config, folder: RunFolder, world: World) -> RunState:
-    origin = world.on_first(lambda: _checked_origin(config))
+def begin(config: Config, folder: RunFolder, world: World, origin: Origin | None) -> RunState:
+    """`origin` is that of `train.init_from`, if it has been opened."""
+    if (name := config.train.init_from) is not None:
+        origin = origin or world.on_first(lambda: find_origin(name))
+        if origin.tokenizer is None and config.data.tokenizer is None:
+            raise RunError("train.init_from has no tokenizer; name that of its weights with data.tokenizer.")
     tokenizer = config.data.tokenizer or (str(origin.tokenizer) if origin else None)
     position = None
     if origin and config.train.continue_data:
         tokenizer, position = world.on_first(lambda: origin.hand_over_data(config, folder))
     corpus = _open_data(config, tokenizer, folder, world)
-    vocab_size = config.model.vocab_size or (origin.shape.vocab_size if origin else None) or corpus.vocab_size
+    vocab_size = config.model.vocab_size or max(corpus.vocab_size, (origin and origin.shape.vocab_size) or 0)
     if corpus.vocab_size > vocab_size:
         raise RunError(
             f"The tokenizer has ids up to {corpus.vocab_size - 1}, beyond model.vocab_size={vocab_size}; "
@@ -92,11 +103,22 @@ def begin(config: Config, folder: RunFolder, world: World) -> RunState:
     else:
         world.on_first(lambda: origin.check_tokenizer(corpus.tokenizer.get_vocab()))
         world.together(lambda: origin.load_into(learner.model))
-        was, now = origin.shape.activation, config.model.activation
-        world.say(
-            f"Starting from {origin.found.weights}" + (f", with {now} in place of its {was}" if was != now else "")
-        )
-    return RunState(learner, corpus, tokenizer, max(config.train.seq_len, origin.context if origin else 0), 0, position)
+        world.say(describe_changes(origin, learner.model.config))
+        if config.sparsity.fit_tokens:
+            _fit(learner, origin, world.on_first(lambda: fitting_rows(config, corpus, position)))
+    context = max(config.train.seq_len, origin.context if origin else 0)
+    heritage = (origin.heritage if origin else Heritage()).with_tokens(corpus.tokenizer)
+    return RunState(learner, corpus, tokenizer, context, heritage, 0, position)
+
+
+def _fit(learner: Learner, origin: Origin, rows: torch.Tensor) -> None:
+    """On one rank, so that the result is the same on any number."""
+    world, model = learner.world, learner.model
+    layers = fitted_mlps(origin, model.config, rows, learner.config, world.device)
+    for _ in range(model.config.layers):
+        weights, line = world.on_first(lambda: next(layers))
+        fill_weights(model, weights.items())
+        world.say(line)
 
 
 def _learner(
@@ -122,20 +144,15 @@ def _learner(
     )
 
 
-def _checked_origin(config: Config) -> Origin | None:
-    if config.train.init_from is None:
-        return None
-    origin = find_origin(config.train.init_from)
-    origin.check_shape(config.model)
-    if origin.tokenizer is None and config.data.tokenizer is None:
-        raise RunError("train.init_from has no tokenizer; name that of its weights with data.tokenizer.")
-    return origin
-
-
 def _open_data(config: Config, tokenizer: str | None, folder: RunFolder, world: World) -> Corpus:
     data = replace(config.data, tokenizer=tokenizer)
     world.say(world.on_first(lambda: prepare(data, folder.data)))
     corpus = world.together(lambda: open_corpus(data, folder.data))
+    if config.train.mask_documents and any(part.ends_in_chats for part in corpus.parts):
+        raise RunError(
+            f"The chat template ends turns with {corpus.tokenizer.eos_token}, so train.mask_documents=true would hide "
+            f"each turn from the next; use train.mask_documents=false."
+        )
 
     def save_tokenizer() -> None:  # now, so that every checkpoint of an unfinished run can be used
         if not folder.tokenizer.exists():

@@ -4,17 +4,25 @@ from collections.abc import Sequence
 
 from sparse_llm.data.errors import DataError
 
+MESSAGES = "messages"
+
 
 def same_name(name: str, wanted: str) -> bool:
     return name.strip().casefold() == wanted.strip().casefold()
 
 
+def names_for(wanted: str) -> tuple[str, ...]:
+    """A table without the default column may hold chats."""
+    return (wanted, MESSAGES) if wanted == "text" else (wanted,)
+
+
 def find_column(names: Sequence[str], wanted: str, place: str) -> int:
     """The exact name, or else the one name that differs from it only in letter case or padding."""
     found = [i for i, name in enumerate(names) if name == wanted]
-    found = found or [i for i, name in enumerate(names) if same_name(name, wanted)]
+    for candidate in names_for(wanted):
+        found = found or [i for i, name in enumerate(names) if same_name(name, candidate)]
     if len(found) > 1:
-        raise DataError(f"{place}: {len(found)} columns are called {wanted!r}; rename all but one.")
+        raise DataError(f"{place}: {len(found)} columns are called {names[found[0]]!r}; rename all but one.")
     if not found:
         listed = ", ".join(repr(name[:30]) for name in names[:12]) or "none"
         raise DataError(f"{place}: no column {wanted!r} (it has {listed}); name the right one with data.text_column.")

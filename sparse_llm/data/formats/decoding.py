@@ -6,7 +6,7 @@ import gzip
 import io
 import lzma
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
 import zstandard
@@ -16,6 +16,8 @@ from sparse_llm.data.errors import DataError, one_line
 
 _CHUNK_BYTES = 1 << 20
 _ZSTD_STEP_BYTES = 1 << 10  # zstd's decompressor has no output limit; this much input gives at most 32 MiB
+
+Opener = Callable[[], io.BufferedReader]  # may be called more than once
 
 # UTF-32 first: its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -31,13 +33,13 @@ def too_long(place: str, way_out: str) -> DataError:
     return DataError(f"{place}: a document is over the limit of {MAX_DOCUMENT_CHARS:,} characters; {way_out}.")
 
 
-def read_text(path: str, name: str, fallback: str | None) -> Iterator[str]:
+def read_text(opener: Opener, name: str, fallback: str | None) -> Iterator[str]:
     """The file's text in chunks, with `\\n` line ends. `fallback` is the encoding of files that are not Unicode."""
-    chunks = _read_bytes(path, name)
+    chunks = read_bytes(opener, name)
     head = next(chunks, b"")
     if head.startswith(b"version https://git-lfs.github.com/spec/"):
         raise DataError(f"{name} is a Git LFS pointer, not the data; run `git lfs pull`.")
-    encoding = _marked_encoding(head) or (fallback if fallback and not _is_utf8(path, name) else "utf-8")
+    encoding = _marked_encoding(head) or (fallback if fallback and not _is_utf8(opener, name) else "utf-8")
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), translate=True)
     line, at_start = 1, True
     for chunk in chain([head], chunks, [b""]):
@@ -88,17 +90,17 @@ def _marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def _is_utf8(path: str, name: str) -> bool:
+def _is_utf8(opener: Opener, name: str) -> bool:
     try:
-        return not any("\0" in text for text in codecs.iterdecode(_read_bytes(path, name), "utf-8"))
+        return not any("\0" in text for text in codecs.iterdecode(read_bytes(opener, name), "utf-8"))
     except UnicodeDecodeError:
         return False
 
 
-def _read_bytes(path: str, name: str) -> Iterator[bytes]:
+def read_bytes(opener: Opener, name: str) -> Iterator[bytes]:
     """Decompresses by content, since browsers and servers unpack files without renaming them."""
     try:
-        with open(path, "rb") as file:
+        with opener() as file:
             magic = file.peek(10)[:10]
             stream: io.BufferedIOBase = file
             if magic.startswith(b"\x28\xb5\x2f\xfd") or magic[1:4] == b"\x2a\x4d\x18":

@@ -9,7 +9,8 @@ import pyarrow.parquet as pq
 
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
 from sparse_llm.data.errors import DataError, one_line
-from sparse_llm.data.formats.columns import find_column
+from sparse_llm.data.formats.chats import TOOLS, Chat, is_chat
+from sparse_llm.data.formats.columns import MESSAGES, find_column, same_name
 from sparse_llm.data.formats.decoding import too_long
 
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.null())
@@ -24,11 +25,17 @@ def arrow_errors(name: str) -> Iterator[None]:
 
 
 def text_field(schema: pa.Schema, column: str, name: str) -> str:
-    """The name under which the table holds `column`, checked to be text."""
+    """The name under which the table holds `column`, checked to be text or lists of messages."""
     field = schema.field(find_column(schema.names, column, name))
-    if (field.type.value_type if pa.types.is_dictionary(field.type) else field.type) not in _TEXT_TYPES:
+    kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
+    item = getattr(kind, "value_type", None)
+    if kind not in _TEXT_TYPES and not (item and pa.types.is_struct(item)) and not same_name(field.name, MESSAGES):
         raise DataError(f"{name}: column {field.name!r} holds {field.type}, not text; set data.text_column.")
     return str(field.name)
+
+
+def may_hold_chats(schema: pa.Schema, field: str) -> bool:
+    return same_name(field, MESSAGES) or pa.types.is_nested(schema.field(field).type)
 
 
 def as_text(values: pa.Array | pa.ChunkedArray, name: str, first_row: int) -> pa.Array | pa.ChunkedArray:
@@ -46,14 +53,17 @@ def as_text(values: pa.Array | pa.ChunkedArray, name: str, first_row: int) -> pa
     return texts
 
 
-def parquet_documents(path: str, name: str, column: str) -> Iterator[str]:
+def parquet_documents(path: str, name: str, column: str) -> Iterator[str | Chat]:
     with arrow_errors(name), pa.OSFile(path) as source:
         file = pq.ParquetFile(source, pre_buffer=False, buffer_size=1 << 20, page_checksum_verification=True)
         field = text_field(file.schema_arrow, column, name)
-        yield from _documents(file.iter_batches(256, columns=[field], use_threads=False), field, name)
+        has_tools = may_hold_chats(file.schema_arrow, field) and TOOLS in file.schema_arrow.names
+        yield from _documents(
+            file.iter_batches(256, columns=[field, *[TOOLS] * has_tools], use_threads=False), field, name
+        )
 
 
-def arrow_documents(path: str, name: str, column: str) -> Iterator[str]:
+def arrow_documents(path: str, name: str, column: str) -> Iterator[str | Chat]:
     with arrow_errors(name), pa.OSFile(path) as source:
         is_file_format = source.read(6) == b"ARROW1"
         source.seek(0)
@@ -65,8 +75,24 @@ def arrow_documents(path: str, name: str, column: str) -> Iterator[str]:
         yield from _documents(batches, text_field(reader.schema, column, name), name)
 
 
-def _documents(batches: Iterator[pa.RecordBatch], field: str, name: str) -> Iterator[str]:
+def _documents(batches: Iterator[pa.RecordBatch], field: str, name: str) -> Iterator[str | Chat]:
     row = 0
     for batch in batches:
-        yield from (text or "" for text in as_text(batch.column(field), name, row).to_pylist())
+        if may_hold_chats(batch.schema, field):
+            yield from _chats(batch, field, name, row)
+        else:
+            yield from (text or "" for text in as_text(batch.column(field), name, row).to_pylist())
         row += batch.num_rows
+
+
+def _chats(batch: pa.RecordBatch, field: str, name: str, first_row: int) -> Iterator[str | Chat]:
+    values = batch.column(field)
+    values = as_text(values, name, first_row) if values.type in _TEXT_TYPES else values
+    tools = batch.column(TOOLS).to_pylist() if TOOLS in batch.schema.names else [None] * len(values)
+    for row, (value, its_tools) in enumerate(zip(values.to_pylist(), tools, strict=True), first_row + 1):
+        if is_chat(value, field):
+            yield Chat(value, its_tools, f"{name}, row {row}")
+        elif isinstance(value, str | None):
+            yield value or ""
+        else:
+            raise DataError(f"{name}: column {field!r} holds {values.type}, not text or chats; set data.text_column.")

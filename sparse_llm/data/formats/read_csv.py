@@ -8,7 +8,8 @@ from itertools import chain, islice, product
 
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
 from sparse_llm.data.errors import DataError, one_line
-from sparse_llm.data.formats.columns import find_column, same_name
+from sparse_llm.data.formats.chats import TOOLS, Chat, is_chat
+from sparse_llm.data.formats.columns import find_column, names_for, same_name
 from sparse_llm.data.formats.decoding import split_lines, too_long
 
 log = logging.getLogger(__name__)
@@ -17,7 +18,9 @@ _HEADER_WITHIN_LINES = 30
 _SEPARATORS = ",\t;|"
 
 
-def csv_documents(chunks: Iterable[str], name: str, column: str, usual_separator: str, quotes: bool) -> Iterator[str]:
+def csv_documents(
+    chunks: Iterable[str], name: str, column: str, usual_separator: str, quotes: bool
+) -> Iterator[str | Chat]:
     csv.field_size_limit(MAX_DOCUMENT_CHARS)
     lines = split_lines(chunks, name)
     head = list(islice(lines, _HEADER_WITHIN_LINES))
@@ -49,7 +52,10 @@ def csv_documents(chunks: Iterable[str], name: str, column: str, usual_separator
                     f"{name}, line {line}: {len(row)} fields where the header has {len(header)}; "
                     f"complete or remove the row, and put text that holds {separator!r} or a line break in quotes."
                 )
-            yield row[index]
+            if is_chat(row[index], header[index]):
+                yield Chat(row[index], dict(zip(header, row, strict=False)).get(TOOLS), f"{name}, line {line}")
+            else:
+                yield row[index]
     except csv.Error as error:
         if "field limit" in str(error):
             raise too_long(f"{name}, line {line}", "look for a quote that is never closed") from None
@@ -64,9 +70,9 @@ def _find_header(head: list[str], name: str, column: str, usual_separator: str) 
     declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE)  # Excel's hint
     separators = declared[1] if declared else usual_separator + _SEPARATORS
     filled = [i for i, line in enumerate(head) if line.strip() and not (declared and i == 0)] or [0]
-    for index, separator in product(filled, separators):
+    for wanted, index, separator in product(names_for(column), filled, separators):
         cells = _cells(head[index], separator)
-        if not any(same_name(cell, column) for cell in cells):
+        if not any(same_name(cell, wanted) for cell in cells):
             continue
         titles = [i for i in filled if i < index and any(_cells(head[i], separator))]
         # A full row right above may be the real header, and this row data that happens to hold the word.

@@ -7,18 +7,19 @@ from typing import Any
 
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
 from sparse_llm.data.errors import DataError
+from sparse_llm.data.formats.chats import TOOLS, Chat, is_chat
 from sparse_llm.data.formats.columns import find_column
 from sparse_llm.data.formats.decoding import too_long
 
 # Files joined with `cat` carry byte-order marks between records.
 _GAP = re.compile(r"[\s\ufeff\x1a]*")
-# Objects stay tuples of pairs so that a repeated key is seen; numbers are never used, so never converted.
+# Objects stay tuples of pairs so that a repeated key is seen; only chats use numbers, so none is converted.
 _DECODER = json.JSONDecoder(object_pairs_hook=tuple, parse_int=lambda _: 0, parse_float=lambda _: 0)
 _MAX_RECORD_CHARS = 6 * MAX_DOCUMENT_CHARS  # `\uXXXX` spends six characters on one
 _KINDS = {tuple: "an object", list: "a list", bool: "true or false"}
 
 
-def json_documents(chunks: Iterable[str], name: str, column: str) -> Iterator[str]:
+def json_documents(chunks: Iterable[str], name: str, column: str) -> Iterator[str | Chat]:
     scanner = _Scanner(chunks, name)
     while first := scanner.peek():
         if first != "[":
@@ -41,11 +42,14 @@ def json_documents(chunks: Iterable[str], name: str, column: str) -> Iterator[st
             raise DataError(f"{scanner.place}: a second array; save one array, or one object a line.")
 
 
-def _next_document(scanner: "_Scanner", column: str) -> str:
+def _next_document(scanner: "_Scanner", column: str) -> str | Chat:
     place = scanner.place
     value = scanner.value()
     if isinstance(value, tuple):
-        value = value[find_column([key for key, _ in value], column, place)][1]
+        key, value = value[find_column([key for key, _ in value], column, place)]
+        if is_chat(value, key):
+            record = scanner.again()
+            return Chat(record[key], record.get(TOOLS), place)
     if value is None:
         return ""
     if not isinstance(value, str):
@@ -61,6 +65,12 @@ def _next_document(scanner: "_Scanner", column: str) -> str:
     return value
 
 
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(fields := dict(pairs)) < len(pairs):
+        raise ValueError("a key is repeated")
+    return fields
+
+
 class _Scanner:
     """A position in a stream of JSON values."""
 
@@ -68,7 +78,7 @@ class _Scanner:
         self._chunks = iter(chunks)
         self._name = name
         self._text = ""
-        self._at = 0
+        self._start = self._at = 0
         self._line = 1
 
     @property
@@ -106,8 +116,16 @@ class _Scanner:
                 if self._line > start:
                     cause += f", in the record from line {start}"
                 raise self.invalid(cause) from None
+            self._start = self._at
             self._move(end)
             return value
+
+    def again(self) -> Any:
+        """The last value with its numbers, and objects as dicts."""
+        try:
+            return json.loads(self._text[self._start : self._at], object_pairs_hook=_unique)
+        except ValueError as error:
+            raise self.invalid(str(error)) from None
 
     def _move(self, to: int) -> None:
         self._line += self._text.count("\n", self._at, to)

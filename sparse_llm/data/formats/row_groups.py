@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.formats.read_arrow import arrow_errors, as_text, text_field
+from sparse_llm.data.formats.read_arrow import arrow_errors, as_text, may_hold_chats, text_field
 from sparse_llm.data.sources.network import Network
 from sparse_llm.data.sources.pinning import check_local_file
 from sparse_llm.data.sources.source_file import SourceFile
@@ -23,6 +23,7 @@ class Layout:
     metadata: pq.FileMetaData
     field: str
     column: int  # among the leaf columns
+    may_hold_chats: bool  # which must be rendered, and so cannot be streamed
 
     def chunk(self, group: int) -> pq.ColumnChunkMetaData:
         return self.metadata.row_group(group).column(self.column)
@@ -79,9 +80,11 @@ class RowGroups:
     def _parse_footer(self, file: SourceFile, footer: bytes) -> Layout:
         with arrow_errors(file.name):
             metadata = pq.read_metadata(pa.BufferReader(footer))
-            field = text_field(metadata.schema.to_arrow_schema(), self._column, file.name)
+            schema = metadata.schema.to_arrow_schema()
+            field = text_field(schema, self._column, file.name)
         paths = [metadata.schema.column(i).path for i in range(metadata.num_columns)]
-        return Layout(metadata, field, paths.index(field))
+        is_nested = pa.types.is_nested(schema.field(field).type)
+        return Layout(metadata, field, -1 if is_nested else paths.index(field), may_hold_chats(schema, field))
 
     def _read_footer(self, file: SourceFile) -> bytes:
         size = file.size or 0

@@ -11,6 +11,7 @@ FORMATS = {
     ".csv": "csv",
     **dict.fromkeys((".tsv", ".tab"), "tsv"),
     **dict.fromkeys((".txt", ".text", ".md", ".markdown", ".rst"), "text"),
+    **dict.fromkeys((".tar", ".tgz"), "tar"),
 }
 COMPRESSION_SUFFIXES = (".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz")
 _BOOKKEEPING = re.compile(r"(dataset_(infos?|dict)|state|config)\.json|cache-[0-9a-f]{8,}.*\.arrow")
@@ -26,6 +27,11 @@ def format_of(name: str) -> str | None:
     if path.suffix in COMPRESSION_SUFFIXES:
         path = path.with_suffix("")
     return FORMATS.get(path.suffix)
+
+
+def is_numbered(name: str) -> bool:
+    """As the shards of a WebDataset are."""
+    return re.search(r"\d\.(tar|tgz)[.\w]*$", name.lower()) is not None
 
 
 def is_bookkeeping(name: str) -> bool:

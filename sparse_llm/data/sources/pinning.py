@@ -8,6 +8,7 @@ import xxhash
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
+from sparse_llm.data.sources.kinds import format_of
 from sparse_llm.data.sources.listing import entries, is_url, list_local
 from sparse_llm.data.sources.network import Network
 from sparse_llm.data.sources.selection import select
@@ -20,7 +21,7 @@ def with_digest(file: SourceFile, streamed: bool) -> SourceFile:
     return file if file.is_remote else replace(file, digest=_digest(file.path, streamed))
 
 
-def check_unchanged(pinned: list[SourceFile], cfg: DataConfig, streamed: bool) -> None:
+def check_unchanged(pinned: list[SourceFile], cfg: DataConfig, streamed: bool, takes_tars: bool = True) -> None:
     """Refuses if a pinned local file has changed or is no longer named, or if the config would now take one more.
 
     A run keeps its pinned files also where a new run would leave some out, or would be refused.
@@ -42,7 +43,7 @@ def check_unchanged(pinned: list[SourceFile], cfg: DataConfig, streamed: bool) -
     for key, split in zip(local, (None, cfg.split), strict=True):
         with contextlib.suppress(DataError):
             now += select(local[key], key, cfg, Network(cfg), split, set(now)).files
-    for path in sorted({file.path for file in now} - then.keys()):
+    for path in sorted({file.path for file in now if takes_tars or format_of(file.path) != "tar"} - then.keys()):
         raise DataError(f"{path} was not among the files when the run began; move it away or use a new run.dir.")
 
 

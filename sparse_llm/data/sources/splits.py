@@ -11,7 +11,7 @@ from typing import NamedTuple
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.sources import declared
 from sparse_llm.data.sources.declared import ALL
-from sparse_llm.data.sources.kinds import FORMATS, format_of, is_about_the_data, is_bookkeeping, is_media
+from sparse_llm.data.sources.kinds import FORMATS, format_of, is_about_the_data, is_bookkeeping, is_media, is_numbered
 
 # The words and separators by which `datasets` tells a split.
 _WORDS = {
@@ -75,7 +75,8 @@ def choose_files(
     choice.keep([name for name in choice.names if name not in held], "held for validation")
     rest = [name for name in choice.names if not is_about_the_data(name) and not is_bookkeeping(name)]
     data = [name for name in rest if format_of(name) or (any_suffix and not is_media(name))]
-    _refuse_unknown_kinds(listing, key, data, [name for name in set(rest) - set(data) if not is_media(name)])
+    data = data if any_suffix else _without_stray_files(listing, data)
+    _refuse_unknown_kinds(listing, key, data, [name for name in set(rest) - set(data) if _is_unknown(name)])
     splits = {name: _splits_of(name, split) for name in data}
     if not settled and all(format_of(name) == "text" for name in data):
         if split == "train" and _are_titles(splits):
@@ -121,6 +122,20 @@ def _follow_declarations(listing: Listing, choice: Choice, split: str, subset: s
         choice.keep(files + outside, "not listed for this split")
         done += [root] * settles
     return "" in done
+
+
+def _without_stray_files(listing: Listing, data: list[str]) -> list[str]:
+    """Beside tar shards, JSON is their index. Beside other data, an archive is mostly its download or a backup."""
+    tars = [name for name in data if format_of(name) == "tar"]
+    if not tars or listing.is_glob:
+        return data
+    if not all(map(is_numbered, tars)):
+        return [name for name in data if format_of(name) != "tar" or is_numbered(name)] or tars
+    return [name for name in data if not name.lower().endswith(".json")]
+
+
+def _is_unknown(name: str) -> bool:
+    return not format_of(name) and not is_media(name)
 
 
 def _refuse_unknown_kinds(listing: Listing, key: str, data: list[str], unknown: list[str]) -> None:

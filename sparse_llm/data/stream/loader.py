@@ -3,17 +3,19 @@
 import atexit
 import queue
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
-from tokenizers import Tokenizer
 
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.sources.network import POLL_SECONDS, Stopped
-from sparse_llm.data.stream.lane import Lane, Position
+from sparse_llm.data.stream.deal import Deal
+from sparse_llm.data.stream.lane import Document, Lane, Position
 from sparse_llm.data.stream.order import Order
+from sparse_llm.data.tokenizer import Encoder
 
 # One call to the tokenizer: enough text to keep its threads busy, little enough for `close` to be prompt.
 _MIN_CALL_TOKENS = 1 << 16
@@ -26,33 +28,19 @@ _CHARS_PER_TOKEN = 4  # only a guess at how much to read; the tokens do not depe
 class Batch:
     tokens: torch.Tensor  # int64 [rows of this rank, seq_len + 1]
     state: dict[str, Any]  # the position after this batch; the union over ranks is the whole state
-    epoch: float  # passes over the data so far, as this rank's lanes see it
+    passes: list[float]  # over each source so far; the sum over ranks is the total
+    shares: list[float]  # each source's, of all ranks' tokens so far
     empty_documents: int  # skipped since the run began; the sum over ranks is the total
 
-
-@dataclass(frozen=True)
-class Share:
-    """Which rows of the global batch a rank takes. Each lane fills `batch_size // lanes` rows in a row."""
-
-    batch_size: int
-    seq_len: int
-    lanes: int
-    rank: int
-    world_size: int
-
     @property
-    def rows_per_lane(self) -> int:
-        return self.batch_size // self.lanes
+    def epoch(self) -> float:
+        return sum(passes * share for passes, share in zip(self.passes, self.shares, strict=True))
 
-    @property
-    def rows(self) -> range:
-        count = self.batch_size // self.world_size
-        return range(self.rank * count, (self.rank + 1) * count)
 
-    @property
-    def own_lanes(self) -> range:
-        """A lane whose rows fall to several ranks is read by each of them."""
-        return range(self.rows[0] // self.rows_per_lane, self.rows[-1] // self.rows_per_lane + 1)
+class Source(NamedTuple):
+    order: Order
+    chats: bool
+    empty_documents: int  # left out of its copy
 
 
 class Packer:
@@ -60,86 +48,95 @@ class Packer:
 
     def __init__(
         self,
-        order: Order,
-        share: Share,
-        tokenizer: Tokenizer,
-        eos_id: int,
+        sources: Sequence[Source],
+        deal: Deal,
+        seq_len: int,
+        encode: Encoder,
         held_out: frozenset[int],
         identity: dict[str, Any],
         state: dict[str, Any] | None,
-        empty_before: int,
     ) -> None:
-        positions = {i: _position(state, identity, i, share.lanes) for i in share.own_lanes}
+        positions = {i: _position(state, identity, i, deal) for i in deal.own_lanes}
         self.awaited = 0  # batches that the trainer has asked for
         self._made = 0
-        self.lanes = {i: Lane(order, held_out, share.lanes, at, self._is_awaited) for i, at in positions.items()}
-        self.stopped = order.row_groups.network.stopped
-        self._share = share
+        self._made_before = state.get("batches", 0) if state else 0
+        self.lanes = {
+            i: Lane(sources[source].order, held_out, deal.lanes[source], at, self._is_awaited)
+            for i, at in positions.items()
+            for source, _ in [deal.places[i]]
+        }
+        self.stopped = sources[0].order.row_groups.network.stopped
+        self._sources, self._deal, self._seq_len, self._encode = sources, deal, seq_len, encode
         self._ahead = 256  # tokens; starts low so that the first batch comes soon
-        self._tokenizer = tokenizer
-        self._eos_id = eos_id
         self._identity = identity
-        self._empty_before = empty_before if share.rank == 0 else 0
+        self._empty_before = sum(source.empty_documents for source in sources) if deal.rows[0] == 0 else 0
 
     def _is_awaited(self) -> bool:
         return self.awaited > self._made
 
     def next_batch(self) -> Batch:
-        share, lanes = self._share, self.lanes
-        streams = np.empty((len(lanes), share.rows_per_lane * share.seq_len + 1), np.int64)
-        while any(lane.ready_tokens < streams.shape[1] for lane in lanes.values()):
-            self._tokenise(streams.shape[1])
-        for lane, stream in zip(lanes.values(), streams, strict=True):
-            lane.take(stream)
+        deal, lanes, seq_len = self._deal, self.lanes, self._seq_len
+        batch = self._made_before + self._made
+        rows = deal.rows_of(batch)
+        needed = {i: len(rows[i]) * seq_len + 1 for i in lanes}
+        while any(lane.ready_tokens < needed[i] for i, lane in lanes.items()):
+            self._tokenise(needed)
+        tokens = np.empty((len(deal.rows), seq_len + 1), np.int64)
+        for i, lane in lanes.items():
+            lane.take(stream := np.empty(needed[i], np.int64))
+            for turn, row in enumerate(rows[i]):
+                if row in deal.rows:  # rows overlap by one token
+                    tokens[row - deal.rows[0]] = stream[turn * seq_len : (turn + 1) * seq_len + 1]
 
-        # Rows overlap by one token.
-        rows = np.empty((len(lanes), share.rows_per_lane, share.seq_len + 1), np.int64)
-        rows[..., :-1] = streams[:, :-1].reshape(len(lanes), share.rows_per_lane, share.seq_len)
-        rows[..., -1] = streams[:, share.seq_len :: share.seq_len]
-        first = share.rows[0] % share.rows_per_lane
-        tokens = rows.reshape(-1, share.seq_len + 1)[first : first + len(share.rows)]
-
-        positions = {i: lane.position for i, lane in lanes.items()}
-        state = {"order": dict(self._identity)} | {f"lane_{i}": list(at) for i, at in positions.items()}
-        empty = sum(at.empty_documents for i, at in positions.items() if i * share.rows_per_lane in share.rows)
-        epoch = sum(lane.epoch for lane in lanes.values()) / len(lanes)
+        state = {"order": dict(self._identity), "batches": batch + 1}
+        state |= {f"lane_{i}": list(lane.position) for i, lane in lanes.items()}
+        passes, empty = [0.0] * len(deal.lanes), self._empty_before
+        for i, lane in lanes.items():
+            if deal.first_rows[i] in deal.rows:  # so that one rank counts it
+                source = deal.places[i][0]
+                passes[source] += lane.epoch / deal.lanes[source]
+                empty += lane.position.empty_documents
         self._made += 1
-        return Batch(torch.from_numpy(tokens), state, epoch, self._empty_before + empty)
+        return Batch(torch.from_numpy(tokens), state, passes, deal.shares_after(batch + 1), empty)
 
-    def _tokenise(self, needed: int) -> None:
+    def _tokenise(self, needed: dict[int, int]) -> None:
         if self.stopped.is_set():
             raise Stopped
         self._ahead = min(2 * self._ahead, _MIN_CALL_TOKENS)
-        wanted = needed + max(needed // 4, self._ahead // len(self.lanes))
         texts: list[str] = []
-        documents, chars = [], 0
-        for lane in self.lanes.values():
+        documents: list[tuple[int, Document]] = []
+        chars = 0
+        for i, lane in self.lanes.items():
+            wanted = needed[i] + max(needed[i] // 4, self._ahead // len(self.lanes))
             enough = min(chars + (wanted - lane.ready_tokens) * _CHARS_PER_TOKEN, _MAX_CALL_CHARS)
             first = len(texts)
             while chars < enough and len(texts) < first + _MAX_CALL_DOCUMENTS:
                 # Only for this batch's own tokens may the lane wait for the network.
-                if not (found := lane.read(wait=lane.ready_tokens < needed and len(texts) == first)):
+                if not (found := lane.read(wait=lane.ready_tokens < needed[i] and len(texts) == first)):
                     break
                 document, text = found
-                documents.append((lane, document))
+                documents.append((i, document))
                 texts.append(text)
                 chars += len(text)
-        encodings = self._tokenizer.encode_batch_fast(texts, add_special_tokens=False)
-        for (lane, document), encoding in zip(documents, encodings, strict=True):
-            ids = encoding.ids
-            ids.append(self._eos_id)
-            lane.push(document, np.fromiter(ids, np.int32, len(ids)))
+        chats = [self._sources[self._deal.places[i][0]].chats for i, _ in documents]
+        for (i, document), tokens in zip(documents, self._encode(texts, chats), strict=True):
+            self.lanes[i].push(document, tokens)
 
 
-def _position(state: dict[str, Any] | None, identity: dict[str, Any], lane: int, lanes: int) -> Position:
+def _position(state: dict[str, Any] | None, identity: dict[str, Any], lane: int, deal: Deal) -> Position:
+    source, first_slot = deal.places[lane]
     if state is None:
-        return Position(slot=lane)
+        return Position(first_slot)
     saved = state.get("order", {})
     if changed := [f"{key} was {saved.get(key)}, is {now}" for key, now in identity.items() if saved.get(key) != now]:
         raise DataError(f"The saved data position is of another run ({'; '.join(changed)}); use a new run.dir.")
-    values = state.get(f"lane_{lane}")
+    values = state.get(f"lane_{lane}") or []
     whole = isinstance(values, list) and len(values) == len(Position._fields)
-    if not values or not whole or not all(isinstance(v, int) and v >= 0 for v in values) or values[0] % lanes != lane:
+    if (
+        not whole
+        or not all(isinstance(v, int) and v >= 0 for v in values)
+        or values[0] % deal.lanes[source] != first_slot
+    ):
         raise DataError(f"The saved data position lacks a valid lane {lane}; pass the union of all ranks' states.")
     return Position(*values)
 

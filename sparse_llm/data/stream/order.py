@@ -18,19 +18,12 @@ from sparse_llm.data.sources.source_file import SourceFile
 
 _TARGET_PIECES = 4096
 _MAX_PIECE_BYTES = 256 << 20
-_MIN_PIECES_PER_LANE = 4
 
 
 def count_pieces(sizes: list[int], group_bytes: float) -> list[int]:
     """Pieces for each file: enough to keep the lanes level, yet large enough to be worth the read of a footer."""
     piece_bytes = max(group_bytes, min(_MAX_PIECE_BYTES, sum(sizes) / _TARGET_PIECES), 1)
     return [max(1, round(size / piece_bytes)) for size in sizes]
-
-
-def count_lanes(most: int, batch_size: int, pieces: int) -> int:
-    """Lanes divide the batch, so that all advance alike. With too few pieces they would read each other's text."""
-    most = max(1, min(most, batch_size, pieces // _MIN_PIECES_PER_LANE))
-    return next(lanes for lanes in range(most, 0, -1) if batch_size % lanes == 0)
 
 
 def permutation(count: int, *key: int | str) -> np.ndarray:

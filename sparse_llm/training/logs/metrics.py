@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from sparse_llm.data.stream.loader import Batch
 from sparse_llm.durable import sync
 from sparse_llm.training.learner import Learner, Outcome
 
@@ -75,6 +76,13 @@ def step_row(
         row["perf/mfu"] = speed * shape.flops_per_token(config.train.seq_len) / (peak * world.size)
     row |= {f"layer_nonzeros/{layer}": value for layer, value in enumerate(outcome.nonzeros)}
     row |= {f"layer_dead_fraction/{layer}": value / shape.neurons for layer, value in enumerate(outcome.dead)}
+    return row
+
+
+def data_row(batch: Batch, is_mixed: bool) -> Row:
+    row = {"data/epoch": batch.epoch, "data/empty_documents": batch.empty_documents}
+    for index, (share, passes) in enumerate(zip(batch.shares, batch.passes, strict=True) if is_mixed else ()):
+        row |= {f"data/share/{index}": share, f"data/passes/{index}": passes}
     return row
 
 

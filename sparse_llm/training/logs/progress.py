@@ -29,7 +29,7 @@ class Progress:
             f"loss {row['loss/ce']:.3f}{self._validation}  active {row['sparsity/active_fraction']:.1%}  "
             f"{row['perf/tokens_per_second']:,.0f} tokens/s"
         )
-        if not math.isfinite(row["loss/ce"] + row["optimizer/grad_norm"]):
+        if not math.isfinite(row["loss/ce"] + row["optimizer/grad_norm"] + row["sparsity/l1_norm"]):
             tqdm.write(f"Step {step} is not finite, and was skipped.", file=sys.stdout)
         if self._bar is not None:
             self._bar.set_description_str(status, refresh=False)

@@ -1,0 +1,86 @@
+"""A row of messages, and the text that a tokenizer's chat template makes of it."""
+
+import json
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from sparse_llm.data.config import MAX_DOCUMENT_CHARS
+from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.formats.columns import MESSAGES, same_name
+from sparse_llm.data.formats.decoding import too_long
+
+TOOLS = "tools"
+_FORM = "each message needs a role and a content that is text"
+
+
+@dataclass(frozen=True)
+class Chat:
+    messages: Any
+    tools: Any
+    place: str
+
+
+class ChatText(str):
+    """A rendered chat, which is never cut into sections."""
+
+
+def is_chat(value: Any, column: str) -> bool:
+    """CSV files, and some tables, keep the list of messages as JSON in a string."""
+    if isinstance(value, str):
+        return same_name(column, MESSAGES) and re.match(r"\s*\[\s*(\{|\]\s*$)", value) is not None
+    return isinstance(value, list)
+
+
+def render(chat: Chat, tokenizer: Any) -> str:
+    messages = [_message(_parsed(message, chat.place), chat.place) for message in _parsed(chat.messages, chat.place)]
+    if not any(message["content"].strip() or "tool_calls" in message for message in messages):
+        return ""
+    if tokenizer is None or not tokenizer.chat_template:
+        raise DataError(
+            f"{chat.place} is a chat, and the tokenizer has no chat template; set data.tokenizer to a chat model's, "
+            "or to a folder with your own chat_template.jinja."
+        )
+    tools = _without_nulls(_parsed(chat.tools or [], chat.place))
+    try:
+        text = tokenizer.apply_chat_template(messages, tools=tools or None, tokenize=False)
+        text.encode()
+    except Exception as error:  # Jinja's, in its sandbox, or whatever the template's own expressions raise
+        raise DataError(f"{chat.place}: the chat template fails ({one_line(error)}); repair the row.") from None
+    for message in messages:
+        # Templates trim, quote, and drop earlier reasoning. Some also pass over a role that they do not know.
+        line = message["content"].rpartition("</think>")[2].strip().partition("\n")[0].strip()
+        if not any(form in text for form in (line, *(json.dumps(line, ensure_ascii=a)[1:-1] for a in (False, True)))):
+            raise DataError(
+                f"{chat.place}: the chat template leaves out the message of {message['role']!r}; "
+                "use a role that it knows, or another template."
+            )
+    if len(text) > MAX_DOCUMENT_CHARS:
+        raise too_long(chat.place, "split the chat")
+    return ChatText(text)
+
+
+def _parsed(value: Any, place: str) -> Any:
+    try:
+        return json.loads(value) if isinstance(value, str) else value
+    except (ValueError, RecursionError):
+        raise DataError(f"{place}: {value[:40]!r} is neither a message nor JSON; {_FORM}.") from None
+
+
+def _message(message: Any, place: str) -> dict[str, Any]:
+    if not isinstance(message, dict):
+        raise DataError(f"{place}: found a list of other things than messages; {_FORM}.")
+    has_keys, message = "content" in message or "tool_calls" in message, _without_nulls(message)
+    content = message.get("content", "")
+    if isinstance(content, list) and all(isinstance(part, dict) and part.get("type") == "text" for part in content):
+        content = "\n".join(str(part.get("text", "")) for part in content)
+    if not has_keys or not isinstance(content, str) or not isinstance(message.get("role"), str):
+        raise DataError(f"{place}: a message with the keys {', '.join(message) or 'of null'} cannot be read; {_FORM}.")
+    return message | {"content": content}
+
+
+def _without_nulls(value: Any) -> Any:
+    """Arrow gives every message the keys that any has, and templates ask whether a key is there."""
+    if isinstance(value, dict):
+        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
+    return list(map(_without_nulls, value)) if isinstance(value, list) else value
