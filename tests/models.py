@@ -7,21 +7,23 @@ from pathlib import Path
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
-from transformers import ArceeConfig, AutoModelForCausalLM, LlamaConfig
+from tokenizers import processors
+from transformers import AutoConfig, AutoModelForCausalLM
 
 from sparse_llm.cli.main import main
-from tests.training.runs import TINY, launch, write_documents
+from sparse_llm.data.tokenizer import for_transformers, train_tokenizer
+from tests.training.runs import TINY, documents, launch, write_documents
 
 VOCAB = 97
 
 
-def stock_model(gated: bool = True, seed: int = 0, sparse: bool = True, **fields):
+def stock_model(gated: bool = True, seed: int = 0, sparse: bool = True, kind: str = "llama", **fields):
     """ReLU unless told otherwise. If `sparse`, few of its neurons fire."""
     shape = {"hidden_size": 40, "intermediate_size": 300, "num_hidden_layers": 2, "num_attention_heads": 4}
     rest = {"num_key_value_heads": 2, "vocab_size": VOCAB, "hidden_act": "relu", "initializer_range": 0.1}
     tokens = {"bos_token_id": None, "eos_token_id": None, "pad_token_id": None}
     torch.manual_seed(seed)
-    config = (LlamaConfig if gated else ArceeConfig)(**shape | rest | tokens | fields)
+    config = AutoConfig.for_model(kind if gated else "arcee", **shape | rest | tokens | fields)
     model = AutoModelForCausalLM.from_config(config).eval()
     if sparse:
         _make_sparse(model)
@@ -44,6 +46,17 @@ def _make_sparse(model) -> None:
     model(random_tokens(2, 16, seed=99))
     for hook in hooks:
         hook.remove()
+
+
+TEMPLATE = "{{ bos_token }}{% for m in messages %}{{ m.role }}: {{ m.content }}<|end|>{% endfor %}"
+
+
+def chat_tokenizer(template: str | None = TEMPLATE):
+    """Adds a BOS, as Llama's does. Its 303 ids end with those of <s>, <pad> and <|end|>."""
+    made, attributes = train_tokenizer(documents(300), 300)
+    made.add_special_tokens(["<s>", "<pad>", "<|end|>"])
+    made.post_processor = processors.TemplateProcessing("<s> $A", special_tokens=[("<s>", 300)])
+    return for_transformers(made, attributes | {"bos_token": "<s>", "pad_token": "<pad>", "chat_template": template})
 
 
 def random_tokens(*shape: int, seed: int = 0) -> torch.Tensor:

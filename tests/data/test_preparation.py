@@ -132,8 +132,8 @@ def test_a_damaged_folder_is_noticed(tmp_path, files, name, damage):
 def test_a_newer_format_is_refused(tmp_path, files):
     make_corpus(tmp_path / "data", files=str(files))
     path = tmp_path / "data/corpus.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
-    with pytest.raises(DataError, match="has format 2"):
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 3}))
+    with pytest.raises(DataError, match="has format 3"):
         make_corpus(tmp_path / "data", files=str(files))
 
 

@@ -38,7 +38,7 @@ def test_all_variants_give_our_logits_in_stock_transformers(tmp_path):
             with torch.no_grad():
                 for norm in (weight for weight in model.parameters() if weight.ndim == 1):
                     norm.uniform_(0.5, 1.5)
-            write_model(folder, config, model.state_dict(), context=40, eos_id=0)
+            write_model(folder, config, model.state_dict(), context=40)
             expected[folder] = model(tokens)[0]
     command = [sys.executable, "-c", STOCK, tmp_path / "tokens", *expected]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
@@ -65,20 +65,23 @@ def test_a_stock_model_in_shards_is_read_with_its_logits(tmp_path):
     [
         ({"model_type": "gpt2"}, "gpt2"),
         ({"attention_bias": True}, "biases"),
-        ({"rope_parameters": {"rope_type": "linear", "factor": 2.0, "rope_theta": 1e4}}, "scaled RoPE"),
-        ({"head_dim": 16}, "head size"),
+        (
+            {"rope_parameters": {"rope_type": "yarn", "factor": 2.0, "rope_theta": 1e4}},
+            "rope_scaling of the type 'yarn'",
+        ),
+        ({"head_dim": 16}, "where its config implies"),
         ({"num_hidden_layers": 3}, "lacks the weight model.layers.2"),
     ],
 )
 def test_a_model_that_ours_cannot_compute_is_refused(tmp_path, change, words):
-    write_model(tmp_path, CONFIG, build().state_dict(), context=8, eos_id=0)
+    write_model(tmp_path, CONFIG, build().state_dict(), context=8)
     (tmp_path / "config.json").write_text(json.dumps(json.loads((tmp_path / "config.json").read_text()) | change))
     with pytest.raises(RunError, match=words):
         our_model(tmp_path)
 
 
 def test_pickled_weights_are_not_read(tmp_path):
-    (tmp_path / "config.json").write_text(json.dumps(stock_config(CONFIG, 8, 0)))
+    (tmp_path / "config.json").write_text(json.dumps(stock_config(CONFIG, 8)))
     torch.save(build().state_dict(), tmp_path / "pytorch_model.bin")
     with pytest.raises(RunError, match="safetensors"):
         our_model(tmp_path)

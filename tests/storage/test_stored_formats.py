@@ -1,6 +1,7 @@
 """Run folders as releases wrote them. A new format adds a folder to fixtures/, and no old one ever changes."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -27,7 +28,7 @@ def overrides(settings, prefix=""):
         if isinstance(value, dict):
             yield from overrides(value, f"{prefix}{key}.")
         else:
-            yield f"++{prefix}{key}={json.dumps(value)}"
+            yield f"++{prefix}{key}=" + re.sub(r'"(\w+)":', r"\1:", json.dumps(value))  # Hydra's keys are bare
 
 
 def test_it_resumes_to_the_stored_end(stored):

@@ -38,7 +38,7 @@ def exact_step(model, folder):
     """The stock model with its gradients, the cross-entropy, and each layer's `h`."""
     from transformers import AutoModelForCausalLM
 
-    write_model(folder, model.config, model.state_dict(), context=16, eos_id=0)
+    write_model(folder, model.config, model.state_dict(), context=16)
     stock, hidden = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float64), []
     for layer in stock.model.layers:
         layer.mlp.down_proj.register_forward_pre_hook(lambda _, inputs: hidden.append(inputs[0].flatten(0, 1)))
