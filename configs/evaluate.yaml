@@ -20,6 +20,7 @@ kernels:
 
 device: auto
 dtype: auto
+weights: null  # int8 rounds them to 8 bits, on the CPU
 
 hydra:
   output_subdir: null

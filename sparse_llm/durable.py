@@ -16,24 +16,32 @@ def sync(path: Path) -> None:
 
 
 def write_atomically(path: Path, text: str) -> None:
+    create_atomically(path, lambda partial: partial.write_text(text, encoding="utf-8"))
+
+
+def create_atomically(path: Path, write: Callable[[Path], object]) -> None:
+    """Makes or replaces the file `path`, which appears whole or not at all."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        partial.write_text(text, encoding="utf-8")
+        write(partial)
         sync(partial)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def fill_atomically(path: Path, fill: Callable[[Path], object]) -> None:
-    """Makes the new folder `path`, which appears whole or not at all."""
-    partial = path.with_name(f".{path.name}.partial")
+def fill_atomically(path: Path, fill: Callable[[Path], object], replace: bool = False) -> None:
+    """Makes the folder `path`, which appears whole or not at all. One to `replace` stays until then."""
+    partial, old = path.with_name(f".{path.name}.partial"), path.with_name(f".{path.name}.{os.getpid()}.replaced")
     shutil.rmtree(partial, ignore_errors=True)
     try:
         fill(partial)
         for written in (*partial.iterdir(), partial):
             sync(written)
+        if replace and path.exists():
+            path.rename(old)
         partial.rename(path)
+        shutil.rmtree(old, ignore_errors=True)
     finally:
         shutil.rmtree(partial, ignore_errors=True)
 

@@ -1,12 +1,18 @@
 """From a run, a step's checkpoint, a model's folder or a hub id to a transformers model that runs on the kernels."""
 
+import logging
 import os
 
 import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
+from sparse_llm.model.config import ModelError
+from sparse_llm.model.int8 import fill_with_int8
 from sparse_llm.model.swap import with_kernels
-from sparse_llm.ops.native.backends import check_backend_name
+from sparse_llm.ops import KernelError
+from sparse_llm.ops.native.backends import check_backend_name, open_library
+from sparse_llm.storage import pretrained
+from sparse_llm.storage.huggingface import KINDS
 from sparse_llm.storage.location import locate
 from sparse_llm.storage.pretrained import choose_device, read_model, read_tokenizer
 
@@ -17,15 +23,48 @@ def load(
     *,
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
+    weights: str | None = None,
 ) -> PreTrainedModel:
     """A causal model in eval mode, with its ReLU MLPs swapped as by `use_kernels`.
 
     A run gives its final model, or until it has one its newest checkpoint. By default the model is on the GPU if there
     is one, and in bf16 where that is fast. One that cannot be sparse loads dense under `auto` and `dense`. Raises
     `ModelError` for files that cannot be used, and `KernelError` for a backend that cannot.
+
+    With `weights="int8"` the weights are rounded to 8 bits and frozen, for inference on the CPU.
     """
     check_backend_name(backend)
+    if weights is not None:
+        _check_int8(weights, backend, device, dtype)
+        found = locate(path_or_hub_id)
+        return pretrained.with_generation(int8_model(pretrained.open_to_run(found), backend), found)
     return with_kernels(load_stock(path_or_hub_id, choose_device(device), dtype), backend)
+
+
+def _check_int8(weights: str, backend: str, device: torch.device | str | None, dtype: torch.dtype | None) -> None:
+    if weights != "int8":
+        raise ModelError(f"There are no weights of the kind {weights!r}; use int8, or leave the weights as they are.")
+    if backend.startswith("cuda") or str(device or "cpu").partition(":")[0] != "cpu":
+        raise ModelError("int8 weights run only on a CPU, not on a GPU; use the device cpu, or leave int8 out.")
+    if dtype not in (None, torch.float32):
+        raise ModelError(f"int8 weights are multiplied with fp32, not {dtype}; leave the dtype or int8 out.")
+    open_library("cpu", torch.device("cpu"))
+
+
+def int8_model(stored: pretrained.Stored, backend: str) -> PreTrainedModel:
+    kind = stored.config.model_type
+    if kind not in KINDS:
+        raise ModelError(f"int8 weights are for {', '.join(KINDS.values())} models, not for {kind!r}; leave int8 out.")
+    sparse = backend != "dense"
+    if sparse and (stored.config.hidden_act != "relu" or "model.layers.0.mlp.up_proj.bias" in stored.weights):
+        reason = f"{stored.source} cannot use the sparse kernels, which are for a ReLU without biases"
+        if backend != "auto":
+            raise KernelError(reason)
+        logging.getLogger(__name__).warning("%s. It runs dense.", reason)
+        sparse = False
+    model = pretrained.outline(stored.config)
+    fill_with_int8(model, {key: weight.read for key, weight in stored.weights.items()}, sparse)
+    return model
 
 
 def load_stock(

@@ -1,6 +1,6 @@
 // The C interface of the CPU library: it gives the pointers their type and calls a kernel.
+#include "decode.h"
 #include "hybrid.h"
-#include "screen.h"
 
 namespace {
 
@@ -96,4 +96,19 @@ const char* sl_transposed_to_dense(const sl_call* call, const sl_hybrid* pattern
     sl::transposed_to_dense(*call, *pattern, *transposed, as(values), as(a), as(out));
     if (values2) sl::transposed_to_dense(*call, *pattern, *transposed, as(values2), as(a), as(out2));
   });
+}
+
+const char* sl_int8_linear(const sl_call* call, const float* x, const sl_int8* weight, float* out) {
+  if (weight->columns > sl::kMostScreenedHidden) return "8-bit weights take rows of at most 65,536 values";
+  return run(call, [&](auto) { sl::int8_linear(*call, x, *weight, out); });
+}
+
+const char* sl_int8_scores_to_output(const sl_call* call, float* scores, const float* x, const sl_int8* up,
+                                     const sl_int8* down, float* y) {
+  return run(call, [&](auto) { sl::int8_scores_to_output(*call, scores, x, up, *down, y); });
+}
+
+const char* sl_int8_attend(const sl_call* call, const float* x, const sl_attention* with, float eps, float* out,
+                           float* normed) {
+  return run(call, [&](auto) { sl::int8_attend(*call, x, *with, eps, out, normed); });
 }

@@ -83,9 +83,10 @@ class RowSum {
     if (++count_ == kGroup) flush();
   }
 
-  void write(T* out) {
+  template <class Out>
+  void write(Out* out) {
     flush();
-    for (int64_t k = 0, size = size_; k < size; ++k) out[k] = narrow<T>(sums_[k]);
+    for (int64_t k = 0, size = size_; k < size; ++k) out[k] = narrow<Out>(sums_[k]);
   }
 
  private:

@@ -22,9 +22,10 @@ static_assert(64 % kPanelTokens == 0, "a panel's bits must lie in one word");
 // No estimate is further than this from its scaled score.
 inline int32_t screen_margin(int64_t hidden) { return std::ceil(2 * kMostNorm * kMostRounding * std::sqrt(hidden)); }
 
-// A row that is not finite, or too large or small to be scaled safely, becomes zeros: all its scores are candidates.
+// Returns what one step of the result is worth. A row that is too small to be scaled safely becomes zeros, as does one
+// that is too large or not finite, whose step is NaN. All scores of such a row are candidates.
 template <class T>
-void round_row(const T* row, int64_t size, int16_t* out) {
+float round_row(const T* row, int64_t size, int16_t* out) {
   const float* values = input_row(row, size);
   constexpr int kWays = 4;
   Vec sums[kWays] = {}, peaks[kWays] = {};
@@ -40,10 +41,24 @@ void round_row(const T* row, int64_t size, int16_t* out) {
   for (int i = 0; i < kWays * kLanes; ++i) peak = std::max<float>(peak, peaks[i / kLanes][i % kLanes]);
   for (; k < size; ++k) sum += values[k] * values[k], peak = std::max(peak, values[k] * values[k]);
   out[(size - 1) | 1] = 0;  // an odd row's last word has a second half
-  if (!(sum >= 0x1p-80f && sum <= 0x1p80f)) return void(std::fill_n(out, size, 0));
+  if (!(sum >= 0x1p-80f && sum <= 0x1p80f)) return std::fill_n(out, size, 0), sum < 1.0f ? 0.0f : NAN;
   const float scale = std::min(kNorm / std::sqrt(sum), kEntry / std::sqrt(peak));
   // Adding 1.5 * 2^23 leaves the nearest integer in the low bits.
   for (k = 0; k < size; ++k) out[k] = static_cast<int16_t>(bit_cast<int32_t>(values[k] * scale + 0x1.8p23f));
+  return 1.0f / scale;
+}
+
+// Rounds neighbouring tokens into a panel of the GEMM, and gives each one's step.
+template <class T>
+void round_panel(const T* x, int tokens, int64_t size, float* panel, float* steps) {
+  const int64_t padded = 2 * depth<int16_t>(size);
+  int16_t* rounded = scratch<Use::kPanels, int16_t>(tokens * padded);
+  const int16_t* rows[kPanelTokens];
+  for (int i = 0; i < tokens; ++i) {
+    rows[i] = rounded + i * padded;
+    steps[i] = round_row(x + i * size, size, rounded + i * padded);
+  }
+  pack_panel(rows, tokens, padded, panel);
 }
 
 // The screen for one run of tokens.
@@ -63,7 +78,11 @@ class Screen {
   // Returns the number of scores that it computed in full.
   int64_t run(const T* x, const T* gate, const sl_twell& out) {
     const int64_t groups = ceil_div(tokens_, kEstimateTokens), runs = ceil_div(tokens_, kExactTokens);
-    parallel_for(call_, ceil_div(tokens_, kPanelTokens), [&](int64_t i) { round_panel(x, i * kPanelTokens); });
+    parallel_for(call_, ceil_div(tokens_, kPanelTokens), [&](int64_t i) {
+      const int64_t m = i * kPanelTokens, size = call_.hidden;
+      float steps[kPanelTokens];  // a score's sign does not depend on them
+      round_panel(x + (first_ + m) * size, smaller(kPanelTokens, tokens_ - m), size, panels_ + m * words_, steps);
+    });
     // A thread's tasks mostly share a tile of weights, which it then rounds only once.
     parallel_for(call_, tiles_ * groups, [&, rounded = int64_t{-1}](int64_t i) mutable {
       estimate(gate, i / groups, i % groups * kEstimateTokens, rounded == i / groups);
@@ -76,17 +95,6 @@ class Screen {
   }
 
  private:
-  void round_panel(const T* x, int64_t begin) {
-    const int tokens = smaller(kPanelTokens, tokens_ - begin);
-    int16_t* rounded = scratch<Use::kPanels, int16_t>(tokens * 2 * words_);
-    const int16_t* rows[kPanelTokens];
-    for (int i = 0; i < tokens; ++i) {
-      rows[i] = rounded + i * 2 * words_;
-      round_row(x + (first_ + begin + i) * call_.hidden, call_.hidden, rounded + i * 2 * words_);
-    }
-    pack_panel(rows, tokens, 2 * words_, panels_ + begin * words_);
-  }
-
   // Sets a bit for each candidate among one group of tokens and one tile of neurons.
   void estimate(const T* gate, int64_t tile, int64_t begin, bool is_rounded) {
     const int columns = tile_columns(call_, tile);

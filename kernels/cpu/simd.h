@@ -23,6 +23,9 @@ inline Vec load(const bf16* from) {
   const __m256i halves = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(from));
   return _mm512_castsi512_ps(_mm512_slli_epi32(_mm512_cvtepu16_epi32(halves), 16));
 }
+inline Vec load(const int8_t* from) {
+  return _mm512_cvtepi32_ps(_mm512_cvtepi8_epi32(_mm_loadu_si128(reinterpret_cast<const __m128i*>(from))));
+}
 inline uint32_t active_lanes(Vec v) { return _mm512_cmp_ps_mask(v, _mm512_setzero_ps(), _CMP_NLE_UQ); }
 using Ints = __m512i;
 inline Ints splat(int32_t value) { return _mm512_set1_epi32(value); }
@@ -44,6 +47,9 @@ inline Vec load(const float* from) { return _mm256_loadu_ps(from); }
 inline Vec load(const bf16* from) {
   const __m128i halves = _mm_loadu_si128(reinterpret_cast<const __m128i*>(from));
   return _mm256_castsi256_ps(_mm256_slli_epi32(_mm256_cvtepu16_epi32(halves), 16));
+}
+inline Vec load(const int8_t* from) {
+  return _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(from))));
 }
 inline uint32_t active_lanes(Vec v) { return _mm256_movemask_ps(_mm256_cmp_ps(v, _mm256_setzero_ps(), _CMP_NLE_UQ)); }
 using Ints = __m256i;
@@ -83,6 +89,11 @@ inline Vec load(const bf16* from) {
   using Words = uint32_t __attribute__((vector_size(16)));
   memcpy(&halves, from, sizeof(halves));
   return bit_cast<Vec>(__builtin_convertvector(halves, Words) << 16);
+}
+inline Vec load(const int8_t* from) {
+  int8_t bytes __attribute__((vector_size(4)));
+  memcpy(&bytes, from, sizeof(bytes));
+  return __builtin_convertvector(bytes, Vec);
 }
 inline uint32_t active_lanes(Vec v) {
   return is_active(v[0]) | is_active(v[1]) << 1 | is_active(v[2]) << 2 | is_active(v[3]) << 3;

@@ -26,6 +26,7 @@ SL_INLINE To bit_cast(const From& from) {
 }
 
 SL_INLINE float widen(float value) { return value; }
+SL_INLINE float widen(int8_t value) { return value; }
 SL_INLINE float widen(bf16 value) { return bit_cast<float>(uint32_t{value.bits} << 16); }
 
 template <class T>

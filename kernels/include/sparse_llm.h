@@ -99,6 +99,35 @@ SL_API const char* sl_transposed_to_dense(const sl_call* call, const sl_hybrid* 
                                           const sl_transposed* transposed, const void* values, const void* values2,
                                           const void* a, void* out, void* out2);
 
+// The rest is the CPU library's alone: inference on 8-bit weights, with everything else in fp32.
+
+// The matrix values * scales[:, None].
+typedef struct {
+  const int8_t* values;  // [rows, columns], from -127 to 127
+  const float* scales;   // [rows]
+  const float* bias;     // [rows], may be null
+  int64_t rows, columns;
+} sl_int8;
+
+typedef struct {
+  sl_int8 q, k, v, o;
+  const float *norm, *q_norm, *k_norm, *next_norm;  // the two of the heads may be null
+  const float *cos, *sin;                           // [head_size], for this token's position
+  float *keys, *values;                             // [key heads, room, head_size], of which `length` places are filled
+  int64_t length, room, head_size;
+} sl_attention;
+
+// out [M, rows] = x weight^T + bias.
+SL_API const char* sl_int8_linear(const sl_call* call, const float* x, const sl_int8* weight, float* out);
+
+// y = h down, with h = relu(scores) * (x up^T), or relu(scores) when `up` is null. h replaces the active scores.
+SL_API const char* sl_int8_scores_to_output(const sl_call* call, float* scores, const float* x, const sl_int8* up,
+                                            const sl_int8* down, float* y);
+
+// For one token, whose key and value are put at `length`: out = x + attention(norm(x)), and normed = next_norm(out).
+SL_API const char* sl_int8_attend(const sl_call* call, const float* x, const sl_attention* with, float eps, float* out,
+                                  float* normed);
+
 #ifdef __cplusplus
 }
 #endif

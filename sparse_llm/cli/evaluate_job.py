@@ -2,6 +2,7 @@
 
 import os
 import re
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -11,6 +12,7 @@ from sparse_llm.evaluation.config import HELDOUT, JobConfig
 from sparse_llm.evaluation.heldout import write_questions
 from sparse_llm.evaluation.ranks import Ranks
 from sparse_llm.evaluation.results import format_results
+from sparse_llm.storage.card import add_scores
 from sparse_llm.storage.location import Location, locate
 from sparse_llm.storage.result_files import save_results
 from sparse_llm.training.errors import RunError
@@ -22,7 +24,9 @@ _TIMEOUT_MINUTES = 10  # for the ranks to meet; afterwards they talk over the pa
 def evaluate(config: JobConfig) -> None:
     assert config.checkpoint is not None
     name = config.checkpoint
-    world = _join(config.device)
+    if config.weights and config.device == "cuda":
+        raise RunError("weights=int8 runs only on a CPU, not on a GPU; use device=cpu, or leave int8 out.")
+    world = _join("cpu" if config.weights else config.device)
     found = world.on_first(lambda: locate(name))  # once, as a live run may save again meanwhile
     output = world.on_first(lambda: _output_path(config, found))
     if HELDOUT in config.eval.names and found.run is None:
@@ -34,7 +38,8 @@ def evaluate(config: JobConfig) -> None:
         path = Ranks(world.host_group).first_then_rest(lambda: (found if world.rank == 0 else locate(name)).weights)
     dtype = {"auto": None, "fp32": torch.float32, "bf16": torch.bfloat16}[config.dtype]
     tokenizer = world.together(lambda: loading.load_tokenizer(path))
-    model = world.together(lambda: loading.load(path, config.kernels.backend, device=world.device, dtype=dtype))
+    load = partial(loading.load, device=world.device, dtype=dtype, weights=config.weights)
+    model = world.together(lambda: load(path, config.kernels.backend))
     world.say(f"Evaluating {source}")
     from sparse_llm.evaluation.harness import evaluate_model
 
@@ -45,6 +50,8 @@ def evaluate(config: JobConfig) -> None:
     world.say(format_results(results))
     results["checkpoint"] = str(source)
     world.say(world.on_first(lambda: save_results(results, output, insist=config.output is not None)))
+    if run and output == run.scores:
+        world.on_first(lambda: add_scores(run))
 
 
 def _join(device: str) -> World:
@@ -59,6 +66,8 @@ def _output_path(config: JobConfig, found: Location) -> Path:
         path = Path(config.output).expanduser()
     elif found.run is not None:
         path = found.run.scores_of(found.weights) if found.is_checkpoint else found.run.scores
+        # Under a name of their own, or a report would take them for the model's.
+        path = path.with_stem(f"{path.stem}-{config.weights}") if config.weights else path
     else:
         name = re.sub(r"[^\w.]+", "-", Path(os.path.abspath(str(config.checkpoint))).name)
         path = Path(f"eval-{name}.json")

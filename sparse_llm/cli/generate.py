@@ -12,7 +12,7 @@ from sparse_llm.cli.failure import fail
 
 _EXAMPLES = """\
 examples:
-  sparse-llm generate runs/my-run "The theory of"
+  sparse-llm generate runs/my-run "The theory of" --weights int8
   sparse-llm generate runs/my-run "The theory of" --temperature 0 --backend dense
   sparse-llm generate openai-community/gpt2 - --max-new-tokens 200 < prompt.txt"""
 
@@ -41,6 +41,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     add("--backend", default="auto", help="auto (the default), dense, cpu or cuda")
     add("--device", help="cpu, cuda or cuda:N; default: the GPU if there is one")
     add("--dtype", choices=["auto", "fp32", "bf16"], default="auto", help="auto is bf16 where that is fast")
+    add("--weights", choices=["int8"], help="round the weights to 8 bits, which is the fastest on a CPU")
     arguments = parser.parse_intermixed_args(argv)
     ranges = {
         "max_new_tokens": (arguments.max_new_tokens >= 1, "1 or more"),
@@ -65,7 +66,9 @@ def _generate(arguments: argparse.Namespace) -> None:
     from sparse_llm.loading import load, load_tokenizer
 
     dtype = {"auto": None, "fp32": torch.float32, "bf16": torch.bfloat16}[arguments.dtype]
-    model: Any = load(arguments.model, arguments.backend, device=arguments.device, dtype=dtype)
+    model: Any = load(
+        arguments.model, arguments.backend, device=arguments.device, dtype=dtype, weights=arguments.weights
+    )
     tokenizer = load_tokenizer(arguments.model)
     # In training, a document began after the end of another.
     start = tokenizer.eos_token_id if tokenizer.bos_token_id is None else tokenizer.bos_token_id

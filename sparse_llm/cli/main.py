@@ -13,6 +13,7 @@ COMMANDS = {
     "train": "pretrain a model, or resume a run",
     "evaluate": "score a checkpoint on lm-eval tasks",
     "generate": "stream text from a model",
+    "export": "write a model as safetensors, or as GGUF for llama.cpp",
     "analyze": "study a model's sparsity by layer, token and position",
     "report": "turn a run or a sweep into a table, figures and a page",
     "bench": "time the kernels beside dense PyTorch",

@@ -52,6 +52,7 @@ class JobConfig:
     kernels: KernelsConfig
     device: Literal["auto", "cpu", "cuda"]
     dtype: Literal["auto", "fp32", "bf16"]
+    weights: Literal["int8"] | None = None
 
 
 def is_own_task(name: str) -> bool:

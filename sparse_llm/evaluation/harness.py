@@ -111,6 +111,7 @@ def _settings(model: PreTrainedModel, config: EvalConfig) -> dict[str, Any]:
         "backend": next((mlp.run.backend for mlp in sparse_mlps(model)), "dense"),
         "device": model.device.type,
         "dtype": str(model.dtype).removeprefix("torch."),
+        **({"weights": "int8"} if model.get_input_embeddings().weight.dtype == torch.int8 else {}),
         "sparse_llm": __version__,
         "lm_eval": lm_eval.__version__,
     }

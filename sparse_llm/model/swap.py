@@ -60,7 +60,7 @@ def _store_down_as_usual(module: nn.Module, state: dict[str, Tensor], prefix: st
 
 def _obstacle(mlp: Any) -> str | None:
     """Why the kernels cannot stand in for this module."""
-    if isinstance(mlp, SparseMlp):
+    if type(mlp) is SparseMlp:
         return None
     parts = dict(mlp.named_children())
     if type(parts.get("act_fn")) is not nn.ReLU:

@@ -126,13 +126,22 @@ def stock_config(config: ModelConfig, context: int, heritage: Heritage | None = 
 def write_model(
     folder: Path, config: ModelConfig, weights: Mapping[str, Tensor], context: int, heritage: Heritage | None = None
 ) -> None:
+    stock = as_stock({name: Weight(tuple(weight.shape), weight.contiguous) for name, weight in weights.items()})
+    write_stock(folder, config, {key: weight.read() for key, weight in stock.items()}, context, heritage)
+
+
+def write_stock(
+    folder: Path, config: ModelConfig, weights: dict[str, Tensor], context: int, heritage: Heritage | None
+) -> None:
+    """The same, for weights under transformers' names."""
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "config.json").write_text(json.dumps(stock_config(config, context, heritage), indent=2) + "\n")
+    dtype = str(weights[_TOP_NAMES["embedding"]].dtype).removeprefix("torch.")
+    fields = stock_config(config, context, heritage) | {"dtype": dtype}
+    (folder / "config.json").write_text(json.dumps(fields, indent=2) + "\n")
     if heritage and heritage.generation:
         (folder / GENERATION).write_text(json.dumps(heritage.generation, indent=2) + "\n")
-    stock = as_stock({name: Weight(tuple(weight.shape), weight.contiguous) for name, weight in weights.items()})
     try:
-        save_file({key: weight.read() for key, weight in stock.items()}, folder / WHOLE, metadata={"format": "pt"})
+        save_file(weights, folder / WHOLE, metadata={"format": "pt"})
         shutil.copymode(folder / "config.json", folder / WHOLE)  # safetensors ignores the umask
     except SafetensorError as error:
         raise ModelError(f"Cannot write the model to {folder}: {error}. Free some space and run again.") from error

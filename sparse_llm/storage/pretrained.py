@@ -54,6 +54,14 @@ def open_model(found: Location) -> Stored:
     return Stored(source, config, weights)
 
 
+def open_to_run(found: Location) -> Stored:
+    """With the end token, which an early checkpoint leaves to its tokenizer."""
+    stored = open_model(found)
+    if found.is_checkpoint and stored.config.eos_token_id is None:
+        stored.config.eos_token_id = read_tokenizer(found).eos_token_id
+    return stored
+
+
 def choose_device(device: torch.device | str | None) -> torch.device:
     try:
         chosen = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
@@ -68,9 +76,7 @@ def choose_device(device: torch.device | str | None) -> torch.device:
 
 def read_model(found: Location, device: torch.device, dtype: torch.dtype | None) -> PreTrainedModel:
     """The stock model, in eval mode."""
-    stored = open_model(found)
-    if found.is_checkpoint and stored.config.eos_token_id is None:
-        stored.config.eos_token_id = read_tokenizer(found).eos_token_id
+    stored = open_to_run(found)
     weights = {key: weight.read() for key, weight in stored.weights.items()}
     # The type is set while loading: a later cast would also round RoPE's frequencies.
     dtype = dtype or (torch.bfloat16 if bf16_is_fast(device) else torch.float32)
@@ -80,10 +86,20 @@ def read_model(found: Location, device: torch.device, dtype: torch.dtype | None)
             None, config=stored.config, state_dict=weights, **options
         )
     _check_fit(stored.source, report["missing_keys"], report["mismatched_keys"], report["unexpected_keys"])
+    return with_generation(model, found).to(device)
+
+
+def outline(config: PreTrainedConfig) -> Any:
+    """The stock model without weights."""
+    with torch.device("meta"):
+        return _stock_class(config)(config)
+
+
+def with_generation(model: Any, found: Location) -> Any:
     if generation := read_generation(found):
-        with _reading(stored.source / huggingface.GENERATION):
+        with _reading(found.weights / huggingface.GENERATION):
             model.generation_config = GenerationConfig.from_dict(generation)
-    return model.to(device)
+    return model
 
 
 def read_generation(found: Location) -> dict[str, Any] | None:
@@ -173,8 +189,8 @@ def _fitted(stored: dict[str, Weight], config: PreTrainedConfig, source: Path) -
         embedding = weights.setdefault(_EMBEDDING, head)
         if embedding is not head and not embedding.read().equal(head.read()):
             config.tie_word_embeddings, weights[_HEAD] = False, head
-    with torch.device("meta"), _reading(source / "config.json"):
-        wanted = {key: tuple(weight.shape) for key, weight in _stock_class(config)(config).named_parameters()}
+    with _reading(source / "config.json"):
+        wanted = {key: tuple(weight.shape) for key, weight in outline(config).named_parameters()}
     misshapen = [(k, weights[k].shape, wanted[k]) for k in weights.keys() & wanted if weights[k].shape != wanted[k]]
     unused = [key for key in weights.keys() - wanted.keys() if not key.endswith("rotary_emb.inv_freq")]
     _check_fit(source, wanted.keys() - weights.keys(), misshapen, unused, strict=True)

@@ -70,12 +70,13 @@ class RunFolder:
         except (OSError, ValueError, AttributeError, yaml.YAMLError) as error:
             raise ModelError(f"{self.config} is missing or damaged; restore it, or use another folder.") from error
 
-    def last_metrics(self) -> dict[str, Any]:
-        """The last step's row of a run that has ended, or nothing."""
+    def last_metrics(self, step: int | None = None) -> dict[str, Any]:
+        """The last step's row of a run that has ended, or that of `step`, or nothing."""
         if not self.metrics.exists():
             return {}
         with self.metrics.open() as file:
-            return next(map(json.loads, deque(file, maxlen=1)), {})
+            lines = (line for line in file if step is None or line.startswith(f'{{"step": {step},'))
+            return next(map(json.loads, deque(lines, maxlen=1)), {})
 
     def is_locked(self) -> bool:
         # Not with filelock, which writes to the file: the folder may be another user's.

@@ -29,11 +29,17 @@ def weight_files(folder: Path) -> list[str]:
     return sorted(set(json.loads((folder / INDEX).read_bytes())["weight_map"].values()))
 
 
+def _read(path: Path, key: str) -> Tensor:
+    # Opened anew: what was read from an open file stays mapped, and counts as this process's memory.
+    return safe_open(path, framework="pt").get_tensor(key)
+
+
 def open_safetensors(folder: Path) -> dict[str, Weight]:
     try:
         return {
-            key: Weight(tuple(file.get_slice(key).get_shape()), partial(file.get_tensor, key))
-            for file in (safe_open(folder / name, framework="pt") for name in weight_files(folder))
+            key: Weight(tuple(file.get_slice(key).get_shape()), partial(_read, folder / name, key))
+            for name in weight_files(folder)
+            for file in [safe_open(folder / name, framework="pt")]
             for key in file.keys()  # noqa: SIM118 (not a dict)
         }
     except (OSError, ValueError, KeyError, TypeError, AttributeError, SafetensorError) as error:

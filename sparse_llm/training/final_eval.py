@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from sparse_llm.evaluation import heldout
 from sparse_llm.evaluation.config import HELDOUT, EvalConfig, EvalError
 from sparse_llm.evaluation.results import format_results
+from sparse_llm.storage.card import add_scores
 from sparse_llm.storage.result_files import save_results
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.config import Config
@@ -36,6 +37,7 @@ def evaluate_run(config: Config, folder: RunFolder, world: World) -> None:
         world.say(format_results(results))
         results["checkpoint"] = str(folder.model)
         world.say(world.on_first(lambda: save_results(results, folder.scores)))
+        world.on_first(lambda: add_scores(folder))
     except (EvalError, RunError) as error:
         raise RunError(
             f"Training finished and {folder.model} is saved, but the evaluation failed: {error} "

@@ -13,7 +13,9 @@ import torch
 
 from sparse_llm.data.tokenizer import write_tokenizer
 from sparse_llm.durable import fill_atomically
+from sparse_llm.storage.card import write_card
 from sparse_llm.storage.huggingface import write_model
+from sparse_llm.storage.location import Location
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.checkpoints import Checkpoints
 from sparse_llm.training.claim import claim
@@ -103,5 +105,6 @@ def _export(state: RunState, folder: RunFolder, world: World) -> None:
     def write(path: Path) -> None:
         write_model(path, model.config, weights, state.context, state.heritage)
         write_tokenizer(state.corpus.tokenizer, path)
+        write_card(path, Location(folder.model, folder), model.config)
 
     world.on_first(lambda: fill_atomically(folder.model, write))

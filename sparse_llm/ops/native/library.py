@@ -1,7 +1,7 @@
 """The Python side of kernels/include/sparse_llm.h, for every library that implements it."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from ctypes import c_char_p, c_int32, c_int64, c_void_p
 from pathlib import Path
@@ -49,15 +49,23 @@ class Transposed(NamedTuple):
     entries: Tensor
 
 
-Argument = Tensor | Twell | Hybrid | Transposed | int | None
+Argument = Tensor | tuple[object, ...] | int | ctypes.c_float | None  # a tuple stands for a struct
+
+
+def _words(struct: tuple[object, ...]) -> Iterator[object]:
+    """Every field is a pointer, an int64_t, or a struct of such."""
+    for field in struct:
+        if isinstance(field, tuple):
+            yield from _words(field)
+        else:
+            yield field.data_ptr() if isinstance(field, Tensor) else field or 0
 
 
 def _to_c(argument: Argument) -> object:
     if isinstance(argument, Tensor):
         return c_void_p(argument.data_ptr())
     if isinstance(argument, tuple):
-        # Every field of these structs is a pointer or an int64_t.
-        fields = [field.data_ptr() if isinstance(field, Tensor) else field for field in argument]
+        fields = list(_words(argument))
         return (c_int64 * len(fields))(*fields)
     return argument
 

@@ -1,0 +1,93 @@
+// Products of fp32 tokens with 8-bit weights, for inference.
+#pragma once
+
+#include "screen.h"
+
+namespace sl {
+
+constexpr int kStreamRows = 8 * kGroup;       // one task of a token alone
+constexpr int kWideRows = 8 * kStripNeurons;  // one task of many tokens: widened, they stay in a core's own cache
+constexpr int kRoundedTokens = 8 * 64;        // bounds the scratch
+static_assert(kRoundedTokens % kPanelTokens == 0);
+
+inline float rescaled(const sl_int8& weight, int64_t row, float sum) {
+  return sum * weight.scales[row] + (weight.bias ? weight.bias[row] : 0.0f);
+}
+
+// Bound by the memory, so the rows that are read side by side lie apart, and each is part of one long stream.
+inline void multiply_few(const sl_call& call, const float* x, const sl_int8& weight, float* out) {
+  parallel_for(call, ceil_div(weight.rows, kStreamRows), [&](int64_t task) {
+    const int64_t first = task * kStreamRows, end = smaller(first + kStreamRows, weight.rows), size = weight.columns;
+    for (int64_t token = 0; token < call.tokens; ++token) {
+      auto dots = row_dots<int8_t, int64_t>(x + token * size, size, [&](int64_t row, float sum) {
+        out[token * weight.rows + row] = rescaled(weight, row, sum);
+      });
+      constexpr int kApart = kStreamRows / kGroup;
+      for (int64_t start = first; start < first + kApart; ++start) {
+        for (int64_t row = start; row < end; row += kApart) dots.add(row, weight.values + row * size);
+      }
+      dots.flush();
+    }
+  });
+}
+
+// On the screen's int16 GEMM. A row of int8 is within the norm that it asks for, so no sum overflows.
+inline void multiply_many(const sl_call& call, const float* x, int tokens, const sl_int8& weight, float* out) {
+  const int64_t size = weight.columns, words = depth<int16_t>(size), stride = words + kLineWords;
+  float* panels = scratch<Use::kRoundedInput>(ceil_div(tokens, kLanes) * kLanes * words);
+  float steps[kRoundedTokens];
+  parallel_for(call, ceil_div(tokens, kPanelTokens), [&](int64_t i) {
+    const int64_t m = i * kPanelTokens;
+    round_panel(x + m * size, smaller(kPanelTokens, tokens - m), size, panels + m * words, steps + m);
+  });
+  parallel_for(call, ceil_div(weight.rows, kWideRows), [&](int64_t task) {
+    const int64_t first = task * kWideRows, rows = smaller(kWideRows, weight.rows - first);
+    int16_t* wide = scratch<Use::kWeights, int16_t>(rows * 2 * stride);
+    for (int n = 0; n < rows; ++n) std::copy_n(weight.values + (first + n) * size, size, wide + n * 2 * stride);
+    for (int m = 0; m < tokens; m += kPanelTokens) {
+      const int count = smaller(kPanelTokens, tokens - m);
+      int32_t sums[kWideRows][kPanelTokens];
+      auto keep = [&](int n, const Ints* found, int vectors) { memcpy(sums[n], found, vectors * sizeof(Ints)); };
+      multiply_panel<int16_t>(panels + m * words, count, reinterpret_cast<const char*>(wide), rows, words, stride,
+                              keep);
+      for (int i = 0; i < count; ++i) {
+        float* to = out + (m + i) * weight.rows + first;
+        for (int n = 0; n < rows; ++n) to[n] = rescaled(weight, first + n, sums[n][i] * steps[m + i]);
+      }
+    }
+  });
+}
+
+inline void int8_linear(const sl_call& call, const float* x, const sl_int8& weight, float* out) {
+  if (call.tokens <= kFewTokens) return multiply_few(call, x, weight, out);
+  ask_for_huge_pages(out, call.tokens * weight.rows);
+  for (int64_t m = 0; m < call.tokens; m += kRoundedTokens) {
+    const int tokens = smaller(kRoundedTokens, call.tokens - m);
+    multiply_many(call, x + m * weight.columns, tokens, weight, out + m * weight.rows);
+  }
+}
+
+inline void int8_scores_to_output(const sl_call& call, float* scores, const float* x, const sl_int8* up,
+                                  const sl_int8& down, float* y) {
+  const int64_t size = call.hidden;
+  parallel_for(call, call.tokens, [&](int64_t token) {
+    float* h = scores + token * call.neurons;
+    int32_t *active = scratch<Use::kActive, int32_t>(call.neurons), count = 0;
+    int64_t n = 0;
+    for (; n + kLanes <= call.neurons; n += kLanes) {
+      for (uint32_t bits = active_lanes(load(h + n)); bits; bits &= bits - 1) active[count++] = n + __builtin_ctz(bits);
+    }
+    for (; n < call.neurons; ++n) {
+      if (is_active(h[n])) active[count++] = n;
+    }
+    auto ups = row_dots<int8_t, int32_t>(x + token * size, size,
+                                         [&](int32_t neuron, float u) { h[neuron] *= u * up->scales[neuron]; });
+    for (int i = 0; up && i < count; ++i) ups.add(active[i], up->values + active[i] * size);
+    ups.flush();
+    RowSum<int8_t> sum(size);
+    for (int i = 0; i < count; ++i) sum.add(h[active[i]] * down.scales[active[i]], down.values + active[i] * size);
+    sum.write(y + token * size);
+  });
+}
+
+}  // namespace sl

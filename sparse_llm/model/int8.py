@@ -1,0 +1,101 @@
+"""A transformers model on frozen 8-bit weights, for inference on a CPU."""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NoReturn, Self
+
+import torch
+from torch import Tensor, nn
+
+from sparse_llm.model.config import ModelError
+from sparse_llm.model.decoding import decode_in_one_call
+from sparse_llm.model.swap import SparseMlp
+from sparse_llm.ops.int8 import Int8, int8_linear, int8_mlp, quantise
+
+
+def _refuse(what: str, *_: object, **__: object) -> NoReturn:
+    raise ModelError(f"int8 weights are for inference on a CPU, and cannot be {what}; load the model without them.")
+
+
+class _Untrainable(torch.autograd.Function):
+    """Leaves `loss.backward()` something to say."""
+
+    @staticmethod
+    def forward(context: Any, y: Tensor, anchor: Tensor) -> Tensor:
+        context.mark_dirty(y)
+        return y
+
+    @staticmethod
+    def backward(context: Any, *grads: Tensor) -> NoReturn:
+        _refuse("trained")
+
+
+class Int8Linear(nn.Module):
+    def __init__(self, weight: Tensor, bias: Tensor | None = None) -> None:
+        super().__init__()
+        self.out_features, self.in_features = weight.shape
+        self.weight, self.scales = (nn.Parameter(part, requires_grad=False) for part in quantise(weight))
+        self.bias = None if bias is None else nn.Parameter(bias.float().clone(), requires_grad=False)
+
+    def matrix(self) -> Int8:
+        return Int8(self.weight, self.scales, self.bias, self.out_features, self.in_features)
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = int8_linear(x, self.matrix())
+        return _Untrainable.apply(y, torch.empty(0, requires_grad=True)) if torch.is_grad_enabled() else y
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """What `to`, `cuda`, `half` and their like call."""
+        if not (probe := fn(self.scales[:0])).is_cpu or probe.dtype != torch.float32:
+            _refuse(f"turned into {probe.dtype} on {probe.device}")
+        return self
+
+    def extra_repr(self) -> str:
+        return f"{self.out_features}, {self.in_features}"
+
+
+class Int8Embedding(Int8Linear):
+    def forward(self, x: Tensor) -> Tensor:
+        return nn.functional.embedding(x, self.weight) * self.scales[x].unsqueeze(-1)
+
+
+class Int8Mlp(SparseMlp):
+    def _lay_down_by_neuron(self) -> None:
+        """`down_proj` was rounded that way, and holds the transpose."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        parts: list[Any] = [self.gate_proj, self.up_proj, self.down_proj]
+        gate, up, down = (part and part.matrix() for part in parts)
+        y, stats = int8_mlp(x, gate, up, down, with_stats=self.observer is not None)
+        if self.observer is not None and stats is not None:
+            self.observer(x, stats)
+        return y
+
+
+def fill_with_int8(model: Any, weights: Mapping[str, Callable[[], Tensor]], sparse: bool) -> None:
+    """Gives a Llama-like model on the meta device its weights, which are read and rounded one at a time."""
+    shapes = {name: weight.shape for name, weight in model.named_parameters()}
+    # The largest first, while little else is held.
+    for key in sorted(shapes, key=lambda key: -shapes[key].numel()):
+        name, _, part = key.rpartition(".")
+        if len(shapes[key]) == 2:
+            kind = Int8Embedding if name.endswith("embed_tokens") else Int8Linear
+            turn = torch.t if sparse and name.endswith("down_proj") else torch.detach
+            model.set_submodule(name, kind(turn(weights[key]()), weights.get(f"{name}.bias", lambda: None)()))
+        elif part == "weight":
+            model.get_submodule(name).weight = nn.Parameter(weights[key]().float().clone(), requires_grad=False)
+    if model.config.tie_word_embeddings:
+        model.lm_head = copy.copy(model.model.embed_tokens)  # the same parameters
+        model.lm_head.__class__ = Int8Linear
+    model.model.rotary_emb = type(model.model.rotary_emb)(model.config)
+    for layer in model.model.layers:
+        layer.mlp = Int8Mlp(layer.mlp, "cpu") if sparse else layer.mlp
+        layer.forward = partial(decode_in_one_call, layer)
+    model.eval()
+    model.train = partial(_stay_in_eval, model)
+    model.save_pretrained = partial(_refuse, "saved")
+
+
+def _stay_in_eval(model: nn.Module, mode: bool = True) -> nn.Module:
+    return _refuse("trained") if mode else model

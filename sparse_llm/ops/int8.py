@@ -1,0 +1,105 @@
+"""8-bit weights with a scale for each row, and the CPU kernels that multiply fp32 tokens with them."""
+
+import ctypes
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sparse_llm.ops.dense import MlpStats
+from sparse_llm.ops.native.backends import open_library
+from sparse_llm.ops.native.library import Kernels
+
+_CPU = torch.device("cpu")
+_ROUNDED_AT_ONCE = 2**18  # values
+_TOKENS_AT_ONCE = 512  # bounds the scores
+_FEW_TOKENS = 16  # up to here, gathering even every row is faster than widening the weights
+_PAYING_DENSITY = 0.25
+
+
+class Int8(NamedTuple):
+    """The matrix `values * scales[:, None]`. The fields are those of `sl_int8`."""
+
+    values: Tensor
+    scales: Tensor
+    bias: Tensor | None
+    rows: int
+    columns: int
+
+
+class Attention(NamedTuple):
+    """The fields of `sl_attention`."""
+
+    q: Int8
+    k: Int8
+    v: Int8
+    o: Int8
+    norm: Tensor
+    q_norm: Tensor | None
+    k_norm: Tensor | None
+    next_norm: Tensor
+    cos: Tensor
+    sin: Tensor
+    keys: Tensor
+    values: Tensor
+    length: int
+    room: int
+    head_size: int
+
+
+def quantise(weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The values and the scales. Works in pieces, so that no second copy of `weight` is held."""
+    values, scales = torch.empty(weight.shape, dtype=torch.int8), torch.empty(len(weight), dtype=torch.float32)
+    step = max(1, _ROUNDED_AT_ONCE // weight.shape[1])
+    for rows, row_values, row_scales in zip(weight.split(step), values.split(step), scales.split(step), strict=True):
+        wide = rows.to(torch.float32, copy=True, memory_format=torch.contiguous_format)
+        row_scales.copy_(wide.abs().amax(1) / 127)  # a weight that is not finite lives on in its scale
+        row_values.copy_(wide.div_(row_scales[:, None]).nan_to_num_(0).round_().clamp_(-127, 127))
+    return values, scales
+
+
+def _rows(x: Tensor, columns: int) -> Tensor:
+    if x.dtype != torch.float32 or not x.is_cpu or x.shape[-1] != columns:
+        raise ValueError(f"int8 weights take float32 [..., {columns}] on the CPU, not {x.dtype} {list(x.shape)}.")
+    return x.detach().reshape(-1, columns).contiguous()
+
+
+def int8_linear(x: Tensor, weight: Int8, backend: str = "cpu") -> Tensor:
+    rows, out = _rows(x, weight.columns), x.new_empty(*x.shape[:-1], weight.rows)
+    Kernels(open_library(backend, _CPU), rows, weight.rows).run("int8_linear", rows, weight, out)
+    return out
+
+
+def int8_mlp(
+    x: Tensor, gate: Int8 | None, up: Int8, down: Int8, backend: str = "cpu", with_stats: bool = False
+) -> tuple[Tensor, MlpStats | None]:
+    """The ReLU block. Every weight is [neurons, hidden]; of `down`, and of a gated `up`, only active rows are read."""
+    rows, y, seen = _rows(x, up.columns), x.new_empty(x.shape), []
+    for first in range(0, len(rows), _TOKENS_AT_ONCE):
+        part, out = rows[first : first + _TOKENS_AT_ONCE], y.view(rows.shape)[first : first + _TOKENS_AT_ONCE]
+        h = int8_linear(part, up if gate is None else gate, backend)
+        active = h > 0 if with_stats else None
+        if len(part) > _FEW_TOKENS and _share_active(h) > _PAYING_DENSITY:
+            h.relu_().mul_(1 if gate is None else int8_linear(part, up, backend))
+            torch.mm(h * down.scales, down.values.float(), out=out)
+        else:
+            kernels = Kernels(open_library(backend, _CPU), part, up.rows)
+            kernels.run("int8_scores_to_output", h, part, gate and up, down, out)
+        if active is not None:
+            seen.append(((h * active).abs().sum(1), active.sum(1, dtype=torch.int32), active.any(0, keepdim=True)))
+    if not seen:
+        return y, None
+    l1, nonzeros, fired = map(torch.cat, zip(*seen, strict=True))
+    return y, MlpStats(l1.mean(), nonzeros.view(x.shape[:-1]), fired.any(0), None)
+
+
+def _share_active(scores: Tensor) -> float:
+    sample = scores[:: len(scores) // _FEW_TOKENS] > 0
+    return int(sample.count_nonzero()) / sample.numel()
+
+
+def int8_attend(x: Tensor, attention: Attention, eps: float, backend: str = "cpu") -> tuple[Tensor, Tensor]:
+    """For one token: x plus its attention, and that after the next norm. The token's key and value join the others."""
+    row, out, normed = _rows(x, attention.q.columns), x.new_empty(x.shape), x.new_empty(x.shape)
+    Kernels(open_library(backend, _CPU), row, 1).run("int8_attend", row, attention, ctypes.c_float(eps), out, normed)
+    return out, normed

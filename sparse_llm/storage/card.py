@@ -1,0 +1,134 @@
+"""The model card of an exported folder. People publish it, so it names no folder of theirs."""
+
+import json
+import re
+from pathlib import Path, PurePath
+from typing import Any
+
+from sparse_llm import __version__
+from sparse_llm.durable import write_atomically
+from sparse_llm.model.config import ModelConfig
+from sparse_llm.storage.location import Location
+from sparse_llm.storage.run_folder import RunFolder
+
+CARD = "README.md"
+_TRAINING_KEYS = (
+    *("train.init_from", "data.repo", "data.subset", "data.files", "data.mix"),
+    *("train.steps", "train.batch_size", "train.seq_len", "train.optimizer", "train.lr", "train.schedule"),
+    *("sparsity.l1", "sparsity.target"),
+)
+_NAMES = {"relu": "ReLU", "silu": "SiLU"}
+_HEAD = """\
+---
+library_name: transformers
+pipeline_tag: text-generation
+tags:
+- sparse-llm
+---
+
+# A language model of {shape.parameters:,} parameters
+
+It has {shape.layers} layers of width {shape.hidden_size}, each with {shape.neurons} {block} neurons. Exported by \
+sparse-llm {version}.
+
+"""
+_NO_SCORES = "None are recorded; `sparse-llm evaluate checkpoint=FOLDER` computes them."
+_LOADING = """\
+## Loading
+
+```python
+import sparse_llm
+from transformers import AutoModelForCausalLM
+
+model = AutoModelForCausalLM.from_pretrained(FOLDER)  # stock transformers
+model = sparse_llm.load(FOLDER)  # on the sparse kernels, if it is a ReLU model
+model = sparse_llm.load(FOLDER, weights="int8")  # the fastest on a CPU
+```
+"""
+_WARNING = """
+**Warning: do not use llama.cpp's own converter on this model.** It silently turns the ReLU into SiLU, and the answers
+are then wrong. `sparse-llm export FOLDER model.gguf` writes a file that is exact, or says why it cannot. vLLM refuses
+the model, as its Llama takes only SiLU.
+"""
+
+
+def _code(value: object) -> str:
+    """As inline code, whatever it holds."""
+    text = value if isinstance(value, str) and value.isprintable() else json.dumps(value, ensure_ascii=False)
+    fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
+    return f"{fence} {text} {fence}" if "`" in text else f"`{text}`"
+
+
+def _public(key: str, value: Any) -> Any:
+    """Of a path only its last part, and of an address not its query, which may hold a secret."""
+    if isinstance(value, list):
+        return [_public(key, entry) for entry in value]
+    if isinstance(value, dict):
+        return {key: _public(key, entry) for key, entry in value.items()}
+    is_hub_id = isinstance(value, str) and re.fullmatch(r"\w[\w.-]*/[\w.-]+", value) and not key.endswith("files")
+    return (
+        PurePath(re.sub(r"^\w+://[^/]*|\?\w+=.*", "", value)).name
+        if isinstance(value, str) and not is_hub_id
+        else value
+    )
+
+
+def _section(title: str, lines: list[str]) -> str:
+    return "\n".join([f"## {title}", "", *lines, "", ""])
+
+
+def _training(run: RunFolder, step: int | None) -> str:
+    settings, rows = run.read_settings(), run.last_metrics(step)
+    keys = [key for key in _TRAINING_KEYS if settings.get(key) is not None]
+    keys = [key for key in keys if key == "data.mix" or not (settings.get("data.mix") and key.startswith("data."))]
+    lines = [f"- {key}: {_code(_public(key, settings[key]))}" for key in keys]
+    figures = {
+        "tokens": "Tokens trained on: {:,}",
+        "step": "Steps taken: {:,}",
+        "sparsity/active_fraction": "Sparsity at that step: {:.2%} of the neurons active",
+        "sparsity/nonzeros": "Active neurons a token and layer: {:.1f}",
+        "val/ce": "Validation loss: {:.4f}",
+    }
+    found = [f"- {line.format(rows[key])}" for key, line in figures.items() if type(rows.get(key)) in (int, float)]
+    return _section("Training", lines) + _section("Sparsity and loss", found)
+
+
+def _scores(path: Path) -> str:
+    try:
+        results = json.loads(path.read_bytes())
+        lines = [
+            f"- {_code(task)}: {key} {value:.4f} on {row['examples']} examples"
+            for task, row in results["tasks"].items()
+            for key, value in row.items()
+            if isinstance(value, float) and "stderr" not in key
+        ]
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        lines = [_NO_SCORES]
+    return _section("Scores", lines)
+
+
+def _record(found: Location) -> str:
+    if run := found.run:
+        name = re.fullmatch(r"step-(\d+).*", found.weights.resolve().name)
+        step = int(name[1]) if name else None
+        return _training(run, step) + _scores(run.scores_of(found.weights) if found.is_checkpoint else run.scores)
+    # A folder that we exported has left its run behind, and its card is all that is known.
+    earlier = found.weights / CARD
+    text = earlier.read_text(encoding="utf-8", errors="replace") if earlier.is_file() else ""
+    if "- sparse-llm\n" in text and (kept := re.search("^## Training$.*?^(?=## Loading$)", text, re.S | re.M)):
+        return kept[0]
+    return "## Training\n\nNo run came with these weights; see their source for their training, scores and licence.\n\n"
+
+
+def write_card(folder: Path, found: Location, shape: ModelConfig) -> None:
+    """For the weights `found`, of which `folder` is the export."""
+    block = f"{'gated' if shape.gated else 'non-gated'} {_NAMES.get(shape.activation, shape.activation)}"
+    head = _HEAD.format(shape=shape, block=block, version=__version__)
+    write_atomically(folder / CARD, head + _record(found) + _LOADING + _WARNING * (shape.activation == "relu"))
+
+
+def add_scores(run: RunFolder) -> None:
+    """Puts a run's scores, which come after its export, in their place. The rest may be the user's by now."""
+    card = run.model / CARD
+    if card.is_file() and _section("Scores", [_NO_SCORES]) in (text := card.read_text("utf-8", "replace")):
+        write_atomically(card, text.replace(_section("Scores", [_NO_SCORES]), _scores(run.scores)))

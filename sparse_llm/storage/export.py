@@ -1,0 +1,62 @@
+"""A model in the format and type that another program wants. The output appears whole or not at all."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from sparse_llm.data.tokenizer import write_tokenizer
+from sparse_llm.durable import create_atomically, fill_atomically
+from sparse_llm.model.config import ModelError
+from sparse_llm.storage import huggingface, pretrained
+from sparse_llm.storage.card import write_card
+from sparse_llm.storage.location import Location
+from sparse_llm.storage.weights import WHOLE
+
+_GGUF_TYPES = {"fp32": "F32", "bf16": "BF16", "int8": "Q8_0"}
+_TORCH_TYPES = {"fp32": torch.float32, "bf16": torch.bfloat16}
+
+
+def check_place(out: Path, found: Location, is_folder: bool, overwrite: bool) -> None:
+    """Nothing is replaced unasked, and never the source or a folder that is no model."""
+    if not out.exists() or (is_folder and out.is_dir() and not any(out.iterdir())):
+        return
+    source = found.weights.resolve()
+    if out.resolve() in (source, *source.parents):
+        raise ModelError(f"{out} holds the model that is being exported; name another place.")
+    if is_folder != out.is_dir():
+        raise ModelError(f"{out} is a {'file' if is_folder else 'folder'}; name another place.")
+    if is_folder and not (out / WHOLE).exists():
+        raise ModelError(f"{out} holds something other than a model; name another place.")
+    if not overwrite:
+        raise ModelError(f"{out} exists; name another place, or add --force to replace it.")
+
+
+def export_safetensors(found: Location, out: Path, dtype: str) -> None:
+    stored, tokenizer = pretrained.open_to_run(found), pretrained.read_tokenizer(found)
+    shape = huggingface.our_config(stored.config, stored.source)
+    heritage = huggingface.heritage_of(stored.config, pretrained.read_generation(found))
+
+    def write(folder: Path) -> None:
+        weights = {key: weight.read().to(_TORCH_TYPES[dtype]) for key, weight in stored.weights.items()}
+        huggingface.write_stock(folder, shape, weights, stored.config.max_position_embeddings, heritage)
+        write_tokenizer(tokenizer, folder)
+        write_card(folder, found, shape)
+
+    fill_atomically(out, write, replace=True)
+
+
+def export_gguf(found: Location, out: Path, dtype: str) -> None:
+    from sparse_llm.storage.gguf_model import write_gguf
+    from sparse_llm.storage.gguf_vocabulary import add_vocabulary
+
+    stored, tokenizer = pretrained.open_to_run(found), pretrained.read_tokenizer(found)
+    stops = (pretrained.read_generation(found) or {}).get("eos_token_id", stored.config.eos_token_id)
+    stops = [] if stops is None else stops if isinstance(stops, list) else [stops]
+
+    def describe(writer: Any) -> None:
+        writer.add_name(out.stem)
+        add_vocabulary(writer, tokenizer, stored.config.vocab_size, stops)
+
+    create_atomically(out, partial(write_gguf, stored, kind=_GGUF_TYPES[dtype], describe=describe))

@@ -1,0 +1,118 @@
+"""A model as a GGUF file that llama.cpp computes exactly as transformers does."""
+
+import contextlib
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gguf
+import numpy as np
+import torch
+from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
+
+from sparse_llm.model.config import ModelConfig, ModelError
+from sparse_llm.storage.huggingface import our_config, sliding_window
+from sparse_llm.storage.pretrained import Stored
+from sparse_llm.storage.weights import Weight
+
+# `llama` always computes SiLU. This mixture of experts is gated ReLU, and with one expert it is our block.
+_RELU = "smallthinker"
+
+
+def _architecture(stock: Any, shape: ModelConfig) -> str:
+    is_relu, window = shape.activation == "relu", sliding_window(stock)
+    scaling = stock.rope_parameters["rope_type"]
+    name = _RELU if is_relu else "qwen3" if shape.qk_norm else "qwen2" if shape.qkv_bias else "llama"
+    lacking = {
+        "a non-gated MLP": not shape.gated,
+        f"the activation {shape.activation}": shape.activation not in ("relu", "silu"),
+        "both ReLU and QK-norm": is_relu and shape.qk_norm,
+        f"{shape.activation} and RoPE scaling of the type llama3": scaling == "llama3" and name != "llama",
+        "biases and a head size of its own": name == "qwen2" and shape.head_size,
+        f"a sliding window of {window} tokens": window and window < stock.max_position_embeddings,
+    }
+    for feature, present in lacking.items():
+        if present:
+            raise ModelError(
+                f"GGUF cannot express this model: we know of no architecture in llama.cpp for one with {feature}. "
+                f"Export it with --format safetensors."
+            )
+    return name
+
+
+def _add_shape(writer: gguf.GGUFWriter, shape: ModelConfig, context: int) -> None:
+    assert shape.vocab_size is not None
+    writer.add_vocab_size(shape.vocab_size)
+    writer.add_context_length(context)
+    writer.add_block_count(shape.layers)
+    writer.add_embedding_length(shape.hidden_size)
+    writer.add_feed_forward_length(shape.neurons)
+    writer.add_head_count(shape.heads)
+    writer.add_head_count_kv(shape.key_value_heads)
+    writer.add_key_length(shape.head_dim)
+    writer.add_value_length(shape.head_dim)
+    writer.add_layer_norm_rms_eps(shape.norm_eps)
+    writer.add_rope_dimension_count(shape.head_dim)
+    writer.add_rope_freq_base(shape.rope_theta)
+    if shape.rope_scaling and shape.rope_scaling["rope_type"] == "linear":
+        writer.add_rope_scaling_type(gguf.RopeScalingType.LINEAR)
+        writer.add_rope_scaling_factor(shape.rope_scaling["factor"])
+    if writer.arch == _RELU:
+        writer.add_expert_count(1)
+        writer.add_expert_used_count(1)
+        writer.add_expert_feed_forward_length(shape.neurons)
+        writer.add_expert_gating_func(gguf.ExpertGatingFuncType.SOFTMAX)
+
+
+def _pairs_side_by_side(weight: Weight, head_size: int) -> torch.Tensor:
+    """RoPE in llama.cpp's `llama` turns neighbours. In its others, as in transformers, it turns the two halves."""
+    return weight.read().unflatten(0, (-1, 2, head_size // 2)).transpose(1, 2).flatten(0, 2)
+
+
+def _tensors(stored: Stored, shape: ModelConfig, architecture: str) -> dict[str, Weight]:
+    names, tensors = gguf.get_tensor_name_map(gguf.MODEL_ARCH.QWEN3, shape.layers), {}  # which has all of ours
+    for key, weight in stored.weights.items():
+        name = str(names.get_name(key, try_suffixes=(".weight", ".bias")))
+        if architecture == "llama" and key.endswith(("q_proj.weight", "k_proj.weight")):
+            weight = Weight(weight.shape, partial(_pairs_side_by_side, weight, shape.head_dim))
+        elif architecture == _RELU and ".mlp." in key:
+            name, weight = name.replace(".weight", "_exps.weight"), Weight((1, *weight.shape), weight.read)
+        tensors[name] = weight
+    if architecture == _RELU:
+        router = Weight((1, shape.hidden_size), partial(torch.zeros, shape.hidden_size))
+        tensors |= {f"blk.{layer}.ffn_gate_inp.weight": router for layer in range(shape.layers)}
+    if stored.config.rope_parameters["rope_type"] == "llama3":
+        unscaled = shape.rope_theta ** -(torch.arange(0, shape.head_dim, 2) / shape.head_dim)
+        factors = unscaled / ROPE_INIT_FUNCTIONS["llama3"](stored.config)[0]
+        tensors["rope_freqs.weight"] = Weight(tuple(factors.shape), factors.float)
+    return tensors
+
+
+def write_gguf(stored: Stored, path: Path, kind: str, describe: Callable[[gguf.GGUFWriter], object]) -> None:
+    """`kind` is ggml's type for the matrices, such as Q8_0, and `describe` adds the tokenizer. One tensor is held."""
+    shape = our_config(stored.config, stored.source)
+    writer = gguf.GGUFWriter(path, _architecture(stored.config, shape))
+    _add_shape(writer, shape, stored.config.max_position_embeddings)
+    writer.add_file_type(gguf.LlamaFileType["ALL_F32" if kind == "F32" else f"MOSTLY_{kind}"])
+    writer.add_quantization_version(gguf.GGML_QUANT_VERSION)
+    describe(writer)
+
+    tensors, wanted = _tensors(stored, shape, writer.arch), gguf.GGMLQuantizationType[kind]
+    block, types = gguf.GGML_QUANT_SIZES[wanted][0], dict.fromkeys(tensors, gguf.GGMLQuantizationType.F32)
+    matrices = [name for name, weight in tensors.items() if len(weight.shape) > 1 and "gate_inp" not in name]
+    if uneven := [name for name in matrices if tensors[name].shape[-1] % block]:
+        raise ModelError(
+            f"{kind} takes rows in blocks of {block}, and those of {uneven[0]} have {tensors[uneven[0]].shape[-1]} "
+            f"values; use --dtype bf16 or fp32."
+        )
+    types |= dict.fromkeys(matrices, wanted)
+    for name, weight in tensors.items():
+        in_bytes = gguf.quant_shape_to_byte_shape(weight.shape, types[name])
+        writer.add_tensor_info(name, in_bytes, np.dtype(np.uint8), int(np.prod(in_bytes)), types[name])
+    with contextlib.closing(writer):
+        writer.write_header_to_file()
+        writer.write_kv_data_to_file()
+        writer.write_ti_data_to_file()
+        for name, weight in tensors.items():
+            writer.write_tensor_data(gguf.quantize(weight.read().float().numpy(), types[name]))

@@ -1,0 +1,131 @@
+"""A tokenizer in GGUF's terms. llama.cpp has no general pipeline, only named ones, so ours must be one of those."""
+
+import json
+import logging
+import re
+from typing import Any
+
+from gguf import GGUFWriter, TokenType
+
+from sparse_llm.model.config import ModelError
+
+logger = logging.getLogger(__name__)
+
+_WORDS = (
+    r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|DIGITS| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
+)
+# By how text is cut before the merges, and whether a word that is a token skips them.
+_BYTE_LEVEL = {
+    (("gpt-2",), False): "gpt-2",
+    (("each digit", "gpt-2"), False): "smollm",
+    ((_WORDS.replace("DIGITS", r"\p{N}"), "bytes"), False): "qwen2",
+    ((_WORDS.replace("DIGITS", r"\p{N}{1,3}"), "bytes"), True): "llama-bpe",
+}
+_MARK_SPACES = {"type": "Replace", "pattern": {"String": " "}, "content": "▁"}
+_MARK_START = {"type": "Prepend", "prepend": "▁"}
+
+
+def _refusal(reason: str) -> ModelError:
+    return ModelError(f"GGUF cannot express this tokenizer: {reason}. Export it with --format safetensors.")
+
+
+def _steps(part: dict[str, Any] | None, key: str) -> list[dict[str, Any]]:
+    return [] if part is None else part.get(key, [part])
+
+
+def _cut(step: dict[str, Any]) -> str | None:
+    match step:
+        case {"type": "ByteLevel", "add_prefix_space": False}:
+            return "gpt-2" if step["use_regex"] else "bytes"
+        case {"type": "Digits", "individual_digits": True}:
+            return "each digit"
+        case {"type": "Split", "pattern": {"Regex": pattern}, "behavior": "Isolated", "invert": False}:
+            return pattern
+    return None
+
+
+def _add_merges(writer: GGUFWriter, model: dict[str, Any], changes: list[Any], cuts: list[Any]) -> None:
+    name = _BYTE_LEVEL.get((tuple(map(_cut, cuts)), model["ignore_merges"]))  # type: ignore[arg-type]
+    if name is None or changes not in ([], [{"type": "NFC"}]):
+        raise _refusal("it prepares text otherwise than those of GPT-2, SmolLM, Qwen, Llama and Mistral 7B")
+    if not model["merges"]:
+        raise _refusal("it has no merges")
+    if changes:
+        logger.warning("This tokenizer composes accents and llama.cpp does not, so give llama.cpp text in NFC.")
+    writer.add_tokenizer_model("gpt2")
+    writer.add_tokenizer_pre(name)
+    writer.add_token_merges([" ".join(pair) for pair in model["merges"]])
+
+
+def _add_scores(
+    writer: GGUFWriter, model: dict[str, Any], changes: list[Any], cuts: list[Any], tokens: list[str]
+) -> None:
+    """SentencePiece's way: of all neighbours, those that make the token of the highest score join first."""
+    match changes, cuts:
+        case _, [] if changes in ([_MARK_START, _MARK_SPACES], [_MARK_SPACES]):
+            writer.add_add_space_prefix(_MARK_START in changes)
+        case [], [{"type": "Metaspace", "replacement": "▁", "split": False, "prepend_scheme": scheme}]:
+            writer.add_add_space_prefix(scheme != "never")
+            if scheme != "never":
+                logger.warning(
+                    "llama.cpp puts a space before every text and after each special token, as SentencePiece does. "
+                    "transformers may not, where a space or a special token comes first."
+                )
+        case _:
+            raise _refusal("it prepares text otherwise than those of Llama 2 and Mistral 7B")
+    ranks = {"".join(pair): rank for rank, pair in reversed(list(enumerate(model["merges"])))}
+    writer.add_tokenizer_model("llama")
+    writer.add_token_scores([-float(ranks.get(token, len(model["merges"]))) for token in tokens])
+
+
+def add_vocabulary(writer: GGUFWriter, tokenizer: Any, rows: int, stops: list[int]) -> None:
+    """For an embedding of so many `rows`."""
+    spec = json.loads(tokenizer.backend_tokenizer.to_str())
+    model, added = spec["model"], spec["added_tokens"]
+    if model["type"] != "BPE" or model["continuing_subword_prefix"] or model["end_of_word_suffix"]:
+        raise _refusal("it is no plain BPE")
+    if any(token[flag] for token in added for flag in ("lstrip", "rstrip", "single_word")):
+        raise _refusal("some of its added tokens depend on the spaces around them")
+    known = {index: token for token, index in tokenizer.get_vocab().items()}
+    if max(known) >= rows:
+        raise _refusal(f"it has {max(known) + 1} ids, and the model only {rows}")
+    tokens = [known.get(index, f"[unused {index}]") for index in range(rows)]
+    types = [TokenType.NORMAL if index in known else TokenType.UNUSED for index in range(rows)]
+    for token in added:
+        types[token["id"]] = TokenType.CONTROL if token["special"] else TokenType.USER_DEFINED
+    pipeline = (model, _steps(spec["normalizer"], "normalizers"), _steps(spec["pre_tokenizer"], "pretokenizers"))
+    if model["byte_fallback"]:
+        _add_scores(writer, *pipeline, tokens)
+        is_byte = re.compile("<0x[0-9A-F]{2}>").fullmatch
+        types = [TokenType.BYTE if is_byte(token) else kind for token, kind in zip(tokens, types, strict=True)]
+    else:
+        _add_merges(writer, *pipeline)
+    writer.add_token_list(tokens)
+    writer.add_token_types(types)
+    _add_special_ids(writer, tokenizer, stops)
+    if template := tokenizer.chat_template:
+        named = isinstance(template, dict)
+        writer.add_chat_template([{"name": k, "template": v} for k, v in template.items()] if named else template)
+
+
+def _add_special_ids(writer: GGUFWriter, tokenizer: Any, stops: list[int]) -> None:
+    first = [] if tokenizer.eos_token_id is None else [tokenizer.eos_token_id]
+    stops = list(dict.fromkeys(first + stops))
+    places = (writer.add_eos_token_id, writer.add_eot_token_id, writer.add_eom_token_id)
+    if not 0 < len(stops) <= len(places):
+        raise _refusal(f"it has {len(stops)} stop ids, and GGUF holds 1 to {len(places)}")
+    for add, stop in zip(places, stops, strict=False):
+        add(stop)
+    # Always one: llama.cpp's default is some ordinary token, and an empty prompt begins with it.
+    start = stops[0] if tokenizer.bos_token_id is None else tokenizer.bos_token_id
+    plain, framed = tokenizer.encode("a", add_special_tokens=False), tokenizer.encode("a")
+    forms = {(*[start] * bos, *plain, *[stops[0]] * eos): (bos, eos) for bos in (False, True) for eos in (False, True)}
+    if tuple(framed) not in forms:
+        raise _refusal("it adds other tokens to a text than its start and end tokens")
+    writer.add_bos_token_id(start)
+    writer.add_add_bos_token(forms[tuple(framed)][0])
+    writer.add_add_eos_token(forms[tuple(framed)][1])
+    if tokenizer.pad_token_id is not None:
+        writer.add_pad_token_id(tokenizer.pad_token_id)
+    if tokenizer.unk_token_id is not None:
+        writer.add_unk_token_id(tokenizer.unk_token_id)
