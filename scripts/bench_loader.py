@@ -1,4 +1,4 @@
-"""Measures the loader: its rate against the tokenizer alone, and its memory and resume time at ten times the data.
+"""Measures the loader: against the tokenizer alone, at ten times the data, and on a mixture of ten sources.
 
 python scripts/bench_loader.py FILES [--tokenizer NAME]
 """
@@ -11,6 +11,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ from sparse_llm.data.preparation import prepare
 ROWS_PER_GROUP = 1000  # as in fineweb-edu
 FILE_CHARS = 32_000_000
 TOKENIZER_BATCH = 1000
+SOURCES = 10
 
 
 def write_corpus(texts: list[str], folder: Path, chars: int) -> str:
@@ -83,6 +85,14 @@ def read_on(cfg: DataConfig, folder: Path, shape: dict[str, Any], steps: int) ->
     return peak / 2**20, state
 
 
+def read_seconds(cfg: DataConfig, folder: Path, shape: dict[str, Any], steps: int) -> float:
+    corpus, start = open_corpus(cfg, folder), time.perf_counter()
+    with corpus.batches(**shape) as loader:
+        for _ in range(steps):
+            next(loader)
+        return time.perf_counter() - start
+
+
 def resume_seconds(cfg: DataConfig, folder: Path, shape: dict[str, Any], state: dict[str, Any]) -> float:
     start = time.perf_counter()
     prepare(cfg, folder)
@@ -119,6 +129,24 @@ def report(texts: list[str], stream: bool, scratch: Path, args: argparse.Namespa
     print(f"  lanes at 10x and 1x: {runs[1][3]['order']['lanes']} and {runs[0][3]['order']['lanes']}")
 
 
+def report_mixture(texts: list[str], stream: bool, scratch: Path, args: argparse.Namespace) -> None:
+    shape = {"seed": 0, "batch_size": args.batch_size, "seq_len": args.seq_len}
+    steps = max(1, args.tokens // (args.batch_size * args.seq_len))
+    one = DataConfig(name="local", files=str(scratch / "1x"), stream=stream, tokenizer=args.tokenizer, lanes=args.lanes)
+    mix = []
+    for source in range(SOURCES):
+        if not (files := scratch / f"source-{source}").exists():
+            write_corpus([f"{source} {text}" for text in texts], files, args.chars // 4)
+        mix.append({"files": str(files), "weight": 1 + source})
+    runs = [(one, scratch / f"run-1x-{stream}"), (replace(one, files=None, mix=mix), scratch / f"run-mix-{stream}")]
+    prepare(*runs[1])
+    seconds = [[read_seconds(*run, shape, steps) for run in runs] for _ in range(args.repeats)]
+    ratios = sorted(alone / mixed for alone, mixed in seconds)
+    print(f"  rate of {SOURCES} sources / one: {statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})")
+    short, long = (in_fresh_process(read_on, *runs[1], shape, scale * steps)[0] for scale in (1, 5))
+    print(f"  their memory after 5x / 1x the tokens: {long / short:.2f} ({long:.0f} and {short:.0f} MiB)")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("files", nargs="+", help="text to build the two corpora from")
@@ -138,6 +166,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as scratch:
             for stream in (True, False):
                 report(texts, stream, Path(scratch), args)
+                report_mixture(texts, stream, Path(scratch), args)
     except DataError as error:
         raise SystemExit(str(error)) from None
 

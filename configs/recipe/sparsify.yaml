@@ -10,7 +10,6 @@ sparsity:
   l1: 3e-5
 
 train:
-  init_from: ???
   steps: 600
   seq_len: 128
   batch_size: 16

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sparse_llm.bench.blocks import FORWARD_TOLERANCE, screen_candidates
-from sparse_llm.bench.race import BenchError, Case, Contender
+from sparse_llm.bench.race import Case, Contender
 from sparse_llm.bench.trainer_model import trainer_step
 from sparse_llm.bench.workloads import Block
 from sparse_llm.model.config import ModelError
@@ -19,7 +19,6 @@ from sparse_llm.ops import MlpStats
 
 # In bf16 each layer's rounding flips neurons in the next.
 _GRADIENT_TOLERANCE = {torch.float32: 2e-2, torch.bfloat16: 0.25}
-_PROMPT_TOKENS = 16
 
 
 class ModelPair:
@@ -45,7 +44,7 @@ class ModelPair:
             mlp.observer = None
         return seen
 
-    def _case(self, name: str, tokens: int, context: float, passes: int, **fields: Any) -> Case:
+    def case(self, name: str, tokens: int, context: float, passes: int, **fields: Any) -> Case:
         """`context` is the mean number of tokens attended to; `passes` is 3 with the backward pass."""
         layers, config = self.watch(self.tokens[:1, :256]), self.stock.config
         weights = sum(module.weight.numel() for module in self.stock.modules() if isinstance(module, torch.nn.Linear))
@@ -72,7 +71,7 @@ class ModelPair:
             return (model(self.tokens, use_cache=False).logits,)
 
         fields = {"contenders": self._contenders(run, compiled), "tolerance": self.tolerance}
-        return self._case("model forward", self.tokens.numel(), self.tokens.shape[1] / 2, 1, **fields)
+        return self.case("model forward", self.tokens.numel(), self.tokens.shape[1] / 2, 1, **fields)
 
     def training_cases(self, compiled: bool) -> Iterator[Case]:
         def run(model: Any) -> Sequence[Tensor]:
@@ -84,7 +83,7 @@ class ModelPair:
             nonzeros = [count for _, count in self.watch(self.tokens[:1, :256])]
             contenders["sparse-llm trainer"] = trainer_step(self.stock, self.tokens, nonzeros)
         fields = {"contenders": contenders, "tolerance": _GRADIENT_TOLERANCE[self.stock.dtype]}
-        yield self._case("model forward and backward", self.tokens.numel(), self.tokens.shape[1] / 2, 3, **fields)
+        yield self.case("model forward and backward", self.tokens.numel(), self.tokens.shape[1] / 2, 3, **fields)
 
         # The same for both models, and on copies, which it may change.
         parameters = [parameter.detach().to(torch.float32, copy=True) for parameter in self.stock.parameters()]
@@ -93,21 +92,3 @@ class ModelPair:
         optimizer = torch.optim.AdamW(parameters, fused=True)
         optimizer.step()  # makes its state
         yield Case("optimiser step", self.tokens.numel(), {"fused AdamW": lambda: optimizer.step() or ()})
-
-    def generation_case(self, new_tokens: int) -> Case:
-        prompt = self.tokens[:1, :_PROMPT_TOKENS]
-        options = {"attention_mask": torch.ones_like(prompt), "do_sample": False, "pad_token_id": 0}
-
-        def run(model: Any) -> Sequence[Tensor]:
-            return (model.generate(prompt, min_new_tokens=new_tokens, max_new_tokens=new_tokens, **options),)
-
-        # By logits on one text, since after a near tie two right models write different ones.
-        text = run(self.sparse)[0]
-        with torch.no_grad():
-            logits = self.stock(text).logits[0, prompt.shape[1] - 1 : -1].float()
-        logits[:, self.stock.generation_config.eos_token_id or 0] = logits.min()  # min_new_tokens forbids it
-        shortfall = logits.amax(1) - logits.gather(1, text[0, prompt.shape[1] :, None])[:, 0]
-        if not shortfall.max() <= self.tolerance * logits.abs().max():
-            raise BenchError("Generation with the kernels is not the stock model's; run `sparse-llm kernels check`.")
-        contenders = self._contenders(run, compiled=False)
-        return self._case("generation", new_tokens, prompt.shape[1] + new_tokens / 2, 1, contenders=contenders)

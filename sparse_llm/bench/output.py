@@ -1,6 +1,7 @@
 """The benchmark's rows as a table, a CSV file and a plot."""
 
 import csv
+import math
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -21,8 +22,10 @@ def table(rows: Sequence[Row]) -> str:
         "median ms": [f"{row.median_ms:,.2f}" for row in rows],
         "range": [f"{row.low_ms:,.2f} to {row.high_ms:,.2f}" for row in rows],
         "speed-up": [cell(row.speedup, "{:.2f}x") for row in rows],
+        "tokens/s": [cell(row.over_peer and 1e3 * row.tokens / row.median_ms, "{:,.1f}") for row in rows],
+        "over Q8_0": [cell(row.over_peer, "{:.2f}x") for row in rows],
         "limit": [cell(row.limit, "{:.2f}x") for row in rows],
-        "peak MB": [f"{row.peak_mb:,.1f}" for row in rows],
+        "peak MB": [cell(row.peak_mb, "{:,.1f}") for row in rows],
         "kept MB": [cell(row.kept_mb, "{:,.1f}") for row in rows],
         "mJ/token": [cell(row.millijoules_per_token, "{:.3g}") for row in rows],
     }
@@ -46,17 +49,18 @@ def write_csv(path: Path, rows: Sequence[Row], setting: dict[str, str]) -> None:
 def write_plot(path: Path, rows: Sequence[Row], title: str) -> None:
     from matplotlib.figure import Figure
 
-    raced = [row for row in rows if row.limit and row.contender not in BASELINES]
+    limited = {row.case for row in rows if row.limit}
+    raced = [row for row in rows if row.case in limited and row.contender not in BASELINES]
     # Without a case that has a limit, there are only times to show.
     shown = raced or list(rows)
     values = [(row.speedup or 1) if raced else row.median_ms for row in shown]
     figure = Figure(figsize=(10, 1.4 + 0.32 * len(shown)), layout="constrained")
     axes = figure.subplots()
-    colors = ["tab:gray" if "torch" in row.contender else "tab:blue" for row in shown]
+    colors = ["tab:gray" if "torch" in row.contender or "llama.cpp" in row.contender else "tab:blue" for row in shown]
     bars = axes.barh(range(len(shown)), values, color=colors)
     axes.bar_label(bars, fmt="%.2f", label_type="center", color="white")
     if raced:
-        axes.scatter([row.limit or 1 for row in raced], range(len(raced)), marker="|", s=200, color="black")
+        axes.scatter([row.limit or math.nan for row in raced], range(len(raced)), marker="|", s=200, color="black")
         axes.axvline(1, color="black", linewidth=0.8)
     axes.set_yticks(range(len(shown)), [f"{row.case}, {row.tokens:,} tokens: {row.contender}" for row in shown])
     axes.set_xlabel("speed-up over the faster dense baseline ( | arithmetic limit)" if raced else "median ms")

@@ -22,6 +22,16 @@ class BenchError(Exception):
 
 
 @dataclass
+class SelfTimed:
+    """A contender in another process, whose start must not count."""
+
+    seconds: Callable[[], float]
+
+    def __call__(self) -> Sequence[Tensor]:
+        return ()
+
+
+@dataclass
 class Case:
     """One piece of work, done in several ways. The first contender is the reference for the others' outputs."""
 
@@ -33,6 +43,8 @@ class Case:
     limit: float | None = None  # the speed-up if only a plain gate and the active neurons' multiplications took time
     tolerance: float | None = None  # None when the contenders do different work, and were checked some other way
     kept_bytes: dict[str, int] = field(default_factory=dict)
+    peer: str | None = None  # a contender from another project, with which all are compared too
+    note: str | None = None
 
 
 @dataclass
@@ -46,10 +58,11 @@ class Row:
     high_ms: float
     speedup: float | None  # over the faster baseline, round by round, so that a slow spell of the machine cancels
     limit: float | None
-    peak_mb: float
+    peak_mb: float | None
     kept_mb: float | None
     millijoules_per_token: float | None
     candidates: float | None = None
+    over_peer: float | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +82,11 @@ class Track:
         seconds = {name: [turn[0] for turn in own] for name, own in turns.items()}
         medians = {name: statistics.median(own) for name, own in seconds.items()}
         baseline = min((seconds[name] for name in BASELINES if name in seconds), key=statistics.median, default=None)
+        peer = seconds.get(case.peer or "")
+
+        def lead(name: str, other: list[float] | None) -> float | None:
+            return statistics.median(map(operator.truediv, other, seconds[name])) if other else None
+
         return [
             Row(
                 case=case.name,
@@ -78,12 +96,13 @@ class Track:
                 median_ms=1e3 * median,
                 low_ms=1e3 * min(seconds[name]),
                 high_ms=1e3 * max(seconds[name]),
-                speedup=statistics.median(map(operator.truediv, baseline, seconds[name])) if baseline else None,
-                limit=None if name in BASELINES else case.limit,
-                peak_mb=peaks[name] / 1e6,
+                speedup=lead(name, baseline),
+                limit=None if name in BASELINES or "int8" in name or _is_foreign(name) else case.limit,
+                peak_mb=None if _is_foreign(name) else peaks[name] / 1e6,
                 kept_mb=case.kept_bytes[name] / 1e6 if name in case.kept_bytes else None,
                 millijoules_per_token=self.meter and 1e3 * statistics.mean(t[1] for t in turns[name]) / case.tokens,
                 candidates=case.candidates,
+                over_peer=lead(name, peer),
             )
             for name, median in medians.items()
         ]
@@ -108,6 +127,8 @@ class Track:
 
     def _turn(self, run: Contender, calls: int) -> tuple[float, float]:
         """Seconds and joules a call."""
+        if isinstance(run, SelfTimed):
+            return run.seconds(), math.nan
         self._wait()
         joules = self.meter() if self.meter else float
         started = time.perf_counter()
@@ -131,6 +152,11 @@ class Track:
         events = [event for event in profile.kineto_results.events() if event.name() == "[memory]"]
         events.sort(key=lambda event: event.start_ns())
         return outputs, max(itertools.accumulate(event.nbytes() for event in events), default=0)
+
+
+def _is_foreign(contender: str) -> bool:
+    """Its memory is not torch's."""
+    return contender.startswith("llama.cpp")
 
 
 def _compare(case: Case, name: str, outputs: Sequence[Tensor], expected: Sequence[Tensor]) -> None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sparse_llm.bench.blocks import block_case, kernel_case
+from sparse_llm.bench.generation import generation_cases
 from sparse_llm.bench.models import ModelPair
 from sparse_llm.bench.race import Case, Row
 from sparse_llm.bench.workloads import Block, synthetic_block, synthetic_model
@@ -109,4 +110,4 @@ class Suites:
         yield from self._models.training_cases(self.compiled)
 
     def generate(self) -> Iterator[Case]:
-        yield self._models.generation_case(new_tokens=32)
+        yield from generation_cases(self._models)

@@ -25,7 +25,7 @@ SUITES = {
     "scaling": "time and memory at ten times the tokens",
     "model": "a whole model, forward",
     "train": "a whole model, forward and backward, and its optimiser apart",
-    "generate": "greedy generation against stock transformers",
+    "generate": "a prompt and decoding, also on int8 weights, against stock transformers and llama.cpp",
 }
 _EXAMPLES = """\
 examples:
@@ -118,7 +118,11 @@ def _run(arguments: argparse.Namespace) -> None:
     rows: list[Row] = []
     for suite in arguments.suites:
         first = len(rows)
-        for results in map(track.race, getattr(suites, suite)()):
+        for case in getattr(suites, suite)():
+            if case.note:
+                print(f"\n{case.note}")
+            results = track.race(case)
+            del case  # before the next is built
             print(f"\n{output.table(results)}", flush=True)
             rows += results
             output.write_csv(folder / "bench.csv", rows, setting)

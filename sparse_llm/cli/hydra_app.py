@@ -20,7 +20,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from omegaconf.errors import OmegaConfBaseException
 
 import sparse_llm
 from sparse_llm.cli.failure import fail, leave_process_group
@@ -180,8 +180,6 @@ def _explain(error: Exception, schema: type) -> str:
         return f"A config file is not valid YAML: {' '.join(text.split())}"
     if text.startswith("Ambiguous value"):
         return f"{first_line}; write a list as key=[a,b], put text in quotes, or add --multirun to sweep."
-    if isinstance(error, MissingMandatoryValue):
-        return f"This recipe needs {error.full_key}; add {error.full_key}=VALUE."
     if key := getattr(error, "full_key", None):
         return f"{key}: {first_line}; correct it, or write a literal ${{ as \\${{."
     where = f"Cannot read {override!r}: " if (override := getattr(error, "override", None)) else ""

@@ -180,9 +180,9 @@ def test_too_little_text(tmp_path, texts, message):
 
 
 def test_large_parquet_is_streamed_unless_its_row_groups_are_huge(tmp_path, files, monkeypatch):
-    monkeypatch.setattr(preparation, "_STREAM_FROM_BYTES", 1000)
+    monkeypatch.setattr(parts, "_STREAM_FROM_BYTES", 1000)
     make_corpus(tmp_path / "streamed", files=str(files))
-    monkeypatch.setattr(preparation, "_MAX_STREAMED_GROUP_BYTES", 100)
+    monkeypatch.setattr(parts, "_MAX_STREAMED_GROUP_BYTES", 100)
     make_corpus(tmp_path / "copied", files=str(files))
     assert [path.parent.name for path in tmp_path.glob("*/train-*")] == ["copied"]
 
@@ -240,13 +240,13 @@ def save_word_tokenizer(folder, **tokens):
 
 
 @pytest.mark.slow
-def test_a_named_tokenizer_keeps_large_ids_and_neither_adds_bos_nor_truncates(tmp_path, files):
+def test_a_named_tokenizer_keeps_large_ids_and_its_bos_and_does_not_truncate(tmp_path, files):
     name = save_word_tokenizer(tmp_path / "words", bos_token="<s>", eos_token="</s>")
     corpus = make_corpus(tmp_path / "data", files=str(files), tokenizer=name)
     assert (corpus.vocab_size, corpus.eos_id) == (70_001, 1)
-    assert stack(take(corpus, 10)).unique().tolist() == [1, 2, 70_000]
+    assert stack(take(corpus, 10)).unique().tolist() == [0, 1, 2, 70_000]
     corpus.tokenizer.save_pretrained(tmp_path / "model")
-    assert AutoTokenizer.from_pretrained(tmp_path / "model")("river w5 x")["input_ids"] == [70_000, 5, 2]
+    assert AutoTokenizer.from_pretrained(tmp_path / "model")("river w5 x")["input_ids"] == [0, 70_000, 5, 2]
 
 
 def test_tokenizers_that_cannot_serve(tmp_path, files):

@@ -126,8 +126,10 @@ def test_a_run_its_export_and_its_checkpoint_are_one_model(overrides, tmp_path, 
     next((run / "checkpoints" / "step-20").glob("*.distcp")).write_bytes(b"")
     with pytest.raises(ModelError, match="damaged"):
         load(run)
+    alone = (run / "checkpoints" / "step-15").rename(tmp_path / "step-15")
+    assert load(alone).config.eos_token_id == stock.config.eos_token_id
     with pytest.raises(ModelError, match="outside its run"):
-        load((run / "checkpoints" / "step-15").rename(tmp_path / "step-15"))
+        load_tokenizer(alone)
     shutil.rmtree(run / "checkpoints")
     with pytest.raises(ModelError, match="no weights yet"):
         load(run)

@@ -192,7 +192,7 @@ def test_what_cannot_be_computed_is_refused_by_name(tmp_path, command, capsys, f
 
 
 def test_sparsify_without_a_source_names_the_key(capsys):
-    assert "add train.init_from=" in refusal(capsys, "recipe=sparsify")
+    assert "give train.init_from" in refusal(capsys, "recipe=sparsify")
 
 
 def test_every_document_starts_with_the_tokenizers_bos(tmp_path):

@@ -15,3 +15,18 @@ inline __m512i _mm512_cvtepu16_epi32(__m256i halves) {
 // Older SIMDe gives this alias the wrong arguments.
 #undef _mm512_madd_epi16
 #define _mm512_madd_epi16 simde_mm512_madd_epi16
+
+// Older SIMDe lacks these two.
+#undef _mm512_cvtepi8_epi32
+inline __m512i _mm512_cvtepi8_epi32(__m128i bytes) {
+  const __m512i low = _mm512_castsi256_si512(_mm256_cvtepi8_epi32(bytes));
+  return _mm512_inserti64x4(low, _mm256_cvtepi8_epi32(_mm_srli_si128(bytes, 8)), 1);
+}
+#undef _mm512_cvtepi32_ps
+inline __m512 _mm512_cvtepi32_ps(__m512i ints) {
+  int32_t from[16];
+  float to[16];
+  _mm512_storeu_si512(from, ints);
+  for (int i = 0; i < 16; ++i) to[i] = from[i];
+  return _mm512_loadu_ps(to);
+}

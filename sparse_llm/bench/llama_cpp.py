@@ -1,0 +1,115 @@
+"""llama.cpp as a contender, through llama-cpp-python or else the program llama-bench. Neither is a dependency."""
+
+import contextlib
+import copy
+import importlib
+import importlib.util
+import json
+import re
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sparse_llm.bench.race import BenchError, Contender, SelfTimed
+from sparse_llm.model.config import ModelError
+from sparse_llm.ops.native.hardware import cpu_has
+from sparse_llm.storage.gguf_model import write_gguf
+from sparse_llm.storage.pretrained import Stored
+
+PEER = "llama.cpp Q8_0"
+_KINDS = ("Q8_0", "Q4_0")
+_FEATURES = {"avx2": "AVX2", "avx512_f": "AVX512", "avx512_vnni": "AVX512_VNNI", "neon": "NEON"}
+
+
+class _InProcess:
+    def __init__(self, path: Path, context: int, held: contextlib.ExitStack) -> None:
+        self._api = api = importlib.import_module("llama_cpp")
+        importlib.import_module("llama_cpp._logger").set_verbose(False)
+        api.llama_backend_init()
+        placing, options = api.llama_model_default_params(), api.llama_context_default_params()
+        placing.n_gpu_layers, options.op_offload, options.n_ctx = 0, False, context
+        options.n_threads = options.n_threads_batch = torch.get_num_threads()
+        if not (model := api.llama_model_load_from_file(bytes(path), placing)):
+            raise BenchError("llama-cpp-python cannot load the model; upgrade it, or remove it to race without it.")
+        held.callback(api.llama_model_free, model)
+        self._context = api.llama_init_from_model(model, options)
+        held.callback(api.llama_free, self._context)
+
+    def build(self) -> str:
+        return f"llama-cpp-python {self._api.__version__}, {self._api.llama_print_system_info().decode()}"
+
+    def contender(self, tokens: int, calls: int) -> Contender:
+        return partial(self._run, tokens, calls)
+
+    def _run(self, tokens: int, calls: int) -> Sequence[Tensor]:
+        api, ids = self._api, (self._api.llama_token * tokens)()  # a dense model takes as long for any
+        api.llama_memory_clear(api.llama_get_memory(self._context), False)
+        for _ in range(calls):
+            if api.llama_decode(self._context, api.llama_batch_get_one(ids, tokens)):
+                raise BenchError("llama.cpp failed to decode; lower --tokens.")
+            api.llama_synchronize(self._context)
+        return ()
+
+
+class _Program:
+    def __init__(self, path: Path, context: int, held: contextlib.ExitStack) -> None:
+        self._program = Path(str(shutil.which("llama-bench"))).resolve()
+        self._options = ["-m", str(path), "-t", str(torch.get_num_threads()), "-ngl", "0"]
+
+    def build(self) -> str:
+        # llama-bench does not tell, and the program beside it does before it asks for a text.
+        with contextlib.suppress(OSError):
+            said = subprocess.run([self._program.with_name("llama-perplexity"), *self._options], **_CAPTURED).stderr
+            if found := re.search(r"system_info:.*?\| (.*)", said):
+                return f"{self._program}, {found[1]}"
+        return f"{self._program}, whose instructions are unknown"
+
+    def contender(self, tokens: int, calls: int) -> Contender:
+        return SelfTimed(partial(self._seconds, *((tokens, 0) if calls == 1 else (0, calls))))
+
+    def _seconds(self, prompt: int, new: int) -> float:
+        sizes = ["-p", str(prompt), "-n", str(new), "-r", "1", "-o", "json"]
+        done = subprocess.run([self._program, *self._options, *sizes], **_CAPTURED)
+        if done.returncode:
+            raise BenchError(f"llama-bench failed ({done.stderr.strip()[-200:]}); upgrade it, or take it off the PATH.")
+        return json.loads(done.stdout)[0]["avg_ns"] / 1e9
+
+
+_CAPTURED: dict[str, Any] = {"capture_output": True, "stdin": subprocess.DEVNULL, "text": True, "errors": "replace"}
+
+
+def describe_build(build: str) -> str:
+    said = f"llama.cpp: {build.strip(' |')}"
+    if unused := [name for flag, name in _FEATURES.items() if cpu_has(flag) and f" {name} = 1" not in build]:
+        said += f"\nThis processor has {', '.join(unused)}, which that build may not use: it is no fair peer."
+    return said
+
+
+@contextlib.contextmanager
+def open_peers(stored: Stored, context: int) -> Iterator[tuple[dict[str, Any], str]]:
+    """The model in each of llama.cpp's types, by name, and what to say of the build."""
+    kind = _InProcess if importlib.util.find_spec("llama_cpp") else _Program if shutil.which("llama-bench") else None
+    if kind is None:
+        yield {}, "llama.cpp is not raced: install llama-cpp-python, or put llama-bench on the PATH."
+        return
+    # As SiLU, since that is its best-tuned architecture. It reads the same bytes as it would for ReLU.
+    dense = replace(stored, config=copy.deepcopy(stored.config))
+    dense.config.hidden_act = "silu"
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as held:
+        peers, paths = {}, {name: Path(folder, f"{name}.gguf") for name in _KINDS}
+        try:
+            for name, path in paths.items():
+                write_gguf(dense, path, name, lambda writer: writer.add_tokenizer_model("none"))
+                peers[f"llama.cpp {name}"] = kind(path, context, held)
+            note = describe_build(peers[PEER].build())
+        except ModelError as error:
+            note = f"llama.cpp is not raced. {str(error).partition('. ')[0].partition(';')[0]}."
+        yield peers, note
