@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+import sentencepiece
 import torch
 from safetensors.torch import load_file, save_file
 from tokenizers import processors
@@ -57,6 +58,19 @@ def chat_tokenizer(template: str | None = TEMPLATE):
     made.add_special_tokens(["<s>", "<pad>", "<|end|>"])
     made.post_processor = processors.TemplateProcessing("<s> $A", special_tokens=[("<s>", 300)])
     return for_transformers(made, attributes | {"bos_token": "<s>", "pad_token": "<pad>", "chat_template": template})
+
+
+def save_sentencepiece(folder: Path, adds_bos: bool = True, texts: list[str] | None = None) -> None:
+    """As Llama 2's, with 330 ids, and without a tokenizer.json."""
+    folder.mkdir(exist_ok=True)
+    sentencepiece.SentencePieceTrainer.train(
+        sentence_iterator=iter(texts or documents(300)),
+        model_prefix=str(folder / "tokenizer"),
+        **{"vocab_size": 330, "model_type": "bpe", "byte_fallback": True, "minloglevel": 2},
+        **{"normalization_rule_name": "identity", "remove_extra_whitespaces": False},
+    )
+    fields = {"tokenizer_class": "LlamaTokenizer", "add_bos_token": adds_bos}
+    (folder / "tokenizer_config.json").write_text(json.dumps(fields))
 
 
 def random_tokens(*shape: int, seed: int = 0) -> torch.Tensor:

@@ -52,7 +52,7 @@ def _convert(kind: Any, value: Any, key: str) -> Any:
     origin, options = typing.get_origin(kind), typing.get_args(kind)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         return typed(kind, value, f"{key}.")
-    if origin is UnionType:
+    if origin in (UnionType, typing.Union):
         (kind,) = set(options) - {NoneType}
         return None if value is None else _convert(kind, value, key)
     if kind is Any or (origin is Literal and value in options):

@@ -18,8 +18,15 @@ _GGUF_TYPES = {"fp32": "F32", "bf16": "BF16", "int8": "Q8_0"}
 _TORCH_TYPES = {"fp32": torch.float32, "bf16": torch.bfloat16}
 
 
+def _is_export(path: Path) -> bool:
+    if path.is_dir():
+        return (path / WHOLE).exists()
+    with path.open("rb") as file:
+        return file.read(4) in (b"GGUF", b"")
+
+
 def check_place(out: Path, found: Location, is_folder: bool, overwrite: bool) -> None:
-    """Nothing is replaced unasked, and never the source or a folder that is no model."""
+    """Nothing is replaced unasked, and never the source or what is no model."""
     if not out.exists() or (is_folder and out.is_dir() and not any(out.iterdir())):
         return
     source = found.weights.resolve()
@@ -27,8 +34,8 @@ def check_place(out: Path, found: Location, is_folder: bool, overwrite: bool) ->
         raise ModelError(f"{out} holds the model that is being exported; name another place.")
     if is_folder != out.is_dir():
         raise ModelError(f"{out} is a {'file' if is_folder else 'folder'}; name another place.")
-    if is_folder and not (out / WHOLE).exists():
-        raise ModelError(f"{out} holds something other than a model; name another place.")
+    if not _is_export(out):
+        raise ModelError(f"{out} exists, and is something other than an exported model; name another place.")
     if not overwrite:
         raise ModelError(f"{out} exists; name another place, or add --force to replace it.")
 

@@ -1,12 +1,14 @@
 """That the benchmark measures what it says. No test here depends on a time."""
 
 import csv
+import shutil
 import sys
 from types import SimpleNamespace
 
 import pytest
 import torch
 
+from sparse_llm.bench import llama_cpp
 from sparse_llm.bench.blocks import screen_candidates
 from sparse_llm.bench.energy import NoMeter, rapl
 from sparse_llm.bench.race import BenchError, Case, Track, kept_bytes
@@ -98,6 +100,17 @@ def test_every_suite_reaches_the_table_the_csv_and_the_plot(tmp_path, capsys):
     }
     assert {"model forward", "model forward and backward", "generation"} <= {row["case"] for row in rows}
     assert (tmp_path / "bench.png").read_bytes().startswith(b"\x89PNG")
+    prompt = {row["contender"]: row for row in rows if row["case"] == "prompt"}
+    assert "sparse-llm int8" in prompt
+    if shutil.which("llama-bench"):
+        assert float(prompt["llama.cpp Q8_0"]["over_peer"]) == 1 and "llama.cpp Q4_0" in prompt
+        assert "CPU : " in output
+
+
+def test_a_build_of_llama_cpp_without_the_processors_instructions_is_called_out(monkeypatch):
+    monkeypatch.setattr(llama_cpp, "cpu_has", lambda flag: flag == "avx2")
+    assert "has AVX2, which" in llama_cpp.describe_build("CPU : SSE3 = 1 | OPENMP = 1 | ")
+    assert "no fair peer" not in llama_cpp.describe_build("CPU : SSE3 = 1 | AVX2 = 1 | ")
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from omegaconf import OmegaConf
 from tokenizers import Tokenizer, models, pre_tokenizers, processors
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
 
-from sparse_llm.data import preparation
+from sparse_llm.data import parts
 from sparse_llm.data.config import RESUME_FREE_KEYS, DataConfig
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats import shards

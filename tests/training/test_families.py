@@ -23,7 +23,15 @@ from sparse_llm.ops import Plan
 from sparse_llm.storage.huggingface import stock_name
 from tests.data.corpora import make_corpus, take
 from tests.model.test_transformer import relative_error
-from tests.models import TEMPLATE, assert_near, chat_tokenizer, edit_config, random_tokens, stock_model
+from tests.models import (
+    TEMPLATE,
+    assert_near,
+    chat_tokenizer,
+    edit_config,
+    random_tokens,
+    save_sentencepiece,
+    stock_model,
+)
 from tests.storage.reading import our_model
 from tests.training.runs import (
     DEADLINE,
@@ -220,16 +228,7 @@ def test_evaluation_adds_the_bos_once(tmp_path, command):
 @pytest.mark.slow
 @pytest.mark.parametrize("adds_bos", [True, False])
 def test_a_sentencepiece_model_gives_its_own_ids(tmp_path, adds_bos):
-    (folder := tmp_path / "tokenizer").mkdir()
-    sentencepiece.SentencePieceTrainer.train(
-        sentence_iterator=iter(documents(300)),
-        model_prefix=str(folder / "tokenizer"),
-        **{"vocab_size": 330, "model_type": "bpe", "byte_fallback": True, "minloglevel": 2},
-        **{"normalization_rule_name": "identity", "remove_extra_whitespaces": False},
-    )
-    (folder / "tokenizer_config.json").write_text(
-        json.dumps({"tokenizer_class": "LlamaTokenizer", "add_bos_token": adds_bos})
-    )
+    save_sentencepiece(folder := tmp_path / "tokenizer", adds_bos)
     theirs = sentencepiece.SentencePieceProcessor(str(folder / "tokenizer.model"))
     text = write_documents(tmp_path / "text.jsonl", 100)
     ours = make_corpus(tmp_path / "data", files=str(text), tokenizer=str(folder)).tokenizer

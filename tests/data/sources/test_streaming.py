@@ -10,7 +10,7 @@ import pytest
 import torch
 from huggingface_hub import constants
 
-from sparse_llm.data import preparation
+from sparse_llm.data import parts
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.corpus import open_corpus
 from sparse_llm.data.errors import DataError

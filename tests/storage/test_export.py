@@ -1,0 +1,98 @@
+"""`sparse-llm export` as safetensors, its care for what exists, and the model card."""
+
+import json
+import shutil
+
+import gguf
+import pytest
+import torch
+from huggingface_hub import ModelCard
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+from sparse_llm.cli.main import main
+from sparse_llm.data.tokenizer import write_tokenizer
+from sparse_llm.storage import export
+from sparse_llm.storage.card import _code, _public
+from tests.models import TEMPLATE, chat_tokenizer, copy_of, last_words, stock_model, trained_run
+from tests.training.runs import metrics
+
+
+@pytest.fixture
+def source(tmp_path):
+    stock_model(kind="qwen2", vocab_size=303, eos_token_id=[0, 302]).save_pretrained(tmp_path / "source")
+    write_tokenizer(chat_tokenizer(), tmp_path / "source")
+    return tmp_path / "source"
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(("name", "dtype"), [("fp32", torch.float32), ("bf16", torch.bfloat16)])
+def test_stock_transformers_opens_it_in_the_chosen_type(source, tmp_path, name, dtype):
+    main(["export", str(source), str(out := tmp_path / "new" / "out"), "--format", "safetensors", "--dtype", name])
+    before, after = (AutoModelForCausalLM.from_pretrained(folder, dtype="auto") for folder in (source, out))
+    assert type(after) is type(before) and after.dtype == dtype
+    assert all(weight.to(dtype).equal(after.state_dict()[key]) for key, weight in before.state_dict().items())
+    assert after.generation_config.eos_token_id == [0, 302]
+    assert AutoTokenizer.from_pretrained(out).chat_template == TEMPLATE
+    card = ModelCard.load(out / "README.md")
+    assert "sparse-llm" in card.data.tags and "ReLU into SiLU" in card.text and "vLLM refuses" in card.text
+
+
+@pytest.mark.parametrize("name", ["out", "out.gguf"])
+def test_nothing_is_replaced_unasked_or_by_a_failed_export(source, tmp_path, capsys, monkeypatch, name):
+    command = ["export", str(source), str(tmp_path / name)]
+    main(command)
+    before = contents(tmp_path)
+    assert "--force" in last_words(capsys, *command)
+
+    def full_disk(*_, **__):
+        raise OSError("No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(export, "write_card", full_disk)
+        patch.setattr(gguf.GGUFWriter, "write_tensor_data", full_disk)
+        assert "No space left" in last_words(capsys, *command, "--force", "--dtype=bf16")
+    assert contents(tmp_path) == before
+    main([*command, "--force", "--dtype=bf16"])
+    assert contents(tmp_path).keys() == before.keys() and contents(tmp_path) != before
+
+
+def test_force_spares_the_source_and_what_is_no_model(source, tmp_path, capsys):
+    (tmp_path / "thesis").mkdir()
+    (tmp_path / "thesis" / "draft.txt").write_text("years of work")
+    before = contents(tmp_path)
+    for out, extra, words in (
+        (source, [], "being exported"),
+        (tmp_path, [], "being exported"),
+        (source / "model.safetensors", ["--format=gguf"], "other than"),
+        (tmp_path / "thesis", [], "other than"),
+        (tmp_path / "thesis", ["--format=gguf"], "is a folder"),
+        (tmp_path / "new", ["--dtype=int8"], "--format gguf"),
+    ):
+        assert words in last_words(capsys, "export", str(source), str(out), "--force", *extra)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.slow
+def test_the_card_tells_of_the_run_at_the_exported_step(tmp_path_factory, tmp_path):
+    run = copy_of(trained_run(tmp_path_factory), tmp_path)
+    rows, card = metrics(run), run / "model" / "README.md"
+    assert f"{rows[-1]['sparsity/active_fraction']:.2%} of the neurons" in card.read_text()
+    assert "`train.jsonl`" in card.read_text() and str(tmp_path_factory.getbasetemp()) not in card.read_text()
+    card.write_text(card.read_text() + "My own words.\n")
+    main(["evaluate", f"checkpoint={run}", "eval.tasks=[heldout]"])
+    score = f"`heldout`: acc {json.loads((run / 'eval.json').read_text())['mean_acc']:.4f}"
+    assert score in card.read_text() and "My own words." in card.read_text()
+    shutil.copytree(run / "model", tmp_path / "moved")
+    for name, source in {"a": run, "b": tmp_path / "moved", "c": run / "checkpoints" / "step-10"}.items():
+        main(["export", str(source), str(tmp_path / name)])
+    a, b, c = ((tmp_path / name / "README.md").read_text() for name in "abc")
+    assert a == b and score in a and score not in c and f"Tokens trained on: {rows[9]['tokens']:,}\n" in c
+
+
+def test_the_users_text_stays_text_and_their_secrets_stay_out():
+    assert _code("a`b``<img>") == "``` a`b``<img> ```" and "\n" not in _code("a\n# b")
+    mix = [{"files": ["https://me:secret@host/x/a.jsonl?key=secret", "private/b.txt"]}, {"repo": "owner/name"}]
+    assert _public("data.mix", mix) == [{"files": ["a.jsonl", "b.txt"]}, {"repo": "owner/name"}]
