@@ -42,14 +42,9 @@ def _layout(keys: Any) -> tuple[object, ...]:
 
 def _with_room(past: Any, length: int) -> tuple[Tensor, Tensor]:
     """The cache's keys and values with places to spare: transformers would copy all of them for each new token."""
-    keys, values = getattr(past, "roomy", (None, None))
-    is_ours = keys is not None and (keys.data_ptr(), values.data_ptr()) == (
-        past.keys.data_ptr(),
-        past.values.data_ptr(),
-    )
-    if not is_ours or keys.shape[2] <= length:
+    held = (past.keys, past.values)
+    roomy: Any = getattr(past, "roomy", held)
+    if roomy[0].shape[2] <= length or any(a.data_ptr() != b.data_ptr() for a, b in zip(roomy, held, strict=True)):
         spare = (0, 0, 0, max(_SPARE_TOKENS, length // 8))
-        past.roomy = keys, values = tuple(
-            torch.nn.functional.pad(part.detach(), spare).contiguous() for part in (past.keys, past.values)
-        )
-    return keys, values
+        roomy = past.roomy = tuple(torch.nn.functional.pad(part.detach(), spare).contiguous() for part in held)
+    return roomy

@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 
@@ -48,7 +48,7 @@ def export_safetensors(found: Location, out: Path, dtype: str) -> None:
     def write(folder: Path) -> None:
         weights = {key: weight.read().to(_TORCH_TYPES[dtype]) for key, weight in stored.weights.items()}
         huggingface.write_stock(folder, shape, weights, stored.config.max_position_embeddings, heritage)
-        write_tokenizer(tokenizer, folder)
+        write_tokenizer(cast(Any, tokenizer), folder)
         write_card(folder, found, shape)
 
     fill_atomically(out, write, replace=True)

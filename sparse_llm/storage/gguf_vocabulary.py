@@ -22,6 +22,7 @@ _BYTE_LEVEL = {
     ((_WORDS.replace("DIGITS", r"\p{N}{1,3}"), "bytes"), True): "llama-bpe",
 }
 _MARK_SPACES = {"type": "Replace", "pattern": {"String": " "}, "content": "▁"}
+_KEEP_FIRST_SPACE = {"type": "Replace", "pattern": {"Regex": "\\A▁"}, "content": "▁▁"}
 _MARK_START = {"type": "Prepend", "prepend": "▁"}
 
 
@@ -64,9 +65,11 @@ def _add_scores(
     match changes, cuts:
         case _, [] if changes in ([_MARK_START, _MARK_SPACES], [_MARK_SPACES]):
             writer.add_add_space_prefix(_MARK_START in changes)
-        case [], [{"type": "Metaspace", "replacement": "▁", "split": False, "prepend_scheme": scheme}]:
+        case _, [{"type": "Metaspace", "replacement": "▁", "split": False, "prepend_scheme": scheme}] if all(
+            change in (_MARK_SPACES, _KEEP_FIRST_SPACE) for change in changes
+        ):
             writer.add_add_space_prefix(scheme != "never")
-            if scheme != "never":
+            if scheme == "first" or (scheme == "always" and _KEEP_FIRST_SPACE not in changes):
                 logger.warning(
                     "llama.cpp puts a space before every text and after each special token, as SentencePiece does. "
                     "transformers may not, where a space or a special token comes first."

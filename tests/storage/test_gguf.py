@@ -21,25 +21,8 @@ from tests.training.runs import documents
 
 PIECES = [
     *("1234567", "3.14", "2026", "café", "naïve", "Ångström", "東京", "日本語のテキスト", "한국어", "привет", "🙂"),
-    *(
-        " ",
-        " ",
-        " ",
-        "  ",
-        "     ",
-        "\n",
-        "\n\n",
-        " \n ",
-        "\t",
-        "it's",
-        "WE'LL",
-        "the",
-        "river",
-        ",",
-        "...",
-        "(x)",
-        "\\n",
-    ),
+    *(" ", " ", " ", "  ", "     ", "\n", "\n\n", " \n ", "\t"),
+    *("it's", "WE'LL", "the", "river", ",", "...", "(x)", "\\n"),
 ]
 WORDS = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|%s| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
 SHAPE = {"hidden_size": 64, "intermediate_size": 160, "vocab_size": 310, "initializer_range": 0.04, "sparse": False}
@@ -159,7 +142,7 @@ TOKENIZERS = {
 def test_llama_cpp_gives_transformers_ids(tmp_path, name):
     tokenizer = TOKENIZERS[name](tmp_path / "tokenizer")
     saved(tmp_path / "model", tokenizer, vocab_size=len(tokenizer) + 7)
-    text = mixed_text(1500) + ("" if name == "sentencepiece" else f"{tokenizer.eos_token} a <think>b")
+    text = mixed_text(1500) + f"{tokenizer.eos_token} a <think>b"
     expected = AutoTokenizer.from_pretrained(tmp_path / "model").encode(text)
     assert their_ids(exported(tmp_path / "model", tmp_path / "model.gguf"), text) == expected
 
@@ -185,8 +168,11 @@ def test_stop_ids_and_the_chat_template_arrive(tmp_path):
         ({"intermediate_size": 100}, "blocks of 32"),
         ({"vocab_size": 300}, "303 ids"),
         ({"eos_token_id": [1, 2, 3]}, "4 stop ids"),
-        ({"tokenizer": lambda: byte_level(normalizer=normalizers.Lowercase())}, "prepares text otherwise"),
-        ({"tokenizer": lambda: byte_level(words(r"\p{N}+"))}, "prepares text otherwise"),
+        (
+            {"tokenizer": lambda: byte_level(normalizer=normalizers.Lowercase()), "vocab_size": 601},
+            "prepares text otherwise",
+        ),
+        ({"tokenizer": lambda: byte_level(words(r"\p{N}+")), "vocab_size": 601}, "prepares text otherwise"),
     ],
 )
 def test_what_gguf_cannot_express_is_refused_and_leaves_nothing(tmp_path, capsys, fields, reason):

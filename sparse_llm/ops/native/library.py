@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from ctypes import c_char_p, c_int32, c_int64, c_void_p
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -52,7 +52,7 @@ class Transposed(NamedTuple):
 Argument = Tensor | tuple[object, ...] | int | ctypes.c_float | None  # a tuple stands for a struct
 
 
-def _words(struct: tuple[object, ...]) -> Iterator[object]:
+def _words(struct: tuple[object, ...]) -> Iterator[Any]:
     """Every field is a pointer, an int64_t, or a struct of such."""
     for field in struct:
         if isinstance(field, tuple):

@@ -289,7 +289,7 @@ def test_an_outage_ends_nothing_while_the_data_is_only_fetched_ahead(hub, tmp_pa
 
 
 def test_a_huge_row_group_is_never_streamed(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(preparation, "_MAX_STREAMED_GROUP_BYTES", 5000)
+    monkeypatch.setattr(parts, "_MAX_STREAMED_GROUP_BYTES", 5000)
     monkeypatch.setattr(parts, "_STREAM_FROM_BYTES", 0)
     (folder := tmp_path / "in").mkdir()
     for name, texts, rows in (("a", TEXTS[:300], 8), ("b", TEXTS[300:], 200)):

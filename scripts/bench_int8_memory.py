@@ -1,0 +1,56 @@
+"""Measures the peak resident memory of loading a model with int8 weights and generating with it.
+
+python scripts/bench_int8_memory.py [MODEL]
+
+Without a model, one of the 0.5b shape is made, with random weights and about 31 active neurons a token.
+"""
+
+import argparse
+import multiprocessing
+import re
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import torch
+
+from sparse_llm.bench.workloads import synthetic_model
+from sparse_llm.loading import load
+from sparse_llm.model.config import ModelConfig
+
+
+def peak_bytes() -> int:
+    """Not getrusage's, which a new process inherits from its parent."""
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def save_synthetic(folder: str) -> None:
+    shape = ModelConfig(layers=8, hidden_size=2048, heads=32, vocab_size=49152)
+    synthetic_model(shape, 29 / 5632, 2048, torch.device("cpu")).save_pretrained(folder)
+
+
+def measure(source: str) -> None:
+    bare = peak_bytes()
+    model = load(source, weights="int8")
+    parameters = sum(weight.numel() for name, weight in model.named_parameters() if not name.endswith("scales"))
+    print(f"{parameters:,} parameters; the bare process, with its imports, peaks at {bare / 1e6:,.0f} MB")
+    print(f"after loading: {(peak_bytes() - bare) / parameters:.2f} bytes a parameter above that")
+    for length in (16, 512):
+        prompt = torch.randint(model.config.vocab_size, (1, length))
+        model.generate(prompt, attention_mask=torch.ones_like(prompt), min_new_tokens=32, max_new_tokens=32)
+        print(f"after 32 tokens from a prompt of {length}: {(peak_bytes() - bare) / parameters:.2f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("model", nargs="?", help="a run, a folder in transformers format, or a hub id")
+    source = parser.parse_args().model
+    with tempfile.TemporaryDirectory() as folder:
+        if source is None:
+            save_synthetic(folder)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            fresh.submit(measure, source or folder).result()
+
+
+if __name__ == "__main__":
+    main()
