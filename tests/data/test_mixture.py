@@ -137,4 +137,4 @@ def test_a_run_on_a_mixture(tmp_path, mix, capsys):
     assert_same_curve(tmp_path / "other", one)
     assert metrics(tmp_path / "other")[-1]["data/passes/2"] == pytest.approx(last["data/passes/2"])
     main(["report", str(one), str(tmp_path / "other"), "--out", str(tmp_path / "report")])
-    assert f"{last['val/ce']:.3f}" in capsys.readouterr().out
+    assert f"{last['val/ce']:.4f}" in capsys.readouterr().out

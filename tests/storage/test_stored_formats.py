@@ -55,7 +55,7 @@ def test_it_loads_and_reports(stored, capsys):
         sparse_llm.load("run/checkpoints/step-10").state_dict(), sparse_llm.load("run").state_dict()
     )
     main(["report", "run", "--no-analyze"])
-    assert f"{metrics(stored)[-1]['val/ce']:.3f}" in capsys.readouterr().out
+    assert f"{metrics(stored)[-1]['val/ce']:.4f}" in capsys.readouterr().out
     assert len(Path("run/report/layers.csv").read_text().splitlines()) == 3
 
 

@@ -11,6 +11,7 @@ from sparse_llm.data.formats.columns import MESSAGES, same_name
 from sparse_llm.data.formats.decoding import too_long
 
 TOOLS = "tools"
+_LOOKS_LIKE_MESSAGES = re.compile(r"""^\s*\[\s*(\{|\]\s*$)|["']role["']\s*:""")
 _FORM = "each message needs a role and a content that is text"
 
 
@@ -26,14 +27,16 @@ class ChatText(str):
 
 
 def is_chat(value: Any, column: str) -> bool:
-    """CSV files, and some tables, keep the list of messages as JSON in a string."""
+    """CSV files, and some tables, keep the list of messages as JSON in a string. A damaged one is no plain text."""
     if isinstance(value, str):
-        return same_name(column, MESSAGES) and re.match(r"\s*\[\s*(\{|\]\s*$)", value) is not None
+        return same_name(column, MESSAGES) and _LOOKS_LIKE_MESSAGES.search(value) is not None
     return isinstance(value, list)
 
 
 def render(chat: Chat, tokenizer: Any) -> str:
-    messages = [_message(_parsed(message, chat.place), chat.place) for message in _parsed(chat.messages, chat.place)]
+    if not isinstance(listed := _parsed(chat.messages, chat.place), list):
+        raise DataError(f"{chat.place}: the messages are not a list; put them in one.")
+    messages = [_message(_parsed(message, chat.place), chat.place) for message in listed]
     if not any(message["content"].strip() or "tool_calls" in message for message in messages):
         return ""
     if tokenizer is None or not tokenizer.chat_template:

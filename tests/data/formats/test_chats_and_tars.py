@@ -42,6 +42,8 @@ def test_a_chat_is_one_document_with_one_bos(tmp_path, name):
         (CHATS[0], None, "has no chat template; set data.tokenizer"),
         ([{"from": "human", "value": "a"}], "", "the keys from, value"),
         ([{"role": "user", "content": [{"type": "image"}]}], "", "a content that is text"),
+        (f"<b>{json.dumps(CHATS[0])}</b>", "", "neither a message nor JSON"),
+        (json.dumps(CHATS[0][0]), "", "not a list"),
         (CHATS[0], "{{ messages[0].content }}", "leaves out the message of 'assistant'"),
         (CHATS[0], "{{ raise_exception('no') }}", "the chat template fails"),
     ],
