@@ -108,7 +108,7 @@ const char* sl_int8_scores_to_output(const sl_call* call, float* scores, const f
   return run(call, [&](auto) { sl::int8_scores_to_output(*call, scores, x, up, *down, y); });
 }
 
-const char* sl_int8_attend(const sl_call* call, const float* x, const sl_attention* with, float eps, float* out,
-                           float* normed) {
-  return run(call, [&](auto) { sl::int8_attend(*call, x, *with, eps, out, normed); });
+const char* sl_int8_decode(const sl_call* call, const sl_layer* layer, const float* x, const float* cos,
+                           const float* sin, int32_t length, float eps, float* out, float* normed) {
+  return run(call, [&](auto) { sl::int8_decode(*call, *layer, x, {cos, sin, length, eps}, out, normed); });
 }

@@ -1,9 +1,15 @@
-// All that a layer does to one new token before its MLP. As separate torch ops, Python would take a third of the time.
+// All that a layer does to one new token. As separate torch ops, it would spend much of its time in Python.
 #pragma once
 
 #include "int8.h"
 
 namespace sl {
+
+struct Step {
+  const float *cos, *sin;
+  int64_t length;  // of the cache
+  float eps;
+};
 
 inline void rms_norm(const float* x, const float* weight, int64_t size, float eps, float* out) {
   float squares;
@@ -13,13 +19,12 @@ inline void rms_norm(const float* x, const float* weight, int64_t size, float ep
 }
 
 // RoPE, on the two halves of a head.
-inline void turn_head(float* head, const float* norm, const sl_attention& with, float eps, float* out) {
-  const int64_t half = with.head_size / 2;
-  if (norm) rms_norm(head, norm, with.head_size, eps, head);
-  for (int64_t k = 0; k < half; ++k) {
+inline void turn_head(float* head, const float* norm, int64_t size, const Step& step, float* out) {
+  if (norm) rms_norm(head, norm, size, step.eps, head);
+  for (int64_t k = 0, half = size / 2; k < half; ++k) {
     const float low = head[k], high = head[half + k];
-    out[k] = low * with.cos[k] - high * with.sin[k];
-    out[half + k] = high * with.cos[half + k] + low * with.sin[half + k];
+    out[k] = low * step.cos[k] - high * step.sin[k];
+    out[half + k] = high * step.cos[half + k] + low * step.sin[half + k];
   }
 }
 
@@ -36,27 +41,37 @@ inline void attend_head(float* query, const float* keys, const float* values, in
   sum.write(query);
 }
 
-inline void int8_attend(const sl_call& call, const float* x, const sl_attention& with, float eps, float* out,
-                        float* normed) {
-  const int64_t size = with.head_size, heads = with.q.rows / size, kv_heads = with.k.rows / size;
-  float *q = scratch<Use::kSpilled>(with.q.rows + 2 * with.k.rows), *k = q + with.q.rows, *v = k + with.k.rows;
-  rms_norm(x, with.norm, call.hidden, eps, normed);
-  multiply_few(call, normed, with.q, q);
-  multiply_few(call, normed, with.k, k);
-  multiply_few(call, normed, with.v, v);
+inline void attend(const sl_call& call, const sl_layer& layer, const float* x, const Step& step, float* out) {
+  const int64_t size = layer.head_size, heads = layer.q.rows / size, kv_heads = layer.k.rows / size;
+  float *q = scratch<Use::kSpilled>(layer.q.rows + 2 * layer.k.rows), *k = q + layer.q.rows, *v = k + layer.k.rows;
+  multiply_few(call, x, layer.q, q);
+  multiply_few(call, x, layer.k, k);
+  multiply_few(call, x, layer.v, v);
   for (int64_t head = 0; head < kv_heads; ++head) {
-    const int64_t at = (head * with.room + with.length) * size;
-    turn_head(k + head * size, with.k_norm, with, eps, with.keys + at);
-    std::copy_n(v + head * size, size, with.values + at);
+    const int64_t at = (head * layer.room + step.length) * size;
+    turn_head(k + head * size, layer.k_norm, size, step, layer.keys + at);
+    std::copy_n(v + head * size, size, layer.values + at);
   }
   parallel_for(call, heads, [&](int64_t head) {
-    const int64_t at = head / (heads / kv_heads) * with.room * size;
-    turn_head(q + head * size, with.q_norm, with, eps, q + head * size);
-    attend_head(q + head * size, with.keys + at, with.values + at, with.length + 1, size);
+    const int64_t at = head / (heads / kv_heads) * layer.room * size;
+    turn_head(q + head * size, layer.q_norm, size, step, q + head * size);
+    attend_head(q + head * size, layer.keys + at, layer.values + at, step.length + 1, size);
   });
-  multiply_few(call, q, with.o, out);
+  multiply_few(call, q, layer.o, out);
+}
+
+inline void int8_decode(sl_call call, const sl_layer& layer, const float* x, const Step& step, float* out,
+                        float* normed) {
+  rms_norm(x, layer.norm, call.hidden, step.eps, normed);
+  attend(call, layer, normed, step, out);
   for (int64_t i = 0; i < call.hidden; ++i) out[i] += x[i];
-  rms_norm(out, with.next_norm, call.hidden, eps, normed);
+  rms_norm(out, layer.mlp_norm, call.hidden, step.eps, normed);
+  if (!layer.down.values) return;
+  call.neurons = layer.down.rows;
+  float *scores = scratch<Use::kSpilled>(call.neurons + call.hidden), *y = scores + call.neurons;
+  multiply_few(call, normed, layer.gate.values ? layer.gate : layer.up, scores);
+  int8_scores_to_output(call, scores, normed, layer.gate.values ? &layer.up : nullptr, layer.down, y);
+  for (int64_t i = 0; i < call.hidden; ++i) out[i] += y[i];
 }
 
 }  // namespace sl

@@ -1,11 +1,14 @@
-// Products of fp32 tokens with 8-bit weights, for inference.
+// Products of fp32 tokens with 8-bit weights, for inference. Tokens are rounded to int16 as in the screen. A row of
+// int8 is within the norm that it asks for, so sums are exact, and the same for any batch, threads and instructions.
 #pragma once
+
+#include <numeric>
 
 #include "screen.h"
 
 namespace sl {
 
-constexpr int kStreamRows = 8 * kGroup;       // one task of a token alone
+constexpr int kStreams = 4, kMostApart = 64;  // rows that a token alone reads side by side, and how far apart
 constexpr int kWideRows = 8 * kStripNeurons;  // one task of many tokens: widened, they stay in a core's own cache
 constexpr int kRoundedTokens = 8 * 64;        // bounds the scratch
 static_assert(kRoundedTokens % kPanelTokens == 0);
@@ -14,24 +17,44 @@ inline float rescaled(const sl_int8& weight, int64_t row, float sum) {
   return sum * weight.scales[row] + (weight.bias ? weight.bias[row] : 0.0f);
 }
 
+inline void dot_streams(const int16_t* x, const int8_t* const* rows, int64_t size, int32_t* out) {
+  Ints sums[kStreams] = {};
+  int64_t k = 0;
+  for (; k + 2 * kLanes <= size; k += 2 * kLanes) {
+    Ints xs;
+    memcpy(&xs, x + k, sizeof(xs));
+#pragma GCC unroll 8
+    for (int i = 0; i < kStreams; ++i) sums[i] = multiply_pairs(xs, load_pairs(rows[i] + k), sums[i]);
+  }
+  for (int i = 0; i < kStreams; ++i) {
+    int32_t lanes[kLanes];
+    memcpy(lanes, &sums[i], sizeof(lanes));
+    out[i] = std::accumulate(lanes, lanes + kLanes, 0);
+    for (int64_t rest = k; rest < size; ++rest) out[i] += x[rest] * rows[i][rest];
+  }
+}
+
 // Bound by the memory, so the rows that are read side by side lie apart, and each is part of one long stream.
 inline void multiply_few(const sl_call& call, const float* x, const sl_int8& weight, float* out) {
-  parallel_for(call, ceil_div(weight.rows, kStreamRows), [&](int64_t task) {
-    const int64_t first = task * kStreamRows, end = smaller(first + kStreamRows, weight.rows), size = weight.columns;
-    for (int64_t token = 0; token < call.tokens; ++token) {
-      auto dots = row_dots<int8_t, int64_t>(x + token * size, size, [&](int64_t row, float sum) {
-        out[token * weight.rows + row] = rescaled(weight, row, sum);
-      });
-      constexpr int kApart = kStreamRows / kGroup;
-      for (int64_t start = first; start < first + kApart; ++start) {
-        for (int64_t row = start; row < end; row += kApart) dots.add(row, weight.values + row * size);
+  const int64_t size = weight.columns, padded = 2 * depth<int16_t>(size);
+  const int64_t apart = std::clamp<int64_t>(weight.rows / (4 * kStreams * call.threads), 1, kMostApart);
+  int16_t* rounded = scratch<Use::kRoundedInput, int16_t>(call.tokens * padded);
+  float steps[kFewTokens];
+  for (int m = 0; m < call.tokens; ++m) steps[m] = round_row(x + m * size, size, rounded + m * padded);
+  parallel_for(call, ceil_div(weight.rows, kStreams * apart), [&](int64_t task) {
+    for (int64_t first = task * kStreams * apart, end = first + apart; first < end; ++first) {
+      auto row = [&](int i) { return smaller(first + i * apart, weight.rows - 1); };  // a short task repeats a row
+      const int8_t* rows[kStreams];
+      for (int i = 0; i < kStreams; ++i) rows[i] = weight.values + row(i) * size;
+      for (int m = 0; m < call.tokens; ++m) {
+        int32_t sums[kStreams];
+        dot_streams(rounded + m * padded, rows, size, sums);
+        for (int i = 0; i < kStreams; ++i) out[m * weight.rows + row(i)] = rescaled(weight, row(i), sums[i] * steps[m]);
       }
-      dots.flush();
     }
   });
 }
 
-// On the screen's int16 GEMM. A row of int8 is within the norm that it asks for, so no sum overflows.
 inline void multiply_many(const sl_call& call, const float* x, int tokens, const sl_int8& weight, float* out) {
   const int64_t size = weight.columns, words = depth<int16_t>(size), stride = words + kLineWords;
   float* panels = scratch<Use::kRoundedInput>(ceil_div(tokens, kLanes) * kLanes * words);
@@ -60,7 +83,6 @@ inline void multiply_many(const sl_call& call, const float* x, int tokens, const
 
 inline void int8_linear(const sl_call& call, const float* x, const sl_int8& weight, float* out) {
   if (call.tokens <= kFewTokens) return multiply_few(call, x, weight, out);
-  ask_for_huge_pages(out, call.tokens * weight.rows);
   for (int64_t m = 0; m < call.tokens; m += kRoundedTokens) {
     const int tokens = smaller(kRoundedTokens, call.tokens - m);
     multiply_many(call, x + m * weight.columns, tokens, weight, out + m * weight.rows);

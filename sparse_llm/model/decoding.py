@@ -1,50 +1,67 @@
 """The short way through a stock decoder layer with int8 weights, for the one new token of one text."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 from transformers.cache_utils import DynamicLayer
 
-from sparse_llm.ops.int8 import Attention, int8_attend
+from sparse_llm.ops.int8 import Decoder
 
-_SPARE_TOKENS = 128
+_SPARE_TOKENS = 64
 
 
-def decode_in_one_call(layer: Any, hidden_states: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+class _Text:
+    """One layer's state while it writes one text. transformers would copy its whole cache for each new token."""
+
+    def __init__(self, layer: Any, past: Any) -> None:
+        attention, length = layer.self_attn, past.get_seq_length()
+        room = length + max(_SPARE_TOKENS, length // 8)
+        keys, values = torch.empty(2, *past.keys.shape[:2], room, attention.head_dim, dtype=torch.float32)
+        keys[:, :, :length], values[:, :, :length] = past.keys.detach(), past.values.detach()
+        matrices = [part.matrix() for part in (attention.q_proj, attention.k_proj, attention.v_proj, attention.o_proj)]
+        head_norms = [getattr(getattr(attention, name, None), "weight", None) for name in ("q_norm", "k_norm")]
+        mlp = layer.mlp
+        self.has_mlp = hasattr(mlp, "matrices") and mlp.observer is None and not mlp._forward_hooks
+        norms = [layer.input_layernorm.weight, *head_norms, layer.post_attention_layernorm.weight]
+        matrices += mlp.matrices() if self.has_mlp else [None] * 3
+        self.decoder = Decoder(matrices, norms, keys, values, layer.input_layernorm.variance_epsilon)
+        self.layer, self.keys, self.values, self.room = layer, keys, values, room
+        self._show(past, length)
+
+    def _show(self, past: Any, length: int) -> None:
+        self.length = length
+        self.shown = past.keys, past.values = self.keys.narrow(2, 0, length), self.values.narrow(2, 0, length)
+
+    def goes_on(self, layer: Any, past: Any) -> bool:
+        untouched = self.shown[0] is past.keys and self.shown[1] is past.values
+        return untouched and layer is self.layer and self.length < self.room
+
+    def step(self, x: Tensor, past: Any, cos: Tensor, sin: Tensor) -> Tensor:
+        x, normed = self.decoder(x, cos, sin, self.length)
+        self._show(past, self.length + 1)
+        return x if self.has_mlp else x.add_(self.layer.mlp(normed))
+
+
+# Beside the cache and not in it, since a copy of the cache must not take our addresses along.
+_texts: WeakKeyDictionary[DynamicLayer, _Text | None] = WeakKeyDictionary()
+
+
+def decode_in_one_call(layer: Any, index: int, hidden_states: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     """Stands in for the layer's `forward`, to which it leaves batches, masks and other kinds of cache."""
-    attention = layer.self_attn
     cached = getattr(kwargs.get("cache", kwargs.get("past_key_values")), "layers", ())
-    past = cached[attention.layer_idx] if attention.layer_idx < len(cached) else None
+    past = cached[index] if index < len(cached) else None
     plain = not args and kwargs.get("attention_mask") is None and hidden_states.shape[:2] == (1, 1)
-    wanted = (torch.float32, 1, attention.k_proj.out_features // attention.head_dim, attention.head_dim)
-    if not plain or type(past) is not DynamicLayer or not past.get_seq_length() or _layout(past.keys) != wanted:
-        return type(layer).forward(layer, hidden_states, *args, **kwargs)
-    length, (cos, sin) = past.get_seq_length(), kwargs["position_embeddings"]
-    keys, values = _with_room(past, length)
-    q_norm, k_norm = (
-        (attention.q_norm.weight, attention.k_norm.weight) if hasattr(attention, "q_norm") else (None, None)
-    )
-    parts = Attention(
-        *(attention.q_proj.matrix(), attention.k_proj.matrix(), attention.v_proj.matrix(), attention.o_proj.matrix()),
-        *(layer.input_layernorm.weight, q_norm, k_norm, layer.post_attention_layernorm.weight),
-        *(cos.contiguous(), sin.contiguous(), keys, values),
-        *(length, keys.shape[2], attention.head_dim),
-    )
-    x, normed = int8_attend(hidden_states, parts, layer.input_layernorm.variance_epsilon)
-    past.keys, past.values = keys.narrow(2, 0, length + 1), values.narrow(2, 0, length + 1)
-    return x.add_(layer.mlp(normed))
+    if plain and type(past) is DynamicLayer:
+        text = _texts.get(past)
+        if text is None or not text.goes_on(layer, past):
+            text = _texts[past] = _Text(layer, past) if _fits(layer.self_attn, past) else None
+        if text is not None:
+            return text.step(hidden_states, past, *kwargs["position_embeddings"])
+    return type(layer).forward(layer, hidden_states, *args, **kwargs)
 
 
-def _layout(keys: Any) -> tuple[object, ...]:
-    return keys.dtype, *keys.shape[:2], keys.shape[3]
-
-
-def _with_room(past: Any, length: int) -> tuple[Tensor, Tensor]:
-    """The cache's keys and values with places to spare: transformers would copy all of them for each new token."""
-    held = (past.keys, past.values)
-    roomy: Any = getattr(past, "roomy", held)
-    if roomy[0].shape[2] <= length or any(a.data_ptr() != b.data_ptr() for a, b in zip(roomy, held, strict=True)):
-        spare = (0, 0, 0, max(_SPARE_TOKENS, length // 8))
-        roomy = past.roomy = tuple(torch.nn.functional.pad(part.detach(), spare).contiguous() for part in held)
-    return roomy
+def _fits(attention: Any, past: Any) -> bool:
+    length, size = past.get_seq_length(), attention.head_dim
+    return length > 0 and past.keys.shape == (1, attention.k_proj.out_features // size, length, size)

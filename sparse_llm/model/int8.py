@@ -39,7 +39,8 @@ class Int8Linear(nn.Module):
         self.bias = None if bias is None else nn.Parameter(bias.float().clone(), requires_grad=False)
 
     def matrix(self) -> Int8:
-        return Int8(self.weight, self.scales, self.bias, self.out_features, self.in_features)
+        bias = None if self.bias is None else self.bias.data
+        return Int8(self.weight.data, self.scales.data, bias, self.out_features, self.in_features)
 
     def forward(self, x: Tensor) -> Tensor:
         y = int8_linear(x, self.matrix())
@@ -64,9 +65,12 @@ class Int8Mlp(SparseMlp):
     def _lay_down_by_neuron(self) -> None:
         """`down_proj` was rounded that way, and holds the transpose."""
 
-    def forward(self, x: Tensor) -> Tensor:
+    def matrices(self) -> list[Any]:
         parts: list[Any] = [self.gate_proj, self.up_proj, self.down_proj]
-        gate, up, down = (part and part.matrix() for part in parts)
+        return [part and part.matrix() for part in parts]
+
+    def forward(self, x: Tensor) -> Tensor:
+        gate, up, down = self.matrices()
         y, stats = int8_mlp(x, gate, up, down, with_stats=self.observer is not None)
         if self.observer is not None and stats is not None:
             self.observer(x, stats)
@@ -89,9 +93,9 @@ def fill_with_int8(model: Any, weights: Mapping[str, Callable[[], Tensor]], spar
         model.lm_head = copy.copy(model.model.embed_tokens)  # the same parameters
         model.lm_head.__class__ = Int8Linear
     model.model.rotary_emb = type(model.model.rotary_emb)(model.config)
-    for layer in model.model.layers:
+    for index, layer in enumerate(model.model.layers):
         layer.mlp = Int8Mlp(layer.mlp, "cpu") if sparse else layer.mlp
-        layer.forward = partial(decode_in_one_call, layer)
+        layer.forward = partial(decode_in_one_call, layer, index)
     model.eval()
     model.train = partial(_stay_in_eval, model)
     model.save_pretrained = partial(_refuse, "saved")

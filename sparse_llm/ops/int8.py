@@ -1,18 +1,18 @@
 """8-bit weights with a scale for each row, and the CPU kernels that multiply fp32 tokens with them."""
 
 import ctypes
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from sparse_llm.ops.dense import MlpStats
 from sparse_llm.ops.native.backends import open_library
-from sparse_llm.ops.native.library import Kernels
+from sparse_llm.ops.native.library import Kernels, to_c
 
 _CPU = torch.device("cpu")
 _ROUNDED_AT_ONCE = 2**18  # values
-_TOKENS_AT_ONCE = 512  # bounds the scores
+_TOKENS_AT_ONCE = 256  # bounds the scores
 _FEW_TOKENS = 16  # up to here, gathering even every row is faster than widening the weights
 _PAYING_DENSITY = 0.25
 
@@ -25,26 +25,6 @@ class Int8(NamedTuple):
     bias: Tensor | None
     rows: int
     columns: int
-
-
-class Attention(NamedTuple):
-    """The fields of `sl_attention`."""
-
-    q: Int8
-    k: Int8
-    v: Int8
-    o: Int8
-    norm: Tensor
-    q_norm: Tensor | None
-    k_norm: Tensor | None
-    next_norm: Tensor
-    cos: Tensor
-    sin: Tensor
-    keys: Tensor
-    values: Tensor
-    length: int
-    room: int
-    head_size: int
 
 
 def quantise(weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -98,8 +78,37 @@ def _share_active(scores: Tensor) -> float:
     return int(sample.count_nonzero()) / sample.numel()
 
 
-def int8_attend(x: Tensor, attention: Attention, eps: float, backend: str = "cpu") -> tuple[Tensor, Tensor]:
-    """For one token: x plus its attention, and that after the next norm. The token's key and value join the others."""
-    row, out, normed = _rows(x, attention.q.columns), x.new_empty(x.shape), x.new_empty(x.shape)
-    Kernels(open_library(backend, _CPU), row, 1).run("int8_attend", row, attention, ctypes.c_float(eps), out, normed)
-    return out, normed
+class Decoder:
+    """A whole layer for one token at a time. The arguments are those of `sl_layer`, in its order; None is left out."""
+
+    def __init__(
+        self,
+        matrices: list[Int8 | None],
+        norms: list[Any],
+        keys: Tensor,
+        values: Tensor,
+        eps: float,
+        backend: str = "cpu",
+    ) -> None:
+        absent = (None,) * len(Int8._fields)
+        # Held here, as the struct has only their addresses.
+        self._parts = (
+            *(matrix or absent for matrix in matrices),
+            *(n if n is None else n.data for n in norms),
+            keys,
+            values,
+        )
+        self._room, self._head_size = keys.shape[2:]
+        self._layer, self._eps = to_c((*self._parts, self._room, self._head_size)), ctypes.c_float(eps)
+        self._normed = keys.new_empty(1, 1, len(norms[0]))
+        self._kernels = Kernels(open_library(backend, _CPU), self._normed[0], 1)
+
+    def __call__(self, x: Tensor, cos: Tensor, sin: Tensor, length: int) -> tuple[Tensor, Tensor]:
+        """The layer's output, and the MLP's input. The token's key and value go after the `length` earlier ones."""
+        given = (x.contiguous(), cos.contiguous(), sin.contiguous())
+        for tensor, size in zip(given, (self._kernels.hidden, self._head_size, self._head_size), strict=True):
+            if tensor.dtype != torch.float32 or tensor.numel() != size or not tensor.is_cpu or length >= self._room:
+                raise ValueError(f"int8 decoding takes {size} float32 values, not {tensor.dtype} {list(tensor.shape)}.")
+        out = torch.empty_like(self._normed)
+        self._kernels.run("int8_decode", self._layer, *given, length, self._eps, out, self._normed)
+        return out, self._normed

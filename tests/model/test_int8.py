@@ -43,7 +43,7 @@ def saved_on_the_grid(folder, **fields):
 
 
 def assert_close(actual, expected):
-    """Tokens in batches are rounded to int16."""
+    """Tokens are rounded to int16."""
     torch.testing.assert_close(actual, expected, rtol=0, atol=1e-3 * float(expected.abs().max()))
 
 
@@ -69,7 +69,7 @@ def test_decoding_goes_on_after_its_cache_is_copied_cut_or_added_to(tmp_path):
 
     cache = model(tokens[:, :4]).past_key_values
     feed(cache, 4, 5)
-    assert cache.layers[0].keys.data_ptr() == cache.layers[0].roomy[0].data_ptr()  # the short way was taken
+    assert not cache.layers[0].keys.is_contiguous()  # it has room, so the short way was taken
     other = copy.deepcopy(cache)
     model(tokens[:, :1], past_key_values=other)
     for start, end in ((5, 6), (6, 9), (9, 10)):

@@ -48,12 +48,15 @@ def test_products(backend, seed):
     x[::2, 0] *= 300  # as the outliers of trained models
     matrix, exact = rounded(torch.randn(rows, columns), bias)
     expected = x.double() @ exact.T + (0 if bias is None else bias)
-    assert_within(int8_linear(x, matrix, backend), expected, 1e-6 if tokens <= 3 else 3e-4)
+    y = int8_linear(x, matrix, backend)
+    assert_within(y, expected, 3e-4)
+    torch.testing.assert_close(int8_linear(x[-1], matrix, backend), y[-1], rtol=1e-6, atol=1e-6)
 
 
 def test_the_largest_sums_do_not_overflow(backend):
     matrix, _ = rounded(torch.ones(7, 2**16))
-    assert_within(int8_linear(torch.ones(5, 2**16), matrix, backend), torch.full((5, 7), 2.0**16), 3e-3)
+    for tokens in (1, 5):
+        assert_within(int8_linear(torch.ones(tokens, 2**16), matrix, backend), torch.full((tokens, 7), 2.0**16), 3e-3)
 
 
 @pytest.mark.parametrize("tokens", [1, 9])

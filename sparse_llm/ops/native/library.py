@@ -61,7 +61,7 @@ def _words(struct: tuple[object, ...]) -> Iterator[Any]:
             yield field.data_ptr() if isinstance(field, Tensor) else field or 0
 
 
-def _to_c(argument: Argument) -> object:
+def to_c(argument: Argument) -> Any:
     if isinstance(argument, Tensor):
         return c_void_p(argument.data_ptr())
     if isinstance(argument, tuple):
@@ -109,7 +109,7 @@ class Kernels:
         function = getattr(self.library.functions, f"sl_{name}")
         function.restype = c_char_p
         with self._device_guard:
-            error = function(ctypes.byref(self._call), *map(_to_c, arguments))
+            error = function(ctypes.byref(self._call), *map(to_c, arguments))
         if error:
             raise KernelError(f"the kernel {name} failed: {error.decode()}")
 
