@@ -1,5 +1,6 @@
 """The short way through a stock decoder layer with int8 weights, for the one new token of one text."""
 
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -7,9 +8,9 @@ import torch
 from torch import Tensor
 from transformers.cache_utils import DynamicLayer
 
-from sparse_llm.ops.int8 import Decoder
+from sparse_llm.ops.int8 import Decoder, lasting_empty
 
-_SPARE_TOKENS = 64
+_SPARE_TOKENS = 256  # they take no memory until they are written
 
 
 class _Text:
@@ -17,8 +18,8 @@ class _Text:
 
     def __init__(self, layer: Any, past: Any) -> None:
         attention, length = layer.self_attn, past.get_seq_length()
-        room = length + max(_SPARE_TOKENS, length // 8)
-        keys, values = torch.empty(2, *past.keys.shape[:2], room, attention.head_dim, dtype=torch.float32)
+        room = length + max(_SPARE_TOKENS, length // 2)
+        keys, values = lasting_empty((2, *past.keys.shape[:2], room, attention.head_dim), torch.float32)
         keys[:, :, :length], values[:, :, :length] = past.keys.detach(), past.values.detach()
         matrices = [part.matrix() for part in (attention.q_proj, attention.k_proj, attention.v_proj, attention.o_proj)]
         head_norms = [getattr(getattr(attention, name, None), "weight", None) for name in ("q_norm", "k_norm")]
@@ -52,14 +53,21 @@ def decode_in_one_call(layer: Any, index: int, hidden_states: Tensor, *args: Any
     """Stands in for the layer's `forward`, to which it leaves batches, masks and other kinds of cache."""
     cached = getattr(kwargs.get("cache", kwargs.get("past_key_values")), "layers", ())
     past = cached[index] if index < len(cached) else None
-    plain = not args and kwargs.get("attention_mask") is None and hidden_states.shape[:2] == (1, 1)
-    if plain and type(past) is DynamicLayer:
-        text = _texts.get(past)
-        if text is None or not text.goes_on(layer, past):
-            text = _texts[past] = _Text(layer, past) if _fits(layer.self_attn, past) else None
-        if text is not None:
-            return text.step(hidden_states, past, *kwargs["position_embeddings"])
-    return type(layer).forward(layer, hidden_states, *args, **kwargs)
+    stock = partial(type(layer).forward, layer, hidden_states, *args, **kwargs)
+    if args or kwargs.get("attention_mask") is not None or len(hidden_states) > 1 or type(past) is not DynamicLayer:
+        return stock()
+    if hidden_states.shape[1] == 1 and (text := _text(layer, past)):
+        return text.step(hidden_states, past, *kwargs["position_embeddings"])
+    output = stock()
+    _text(layer, past)  # now, so that the next layer can use the memory of this one's keys and values
+    return output
+
+
+def _text(layer: Any, past: Any) -> _Text | None:
+    text = _texts.get(past)
+    if text is None or not text.goes_on(layer, past):
+        text = _texts[past] = _Text(layer, past) if _fits(layer.self_attn, past) else None
+    return text
 
 
 def _fits(attention: Any, past: Any) -> bool:

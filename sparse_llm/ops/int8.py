@@ -1,6 +1,8 @@
 """8-bit weights with a scale for each row, and the CPU kernels that multiply fp32 tokens with them."""
 
 import ctypes
+import math
+import mmap
 from typing import Any, NamedTuple
 
 import torch
@@ -27,13 +29,21 @@ class Int8(NamedTuple):
     columns: int
 
 
+def lasting_empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """Outside the heap, where it would keep the gaps between it and the next from going back to the system."""
+    pages = mmap.mmap(-1, math.prod(shape) * dtype.itemsize, flags=mmap.MAP_PRIVATE)
+    return torch.frombuffer(pages, dtype=dtype).view(shape)
+
+
 def quantise(weight: Tensor) -> tuple[Tensor, Tensor]:
     """The values and the scales. Works in pieces, so that no second copy of `weight` is held."""
-    values, scales = torch.empty(weight.shape, dtype=torch.int8), torch.empty(len(weight), dtype=torch.float32)
+    values, scales = lasting_empty(weight.shape, torch.int8), lasting_empty(weight.shape[:1], torch.float32)
     step = max(1, _ROUNDED_AT_ONCE // weight.shape[1])
+    room = lasting_empty((step, weight.shape[1]), torch.float32)
     for rows, row_values, row_scales in zip(weight.split(step), values.split(step), scales.split(step), strict=True):
-        wide = rows.to(torch.float32, copy=True, memory_format=torch.contiguous_format)
-        row_scales.copy_(wide.abs().amax(1) / 127)  # a weight that is not finite lives on in its scale
+        wide = room[: len(rows)].copy_(rows)
+        # A weight that is not finite lives on in its scale.
+        row_scales.copy_(torch.maximum(wide.amax(1), -wide.amin(1)) / 127)
         row_values.copy_(wide.div_(row_scales[:, None]).nan_to_num_(0).round_().clamp_(-127, 127))
     return values, scales
 
