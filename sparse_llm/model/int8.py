@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from sparse_llm.model.config import ModelError
-from sparse_llm.model.decoding import decode_in_one_call
+from sparse_llm.model.decoding import short_way
 from sparse_llm.model.swap import SparseMlp
 from sparse_llm.ops.int8 import Int8, int8_linear, int8_mlp, quantise
 
@@ -95,7 +95,7 @@ def fill_with_int8(model: Any, weights: Mapping[str, Callable[[], Tensor]], spar
     model.model.rotary_emb = type(model.model.rotary_emb)(model.config)
     for index, layer in enumerate(model.model.layers):
         layer.mlp = Int8Mlp(layer.mlp, "cpu") if sparse else layer.mlp
-        layer.forward = partial(decode_in_one_call, layer, index)
+        layer.forward = partial(short_way, layer, index)
     model.eval()
     model.train = partial(_stay_in_eval, model)
     model.save_pretrained = partial(_refuse, "saved")

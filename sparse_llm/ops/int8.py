@@ -14,7 +14,7 @@ from sparse_llm.ops.native.library import Kernels, to_c
 
 _CPU = torch.device("cpu")
 _ROUNDED_AT_ONCE = 2**18  # values
-_TOKENS_AT_ONCE = 256  # bounds the scores
+TOKENS_AT_ONCE = 256  # bounds the scores
 _FEW_TOKENS = 16  # up to here, gathering even every row is faster than widening the weights
 _PAYING_DENSITY = 0.25
 
@@ -65,8 +65,8 @@ def int8_mlp(
 ) -> tuple[Tensor, MlpStats | None]:
     """The ReLU block. Every weight is [neurons, hidden]; of `down`, and of a gated `up`, only active rows are read."""
     rows, y, seen = _rows(x, up.columns), x.new_empty(x.shape), []
-    for first in range(0, len(rows), _TOKENS_AT_ONCE):
-        part, out = rows[first : first + _TOKENS_AT_ONCE], y.view(rows.shape)[first : first + _TOKENS_AT_ONCE]
+    for first in range(0, len(rows), TOKENS_AT_ONCE):
+        part, out = rows[first : first + TOKENS_AT_ONCE], y.view(rows.shape)[first : first + TOKENS_AT_ONCE]
         h = int8_linear(part, up if gate is None else gate, backend)
         active = h > 0 if with_stats else None
         if len(part) > _FEW_TOKENS and _share_active(h) > _PAYING_DENSITY:

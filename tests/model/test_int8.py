@@ -55,7 +55,8 @@ def test_batches_and_decoding_give_the_stock_logits(tmp_path, fields):
     assert {weight.dtype for weight in model.parameters() if weight.ndim == 2} == {torch.int8}
     assert (model.lm_head.weight is model.model.embed_tokens.weight) == stock.config.tie_word_embeddings
     assert_close(model(tokens).logits, stock(tokens).logits)
-    options = {"max_new_tokens": 140, "do_sample": True, "output_logits": True, "return_dict_in_generate": True}
+    assert_close(model(long := random_tokens(1, 300)).logits, stock(long).logits)
+    options = {"max_new_tokens": 270, "do_sample": True, "output_logits": True, "return_dict_in_generate": True}
     written = model.generate(tokens[:1, :5], pad_token_id=0, attention_mask=torch.ones(1, 5), **options)
     assert_close(torch.cat(written.logits), stock(written.sequences).logits[0, 4:-1])
 
