@@ -14,7 +14,7 @@ from sparse_llm.ops.native.library import Kernels, to_c
 
 _CPU = torch.device("cpu")
 _ROUNDED_AT_ONCE = 2**18  # values
-TOKENS_AT_ONCE = 256  # bounds the scores
+TOKENS_AT_ONCE = 128  # bounds the memory; twice as many are a little faster
 _FEW_TOKENS = 16  # up to here, gathering even every row is faster than widening the weights
 _PAYING_DENSITY = 0.25
 
