@@ -11,6 +11,7 @@ import re
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -31,7 +32,7 @@ def save_synthetic(folder: str) -> None:
 
 def measure(source: str) -> None:
     bare = peak_bytes()
-    model = load(source, weights="int8")
+    model: Any = load(source, weights="int8")
     parameters = sum(weight.numel() for name, weight in model.named_parameters() if not name.endswith("scales"))
     print(f"{parameters:,} parameters; the bare process, with its imports, peaks at {bare / 1e6:,.0f} MB")
     print(f"after loading: {(peak_bytes() - bare) / parameters:.2f} bytes a parameter above that")

@@ -1,5 +1,6 @@
 """Builds a run's data folder, once: pinned sources, validation documents and the tokenizer."""
 
+import math
 import shutil
 from collections.abc import Iterator
 from itertools import chain, zip_longest
@@ -23,7 +24,7 @@ from sparse_llm.data.stream.order import Order, no_training_text
 from sparse_llm.data.tokenizer import fetch_tokenizer, for_transformers, train_tokenizer
 from sparse_llm.durable import sync
 
-_SAMPLE_CHARS = 1 << 16  # of a source, to estimate its tokens from
+_SAMPLE_CHARS, _SAMPLE_GROUPS = 1 << 16, 4  # of a source, to estimate its tokens from
 _BPE_CHARS_PER_ENTRY = 2000
 _BPE_SECTION_CHARS = 1 << 16
 
@@ -78,7 +79,7 @@ def _build(cfg: DataConfig, folder: Path, network: Network) -> str:
         with cfg.blaming(index):
             # Lists, because an error raised inside the BPE trainer's threads would lose its type.
             chars = _SAMPLE_CHARS if named else share * _BPE_CHARS_PER_ENTRY * cfg.vocab_size
-            samples.append(list(_training_sample(one.order, held_out, chars)))
+            samples.append(list(_training_sample(one.order, held_out, chars, _SAMPLE_GROUPS if named else math.inf)))
             if not samples[-1]:
                 raise no_training_text()
     tokenizer, manifest.tokenizer = named or train_tokenizer(chain.from_iterable(samples), cfg.vocab_size)
@@ -109,10 +110,10 @@ def _tokens_per_byte(tokenizer: Tokenizer, sample: list[str]) -> float:
     return tokens / sum(len(text.encode()) for text in texts)
 
 
-def _training_sample(order: Order, held_out: set[int], enough_chars: float) -> Iterator[str]:
+def _training_sample(order: Order, held_out: set[int], enough_chars: float, enough_groups: float) -> Iterator[str]:
     """Training text from all over the corpus."""
     slots = list(range(order.pieces))
-    chars, index = 0, 0
+    chars = groups = index = 0
     while slots:
         unfinished = []
         for slot in slots:
@@ -125,6 +126,7 @@ def _training_sample(order: Order, held_out: set[int], enough_chars: float) -> I
                 if not is_empty(text) and text_hash(text) not in held_out:
                     yield from shards.sections(text, _BPE_SECTION_CHARS)
                     chars += len(text)
-            if chars >= enough_chars:
+            groups += 1
+            if chars >= enough_chars or (chars and groups >= enough_groups):
                 return
         slots, index = unfinished, index + 1

@@ -157,7 +157,7 @@ def test_a_sentencepiece_token_keeps_its_space():
     pieces = Tokenizer(models.BPE())
     pieces.pre_tokenizer, pieces.decoder = pre_tokenizers.Metaspace(), decoders.Metaspace()
     pieces.train_from_iterator(["a cat"], trainers.BpeTrainer(special_tokens=["</s>"], show_progress=False))
-    assert token_text(for_transformers(pieces, "</s>"), pieces.token_to_id("▁cat")) == " cat"
+    assert token_text(for_transformers(pieces, {"eos_token": "</s>"}), pieces.token_to_id("▁cat")) == " cat"
 
 
 @pytest.mark.parametrize("command", ["analyze", "report"])

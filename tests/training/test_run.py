@@ -202,7 +202,7 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(monkeypatch, termin
     screen = type("Screen", (io.StringIO,), {"isatty": lambda _: terminal})()
     monkeypatch.setattr(sys, "stdout", screen)
     progress = Progress(steps_done=4, steps=9)
-    row = {"loss/ce": 3.25, "sparsity/active_fraction": 0.012, "perf/tokens_per_second": 4321}
+    row = {"loss/ce": 3.25, "sparsity/active_fraction": 0.012, "perf/tokens_per_second": 4321, "sparsity/l1_norm": 1.0}
     progress.write(row | {"step": 5, "optimizer/grad_norm": 1.0})
     progress.write(row | {"step": 6, "optimizer/grad_norm": float("inf")})
     progress.close()

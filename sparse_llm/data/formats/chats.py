@@ -30,7 +30,7 @@ def is_chat(value: Any, column: str) -> bool:
     """CSV files, and some tables, keep the list of messages as JSON in a string. A damaged one is no plain text."""
     if isinstance(value, str):
         return same_name(column, MESSAGES) and _LOOKS_LIKE_MESSAGES.search(value) is not None
-    return isinstance(value, list)
+    return isinstance(value, list) and (same_name(column, MESSAGES) or all(isinstance(part, dict) for part in value))
 
 
 def render(chat: Chat, tokenizer: Any) -> str:

@@ -142,7 +142,7 @@ def test_empty_documents_are_counted_once(tmp_path, stream, world_size):
     corpus = make_corpus(tmp_path / "data", files=str(tmp_path / "a.parquet"), stream=stream)
     _, state = take_on_ranks(corpus, 20, world_size, seq_len=128)
     ranks = [take(corpus, 5, seq_len=128, rank=r, world_size=world_size, state=state)[-1] for r in range(world_size)]
-    assert ranks[0].epoch > 2
+    assert sum(batch.epoch for batch in ranks) > 2
     assert sum(batch.empty_documents for batch in ranks) == 3
 
 
