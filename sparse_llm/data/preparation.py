@@ -79,7 +79,8 @@ def _build(cfg: DataConfig, folder: Path, network: Network) -> str:
         with cfg.blaming(index):
             # Lists, because an error raised inside the BPE trainer's threads would lose its type.
             chars = _SAMPLE_CHARS if named else share * _BPE_CHARS_PER_ENTRY * cfg.vocab_size
-            samples.append(list(_training_sample(one.order, held_out, chars, _SAMPLE_GROUPS if named else math.inf)))
+            groups = math.inf if not named else _SAMPLE_GROUPS if cfg.mix else 1
+            samples.append(list(_training_sample(one.order, held_out, chars, groups)))
             if not samples[-1]:
                 raise no_training_text()
     tokenizer, manifest.tokenizer = named or train_tokenizer(chain.from_iterable(samples), cfg.vocab_size)

@@ -30,7 +30,8 @@ def is_chat(value: Any, column: str) -> bool:
     """CSV files, and some tables, keep the list of messages as JSON in a string. A damaged one is no plain text."""
     if isinstance(value, str):
         return same_name(column, MESSAGES) and _LOOKS_LIKE_MESSAGES.search(value) is not None
-    return isinstance(value, list) and (same_name(column, MESSAGES) or all(isinstance(part, dict) for part in value))
+    # The JSON reader gives an object as a tuple of pairs.
+    return isinstance(value, list) and (same_name(column, MESSAGES) or all(isinstance(v, dict | tuple) for v in value))
 
 
 def render(chat: Chat, tokenizer: Any) -> str:
