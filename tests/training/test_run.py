@@ -98,7 +98,7 @@ def test_init_from_takes_the_weights_and_their_tokenizer(tiny, reference, tmp_pa
 @pytest.mark.slow
 def test_init_from_refuses_what_does_not_fit(tiny, reference, tmp_path, capsys):
     start = partial(refusal, capsys, *tiny, f"train.init_from={reference}", f"run.dir={tmp_path / 'run'}")
-    assert start("model.layers=1", "model.rope_theta=5").endswith("add model.layers=2 model.rope_theta=10000.0")
+    assert start("model.layers=1", "model.rope_theta=5").endswith("leave that out, which gives model.layers=2")
     assert "does not exist" in start(f"train.init_from={tmp_path / 'nothing'}")
     other = [f"data.files={write_documents(tmp_path / 'other.jsonl', 40, seed=5)}", f"run.dir={tmp_path / 'other'}"]
     launch(*tiny, *other, "train.steps=1").check()
