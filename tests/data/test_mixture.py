@@ -122,6 +122,8 @@ def test_a_bad_source_is_refused_by_its_number(tmp_path, mix, change, words):
 def test_a_run_on_a_mixture(tmp_path, mix, capsys):
     sources = ",".join("{" + ",".join(f"{k}:{json.dumps(v)}" for k, v in entry.items()) + "}" for entry in mix)
     command, one = [*TINY, f"data.mix=[{sources}]", "train.seq_len=128", "train.steps=40"], tmp_path / "one"
+    # Smooth, since in 40 steps a ReLU that rounding flips would part the curves.
+    command += ["model.activation=silu", "kernels.backend=dense", "sparsity.l1=0", "sparsity.reinit=0"]
     said = launch(*command, f"run.dir={one}").check().outputs[0]
     assert "Source 0 gives 53.8% of the tokens" in said
     assert "Warning: source 2 will be repeated" in said and "Warning: source 0" not in said
