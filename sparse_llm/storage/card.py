@@ -1,6 +1,7 @@
 """The model card of an exported folder. People publish it, so it names no folder of theirs."""
 
 import json
+import os
 import re
 from pathlib import Path, PurePath
 from typing import Any
@@ -130,5 +131,7 @@ def write_card(folder: Path, found: Location, shape: ModelConfig) -> None:
 def add_scores(run: RunFolder) -> None:
     """Puts a run's scores, which come after its export, in their place. The rest may be the user's by now."""
     card = run.model / CARD
-    if card.is_file() and _section("Scores", [_NO_SCORES]) in (text := card.read_text("utf-8", "replace")):
+    if not card.is_file() or not os.access(run.model, os.W_OK):
+        return
+    if _section("Scores", [_NO_SCORES]) in (text := card.read_text("utf-8", "replace")):
         write_atomically(card, text.replace(_section("Scores", [_NO_SCORES]), _scores(run.scores)))

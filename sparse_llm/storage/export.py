@@ -20,7 +20,9 @@ _TORCH_TYPES = {"fp32": torch.float32, "bf16": torch.bfloat16}
 
 def _is_export(path: Path) -> bool:
     if path.is_dir():
-        return (path / WHOLE).exists()
+        # A folder inside, such as .git, is none of ours.
+        inner = {part.name for part in path.iterdir() if part.is_dir()}
+        return (path / WHOLE).exists() and inner <= {"additional_chat_templates"}
     with path.open("rb") as file:
         return file.read(4) in (b"GGUF", b"")
 

@@ -62,12 +62,15 @@ def test_nothing_is_replaced_unasked_or_by_a_failed_export(source, tmp_path, cap
 def test_force_spares_the_source_and_what_is_no_model(source, tmp_path, capsys):
     (tmp_path / "thesis").mkdir()
     (tmp_path / "thesis" / "draft.txt").write_text("years of work")
+    shutil.copytree(source, tmp_path / "clone")
+    (tmp_path / "clone" / ".git").mkdir()
     before = contents(tmp_path)
     for out, extra, words in (
         (source, [], "being exported"),
         (tmp_path, [], "being exported"),
         (source / "model.safetensors", ["--format=gguf"], "other than"),
         (tmp_path / "thesis", [], "other than"),
+        (tmp_path / "clone", [], "other than"),
         (tmp_path / "thesis", ["--format=gguf"], "is a folder"),
         (tmp_path / "new", ["--dtype=int8"], "--format gguf"),
     ):
