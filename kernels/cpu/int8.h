@@ -4,6 +4,7 @@
 
 #include <numeric>
 
+#include "int8_api.h"
 #include "screen.h"
 
 namespace sl {
