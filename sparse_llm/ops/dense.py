@@ -31,7 +31,7 @@ def activate(
 
 def gated(activated: Tensor, x: Tensor, up: Tensor) -> Tensor:
     values = F.linear(x, up)
-    return values * activated if torch.is_grad_enabled() else values.mul_(activated)
+    return values * activated if values.requires_grad or activated.requires_grad else values.mul_(activated)
 
 
 def _hidden_gradient(hidden: Tensor, grad_total: Tensor, grad_y: Tensor, down: Tensor) -> Tensor:
@@ -65,9 +65,8 @@ class _DownWithTotal(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad_y: Tensor, grad_total: Tensor) -> tuple[Tensor, Tensor | None]:
         hidden, down = ctx.saved_tensors
-        return _hidden_gradient(hidden, grad_total, grad_y, down), hidden.T @ grad_y if ctx.needs_input_grad[
-            1
-        ] else None
+        grad_hidden = _hidden_gradient(hidden, grad_total, grad_y, down)
+        return grad_hidden, hidden.T @ grad_y if ctx.needs_input_grad[1] else None
 
 
 def _count(activated: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ from torch.utils.checkpoint import checkpoint
 
 from sparse_llm.ops import KernelError, Plan, planned_mlp, sparse_mlp
 from sparse_llm.ops.custom_ops import mlp_backward, mlp_infer, mlp_train
-from tests.ops.reference import assert_exact, evaluate, make_inputs
+from tests.ops.reference import TOLERANCE, assert_exact, evaluate, exact_block, make_inputs
 from tests.ops.targets import CPU, Target
 
 FP32 = Target("cpu", CPU, torch.float32)
@@ -85,3 +85,13 @@ def test_bad_arguments_name_the_cause():
         sparse_mlp(x, gate, up, down, backend="gpu")
     with pytest.raises(KernelError, match="backend=cuda cannot run on cpu"):
         sparse_mlp(x, gate, up, down, backend="cuda")
+
+
+@pytest.mark.parametrize("trained", range(4), ids=["x", "gate", "up", "down"])
+def test_the_dense_path_spares_what_a_lone_gradient_needs(trained):
+    inputs = make_inputs(FP32, 8, 24, 300, 0.3)
+    wide = [tensor.double() for tensor in inputs]
+    got, wanted = inputs[trained].requires_grad_(), wide[trained].requires_grad_()
+    sparse_mlp(*inputs, backend="dense")[0].square().sum().backward()
+    exact_block(*wide)[0].square().sum().backward()
+    assert (got.grad - wanted.grad).norm() <= TOLERANCE[torch.float32] * wanted.grad.norm()
