@@ -34,13 +34,6 @@ def gated(activated: Tensor, x: Tensor, up: Tensor) -> Tensor:
     return values * activated if values.requires_grad or activated.requires_grad else values.mul_(activated)
 
 
-def _hidden_gradient(hidden: Tensor, grad_total: Tensor, grad_y: Tensor, down: Tensor) -> Tensor:
-    """The gradient of h, from y and from sum |h|."""
-    if hidden.dtype.itemsize >= 4:
-        return (grad_y @ down.T).addcmul_(hidden.sign(), grad_total)
-    return _summed_then_rounded(hidden, grad_total, grad_y, down)
-
-
 @torch.library.custom_op("sparse_llm::hidden_gradient", mutates_args=())
 def _summed_then_rounded(hidden: Tensor, grad_total: Tensor, grad_y: Tensor, down: Tensor) -> Tensor:
     """The L1 term is hundreds of times smaller than the other, and added to its bf16 value would mostly be lost.
@@ -54,19 +47,31 @@ _summed_then_rounded.register_fake(lambda hidden, *_: torch.empty_like(hidden))
 
 
 class _DownWithTotal(torch.autograd.Function):
-    """y and sum |h|, for h [tokens, neurons]. One function, so that their two gradients meet before any rounding."""
+    """y and sum |h|, for h [tokens, neurons], which is `first * second` or `first` alone.
+
+    One function, so that the two gradients of h meet before any rounding, and those of its factors need no new memory.
+    """
 
     @staticmethod
-    def forward(ctx: Any, hidden: Tensor, down: Tensor) -> tuple[Tensor, Tensor]:
-        ctx.save_for_backward(hidden, down)
+    def forward(ctx: Any, first: Tensor, second: Tensor | None, down: Tensor) -> tuple[Tensor, Tensor]:
+        hidden = first if second is None else first * second
+        ctx.save_for_backward(hidden, first, second, down)
         wide = torch.promote_types(hidden.dtype, torch.float32)
         return hidden @ down, torch.linalg.vector_norm(hidden, 1, dim=-1, dtype=wide).sum()
 
     @staticmethod
-    def backward(ctx: Any, grad_y: Tensor, grad_total: Tensor) -> tuple[Tensor, Tensor | None]:
-        hidden, down = ctx.saved_tensors
-        grad_hidden = _hidden_gradient(hidden, grad_total, grad_y, down)
-        return grad_hidden, hidden.T @ grad_y if ctx.needs_input_grad[1] else None
+    def backward(ctx: Any, grad_y: Tensor, grad_total: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        hidden, first, second, down = ctx.saved_tensors
+        if hidden.dtype.itemsize >= 4:
+            spare = hidden.sign()
+            grad = (grad_y @ down.T).addcmul_(spare, grad_total)
+        else:
+            spare, grad = None, _summed_then_rounded(hidden, grad_total, grad_y, down)
+        grad_down = hidden.T @ grad_y if ctx.needs_input_grad[2] else None
+        if second is None:
+            return grad, None, grad_down
+        grad_second = grad * first if spare is None else spare.copy_(grad).mul_(first)
+        return grad.mul_(second), grad_second, grad_down
 
 
 def _count(activated: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,10 +87,14 @@ def _count(activated: Tensor) -> tuple[Tensor, Tensor]:
 def dense_mlp(
     x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor, activation: str = "relu", scores: Tensor | None = None
 ) -> tuple[Tensor, MlpStats]:
-    activated = activate(x, gate, up, activation, scores)
-    hidden = activated if gate is None else gated(activated, x, up)
-    nonzeros, fired = _count(activated)
-    y, total = _DownWithTotal.apply(hidden.reshape(nonzeros.numel(), len(down)), down.to(hidden.dtype))
+    first, second = activate(x, gate, up, activation, scores), None
+    nonzeros, fired = _count(first)
+    shape = (nonzeros.numel(), len(down))
+    if gate is not None and torch.is_grad_enabled() and (first.requires_grad or up.requires_grad):
+        second = F.linear(x, up).reshape(shape)
+    elif gate is not None:
+        first = gated(first, x, up)
+    y, total = _DownWithTotal.apply(first.reshape(shape), second, down.to(first.dtype))
     return y.view(x.shape), MlpStats(
         total / max(nonzeros.numel(), 1), nonzeros, fired, torch.zeros((), device=x.device)
     )
