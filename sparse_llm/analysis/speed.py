@@ -12,6 +12,7 @@ from torch import Tensor
 from sparse_llm.analysis.activity import observing, run_layers
 from sparse_llm.model.swap import SparseMlp, sparse_mlps
 from sparse_llm.ops import AdaptiveMlp, MlpStats
+from sparse_llm.ops.dense import relu_hidden
 from sparse_llm.ops.native.hardware import keep_freed_memory
 from sparse_llm.ops.plan import sized_plan
 
@@ -30,8 +31,7 @@ def blocks(mlp: SparseMlp, x: Tensor, nonzeros: float, backend: str) -> tuple[Bl
     kernels.plan = sized_plan(backend, nonzeros, len(up))
 
     def dense() -> Tensor:
-        hidden = F.linear(x, up).relu() if gate is None else F.linear(x, gate).relu() * F.linear(x, up)
-        return F.linear(hidden, usual_down)
+        return F.linear(relu_hidden(x, gate, up), usual_down)
 
     return dense, lambda: kernels(x, gate, up, down)[0]
 

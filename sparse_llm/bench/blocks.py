@@ -13,6 +13,7 @@ from torch import Tensor
 from sparse_llm.bench.race import BenchError, Case, Contender, kept_bytes
 from sparse_llm.bench.workloads import Block
 from sparse_llm.ops import MlpStats, planned_mlp, sparse_mlp
+from sparse_llm.ops.dense import relu_hidden
 from sparse_llm.ops.native import block as pipeline
 from sparse_llm.ops.native.backends import open_library
 from sparse_llm.ops.native.check import check_kernels
@@ -37,16 +38,12 @@ def _copies(block: Block, train: bool = False) -> list[Block]:
     ]
 
 
-def _hidden(x: Tensor, gate: Tensor | None, up: Tensor) -> Tensor:
-    return F.linear(x, up).relu() if gate is None else F.linear(x, gate).relu() * F.linear(x, up)
-
-
 def _dense_forward(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tuple[Tensor, ...]:
-    return (_hidden(x, gate, up) @ down,)
+    return (relu_hidden(x, gate, up) @ down,)
 
 
 def _dense_with_l1(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tuple[Tensor, ...]:
-    hidden = _hidden(x, gate, up)
+    hidden = relu_hidden(x, gate, up)
     return hidden @ down, hidden.abs().sum(dtype=torch.float32) / len(x)
 
 

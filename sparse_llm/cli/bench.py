@@ -133,14 +133,14 @@ def _run(arguments: argparse.Namespace) -> None:
 
 
 def _offer(share: float, device: "torch.device", dtype: "torch.dtype", keep: bool) -> None:
-    from sparse_llm.ops.crossing import keep_crossing
+    from sparse_llm.ops.break_even import save_break_even
 
     print(f"\nAt these sizes the kernels win up to {100 * share:.3g}% active.")
     if not keep and sys.stdin.isatty() and sys.stdout.isatty():
         with contextlib.suppress(EOFError):
             keep = input("Have `auto` change over there on this kind of device? [y/N] ").strip().lower() in ("y", "yes")
     if keep:
-        print(f"Kept in {keep_crossing(device, dtype, share)}; delete that file to undo it.")
+        print(f"Kept in {save_break_even(device, dtype, share)}; delete that file to undo it.")
     else:
         print(f"To have `auto` change over there, add --keep, or set SPARSE_LLM_MAX_DENSITY={share:.3g}.")
 

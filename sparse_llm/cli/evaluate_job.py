@@ -27,8 +27,8 @@ def evaluate(config: JobConfig) -> None:
     if config.weights and config.device == "cuda":
         raise RunError("weights=int8 runs only on a CPU, not on a GPU; use device=cpu, or leave int8 out.")
     world = _join("cpu" if config.weights else config.device)
-    found = world.on_first(lambda: locate(name))  # once, as a live run may save again meanwhile
-    output = world.on_first(lambda: _output_path(config, found))
+    found = world.run_on_rank0(lambda: locate(name))  # once, as a live run may save again meanwhile
+    output = world.run_on_rank0(lambda: _output_path(config, found))
     if HELDOUT in config.eval.names and found.run is None:
         raise RunError(f"The task heldout is made from a run's own text, and {name} is no run; name another task.")
     source = found.weights if found.run else name
@@ -45,13 +45,13 @@ def evaluate(config: JobConfig) -> None:
 
     questions = None
     if (run := found.run) and HELDOUT in config.eval.names:
-        questions = world.on_first(lambda: write_questions(run))
+        questions = world.run_on_rank0(lambda: write_questions(run))
     results = evaluate_model(model, tokenizer, config.eval, heldout=questions, group=world.host_group)
     world.say(format_results(results))
     results["checkpoint"] = str(source)
-    world.say(world.on_first(lambda: save_results(results, output, insist=config.output is not None)))
+    world.say(world.run_on_rank0(lambda: save_results(results, output, insist=config.output is not None)))
     if run and output == run.scores:
-        world.on_first(lambda: add_scores(run))
+        world.run_on_rank0(lambda: add_scores(run))
 
 
 def _join(device: str) -> World:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from sparse_llm.ops import AdaptiveMlp, KernelError, MlpStats, sparse_mlp
+from sparse_llm.ops.dense import relu_hidden
 
 Model = TypeVar("Model", bound=nn.Module)
 _PARTS = {"gate_proj", "up_proj", "down_proj", "act_fn"}
@@ -75,7 +76,7 @@ def _obstacle(mlp: Any) -> str | None:
     # Some architectures have these parts and scale or clip between them.
     x = torch.randn(2, mlp.up_proj.in_features, generator=torch.Generator().manual_seed(0)).to(mlp.up_proj.weight)[None]
     with torch.no_grad():
-        hidden = mlp.gate_proj(x).relu() * mlp.up_proj(x) if "gate_proj" in parts else mlp.up_proj(x).relu()
+        hidden = relu_hidden(x, mlp.gate_proj.weight if "gate_proj" in parts else None, mlp.up_proj.weight)
         if not torch.allclose(mlp(x), mlp.down_proj(hidden), equal_nan=True):
             return "it does not compute down(relu(gate(x)) * up(x))"
     return None

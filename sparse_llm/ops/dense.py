@@ -20,6 +20,11 @@ class MlpStats(NamedTuple):
     backup_share: Tensor | None  # scalar: the share of tokens that needed the dense backup, which inference lacks
 
 
+def relu_hidden(x: Tensor, gate: Tensor | None, up: Tensor) -> Tensor:
+    """The ReLU MLP's hidden activations as transformers computes them: the reference for checks and benchmarks."""
+    return F.linear(x, up).relu() if gate is None else F.linear(x, gate).relu() * F.linear(x, up)
+
+
 def activate(
     x: Tensor, gate: Tensor | None, up: Tensor, activation: str = "relu", scores: Tensor | None = None
 ) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from sparse_llm.ops.crossing import expected_crossing, given_crossing
+from sparse_llm.ops.break_even import expected_break_even, given_break_even
 from sparse_llm.ops.native.hardware import cpu_has
 from sparse_llm.ops.native.library import TILE
 
@@ -56,7 +56,7 @@ def choose_plan(
     if layer.automatic:
         if tokens is not None and not _worth_calling(layer, tokens):
             return Plan()
-        if (nonzeros if previous and previous.sparse else padded) > layer.neurons * paying_density(layer, tokens):
+        if (nonzeros if previous and previous.sparse else padded) > layer.neurons * break_even_density(layer, tokens):
             return Plan()
     least = sized_plan(layer.backend, nonzeros, layer.neurons)
     if previous is None:
@@ -70,8 +70,8 @@ def choose_plan(
     return replace(previous, backup_share=_backup_share(2 * backup_share))
 
 
-def paying_density(layer: Layer, tokens: int | None = None) -> float:
-    given = given_crossing(layer.device, layer.dtype) if layer.max_density is None else layer.max_density
+def break_even_density(layer: Layer, tokens: int | None = None) -> float:
+    given = given_break_even(layer.device, layer.dtype) if layer.max_density is None else layer.max_density
     if given is not None:
         return given
     # On AMD's processors torch reads a weight for so few tokens at half of our speed.
@@ -83,7 +83,7 @@ def paying_density(layer: Layer, tokens: int | None = None) -> float:
         and cpu_has("sse4a")
     ):
         return 1.0
-    return expected_crossing(layer.device, layer.dtype, layer.hidden_size * layer.neurons)
+    return expected_break_even(layer.device, layer.dtype, layer.hidden_size * layer.neurons)
 
 
 def _worth_calling(layer: Layer, tokens: int) -> bool:

@@ -45,11 +45,11 @@ def check_place(out: Path, found: Location, is_folder: bool, overwrite: bool) ->
 def export_safetensors(found: Location, out: Path, dtype: str) -> None:
     stored, tokenizer = pretrained.open_to_run(found), pretrained.read_tokenizer(found)
     shape = huggingface.our_config(stored.config, stored.source)
-    heritage = huggingface.heritage_of(stored.config, pretrained.read_generation(found))
+    metadata = huggingface.source_metadata_of(stored.config, pretrained.read_generation(found))
 
     def write(folder: Path) -> None:
         weights = {key: weight.read().to(_TORCH_TYPES[dtype]) for key, weight in stored.weights.items()}
-        huggingface.write_stock(folder, shape, weights, stored.config.max_position_embeddings, heritage)
+        huggingface.write_stock(folder, shape, weights, stored.config.max_position_embeddings, metadata)
         write_tokenizer(cast(Any, tokenizer), folder)
         write_card(folder, found, shape)
 

@@ -31,13 +31,13 @@ _BLOCK_NAMES = {
 
 
 @dataclass(frozen=True)
-class Heritage:
+class SourceMetadata:
     """What a source model hands on to the export besides its shape and weights. It has no part in training."""
 
     config: dict[str, Any] = field(default_factory=dict)  # fields of config.json: family, window and token ids
     generation: dict[str, Any] | None = None  # generation_config.json
 
-    def with_tokens(self, tokenizer: Any) -> "Heritage":
+    def with_tokens(self, tokenizer: Any) -> "SourceMetadata":
         """Adds the tokenizer's ids where the source has none. Its end token stops too, as training puts it there."""
 
         def filled(fields: dict[str, Any]) -> dict[str, Any]:
@@ -48,12 +48,12 @@ class Heritage:
             return fields | ids
 
         tokens = {key: self.config[key] for key in _TOKEN_FIELDS if key in self.config}
-        return Heritage(filled(self.config), self.generation and filled(tokens | self.generation))
+        return SourceMetadata(filled(self.config), self.generation and filled(tokens | self.generation))
 
 
-def heritage_of(stock: Any, generation: dict[str, Any] | None) -> Heritage:
+def source_metadata_of(stock: Any, generation: dict[str, Any] | None) -> SourceMetadata:
     keys = ("model_type", *_TOKEN_FIELDS, *(_WINDOW_FIELDS if sliding_window(stock) else ()))
-    return Heritage({key: getattr(stock, key) for key in keys if hasattr(stock, key)}, generation)
+    return SourceMetadata({key: getattr(stock, key) for key in keys if hasattr(stock, key)}, generation)
 
 
 def sliding_window(stock: Any) -> int | None:
@@ -89,9 +89,9 @@ def _kind(config: ModelConfig) -> str:
     return "mistral" if config.hidden_size % config.heads else "llama"  # which refuses such heads
 
 
-def stock_config(config: ModelConfig, context: int, heritage: Heritage | None = None) -> dict[str, Any]:
+def stock_config(config: ModelConfig, context: int, metadata: SourceMetadata | None = None) -> dict[str, Any]:
     """The contents of config.json. Every field is set, because the stock classes have different defaults."""
-    inherited = heritage.config if heritage else {}
+    inherited = metadata.config if metadata else {}
     kind = inherited.get("model_type") or _kind(config)
     return {
         "architectures": [f"{KINDS[kind]}ForCausalLM"],
@@ -124,22 +124,26 @@ def stock_config(config: ModelConfig, context: int, heritage: Heritage | None = 
 
 
 def write_model(
-    folder: Path, config: ModelConfig, weights: Mapping[str, Tensor], context: int, heritage: Heritage | None = None
+    folder: Path,
+    config: ModelConfig,
+    weights: Mapping[str, Tensor],
+    context: int,
+    metadata: SourceMetadata | None = None,
 ) -> None:
     stock = as_stock({name: Weight(tuple(weight.shape), weight.contiguous) for name, weight in weights.items()})
-    write_stock(folder, config, {key: weight.read() for key, weight in stock.items()}, context, heritage)
+    write_stock(folder, config, {key: weight.read() for key, weight in stock.items()}, context, metadata)
 
 
 def write_stock(
-    folder: Path, config: ModelConfig, weights: dict[str, Tensor], context: int, heritage: Heritage | None
+    folder: Path, config: ModelConfig, weights: dict[str, Tensor], context: int, metadata: SourceMetadata | None
 ) -> None:
     """The same, for weights under transformers' names."""
     folder.mkdir(parents=True, exist_ok=True)
     dtype = str(weights[_TOP_NAMES["embedding"]].dtype).removeprefix("torch.")
-    fields = stock_config(config, context, heritage) | {"dtype": dtype}
+    fields = stock_config(config, context, metadata) | {"dtype": dtype}
     (folder / "config.json").write_text(json.dumps(fields, indent=2) + "\n")
-    if heritage and heritage.generation:
-        (folder / GENERATION).write_text(json.dumps(heritage.generation, indent=2) + "\n")
+    if metadata and metadata.generation:
+        (folder / GENERATION).write_text(json.dumps(metadata.generation, indent=2) + "\n")
     try:
         save_file(weights, folder / WHOLE, metadata={"format": "pt"})
         shutil.copymode(folder / "config.json", folder / WHOLE)  # safetensors ignores the umask

@@ -143,8 +143,8 @@ def _checkpoint_fields(found: Location) -> dict[str, Any]:
     state = checkpoint_format.read_state(found.weights)
     # Without a context of its own, it has its run's; outside any run, whichever the next one gives it.
     context = state.get("context") or (found.run.read_settings()["train.seq_len"] if found.run else 1)
-    heritage = huggingface.Heritage(**state.get("heritage", {}))
-    return huggingface.stock_config(ModelConfig(**state["model"]), context, heritage)
+    metadata = huggingface.SourceMetadata(**state.get("heritage", {}))
+    return huggingface.stock_config(ModelConfig(**state["model"]), context, metadata)
 
 
 def _read_fields(folder: Path) -> dict[str, Any]:

@@ -29,11 +29,11 @@ class Checkpoints:
         """The checkpoint to resume from. Newer, damaged ones are named and set aside."""
         world = self.world
         damaged: dict[Path, str] = {}
-        for folder in reversed(world.on_first(self.run.saved_checkpoints)):
+        for folder in reversed(world.run_on_rank0(self.run.saved_checkpoints)):
             if damage := self._find_damage(folder):
                 damaged[folder] = damage
                 continue
-            world.on_first(lambda: self._set_aside(damaged))
+            world.run_on_rank0(lambda: self._set_aside(damaged))
             return folder
         if damaged:
             causes = "; ".join(f"{folder.name}: {damage}" for folder, damage in damaged.items())
@@ -65,11 +65,11 @@ class Checkpoints:
     def _write(self, step: int, writer: dcp.FileSystemWriter, tensors: dict[str, Any], state: dict[str, Any]) -> None:
         world, group = self.world, self.world.checkpoint_group
         try:
-            world.on_first(self._clear_scratch, group)
+            world.run_on_rank0(self._clear_scratch, group)
             dcp.save(tensors, storage_writer=writer, process_group=group, no_dist=world.size == 1)
             mine = world.together(lambda: checksums(self._scratch.glob(f"__{world.rank}_*.distcp")), group)
             sums = {name: digest for part in world.gather(mine, group) for name, digest in part.items()}
-            world.on_first(lambda: self._publish(step, state, sums), group)
+            world.run_on_rank0(lambda: self._publish(step, state, sums), group)
         except dcp.CheckpointException as error:  # not an Exception
             raise RunError(
                 f"Cannot save step {step} in {self.root}: {root_cause(error)}. Earlier checkpoints are intact; "

@@ -18,8 +18,8 @@ from sparse_llm.training.world import World
 
 def evaluate_run(config: Config, folder: RunFolder, world: World) -> None:
     """Scores the final model on `eval.tasks`, unless the folder has those scores. All ranks call it."""
-    wanted = world.on_first(lambda: _possible_tasks(config, folder, world))
-    if not wanted.names or world.on_first(lambda: _has_scores(folder, wanted)):
+    wanted = world.run_on_rank0(lambda: _possible_tasks(config, folder, world))
+    if not wanted.names or world.run_on_rank0(lambda: _has_scores(folder, wanted)):
         return
     from sparse_llm.evaluation.harness import evaluate_folder
 
@@ -36,8 +36,8 @@ def evaluate_run(config: Config, folder: RunFolder, world: World) -> None:
         )
         world.say(format_results(results))
         results["checkpoint"] = str(folder.model)
-        world.say(world.on_first(lambda: save_results(results, folder.scores)))
-        world.on_first(lambda: add_scores(folder))
+        world.say(world.run_on_rank0(lambda: save_results(results, folder.scores)))
+        world.run_on_rank0(lambda: add_scores(folder))
     except (EvalError, RunError) as error:
         raise RunError(
             f"Training finished and {folder.model} is saved, but the evaluation failed: {error} "

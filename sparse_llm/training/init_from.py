@@ -16,7 +16,7 @@ from sparse_llm.durable import link_atomically
 from sparse_llm.model.config import ModelConfig, ModelError
 from sparse_llm.model.transformer import Transformer
 from sparse_llm.storage.checkpoint_format import STATE, read_state
-from sparse_llm.storage.huggingface import Heritage, as_ours, heritage_of, our_config, sliding_window
+from sparse_llm.storage.huggingface import SourceMetadata, as_ours, our_config, sliding_window, source_metadata_of
 from sparse_llm.storage.location import Location, locate
 from sparse_llm.storage.pretrained import open_model, read_config, read_generation, tokenizer_folder
 from sparse_llm.storage.run_folder import RunFolder
@@ -31,7 +31,7 @@ class Origin:
     shape: ModelConfig
     context: int
     window: int | None  # of sliding attention
-    heritage: Heritage
+    metadata: SourceMetadata
     tokenizer: Path | None
 
     def check_tokenizer(self, vocabulary: dict[str, int]) -> None:
@@ -89,7 +89,7 @@ def find_origin(name: str, weights: bool = True) -> Origin:
             shape=our_config(stock, found.weights),
             context=stock.max_position_embeddings,
             window=sliding_window(stock),
-            heritage=heritage_of(stock, read_generation(found)),
+            metadata=source_metadata_of(stock, read_generation(found)),
             tokenizer=tokenizer_folder(found),
         )
     except ModelError as error:

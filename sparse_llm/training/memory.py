@@ -28,7 +28,7 @@ def check_memory(config: Config, shape: ModelConfig, setup: Setup, world: World)
     room = min(world.gather(device_gib(world.device)))
     dtype: Any = setup.dtype
     config = replace(config, train=replace(config.train, dtype=dtype))
-    state, activations = world.on_first(lambda: estimate(config, shape, world.size))
+    state, activations = world.run_on_rank0(lambda: estimate(config, shape, world.size))
     if state + activations <= _USABLE * room:
         return
     overrides = fitting_overrides(config, shape, world.size, room)

@@ -42,17 +42,17 @@ def train(config: Config, given: Collection[str]) -> None:
     folder = RunFolder(config.folder)
     held = contextlib.ExitStack()
     try:
-        config, origin = world.on_first(partial(inherit, config, given))
-        run_id, claimed = world.on_first(partial(claim, folder, config, held))
+        config, origin = world.run_on_rank0(partial(inherit, config, given))
+        run_id, claimed = world.run_on_rank0(partial(claim, folder, config, held))
         config = replace(config, sparsity=claimed.sparsity)
-        if world.on_first(folder.model.exists):
+        if world.run_on_rank0(folder.model.exists):
             world.say(f"{folder.path} has already finished. To train anew, set another run.dir.")
         else:
             _release_memory(world)
             _train(config, folder, run_id, world, origin)
             _release_memory(world)
         evaluate_run(config, folder, world)
-        world.on_first(lambda: world.say(summary.closing(folder)))
+        world.run_on_rank0(lambda: world.say(summary.closing(folder)))
     except torch.OutOfMemoryError as error:
         raise RankFailure(
             f"{world.device} is out of memory. Lower train.micro_batch_size, or set "
@@ -103,8 +103,8 @@ def _export(state: RunState, folder: RunFolder, world: World) -> None:
             weights[name] = weight.cpu()
 
     def write(path: Path) -> None:
-        write_model(path, model.config, weights, state.context, state.heritage)
+        write_model(path, model.config, weights, state.context, state.metadata)
         write_tokenizer(state.corpus.tokenizer, path)
         write_card(path, Location(folder.model, folder), model.config)
 
-    world.on_first(lambda: fill_atomically(folder.model, write))
+    world.run_on_rank0(lambda: fill_atomically(folder.model, write))

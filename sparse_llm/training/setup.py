@@ -8,7 +8,7 @@ import torch
 from sparse_llm.durable import write_atomically
 from sparse_llm.ops import bf16_is_fast
 from sparse_llm.ops.native.backends import best_backend, resolve_backend
-from sparse_llm.ops.plan import Layer, paying_density
+from sparse_llm.ops.plan import Layer, break_even_density
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.config import Config
 from sparse_llm.training.errors import RunError
@@ -65,7 +65,7 @@ def agree(config: Config, world: World, before: Setup | None = None) -> Setup:
     max_density = None
     if config.kernels.backend == "auto":
         layer = Layer(kernels, True, world.device, DTYPES[dtype], config.model.hidden_size, config.model.neurons)
-        max_density = world.on_first(lambda: paying_density(layer))
+        max_density = world.run_on_rank0(lambda: break_even_density(layer))
         if before and (before.device, before.dtype) == (world.device.type, dtype) and before.max_density is not None:
             if before.max_density != max_density:
                 world.say(f"The run keeps the limit of active neurons that it began with, not {100 * max_density:g}%.")

@@ -13,7 +13,7 @@ from sparse_llm.data.tokenizer import write_tokenizer
 from sparse_llm.durable import fill_atomically
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.storage.checkpoint_format import load_tensors, read_state
-from sparse_llm.storage.huggingface import Heritage
+from sparse_llm.storage.huggingface import SourceMetadata
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.config import Config
 from sparse_llm.training.errors import RunError
@@ -36,7 +36,7 @@ class RunState:
     corpus: Corpus
     tokenizer: str | None  # `data.tokenizer`, or the one that came with `train.init_from`
     context: int  # of the export: `train.seq_len`, or the longer one that came with `train.init_from`
-    heritage: Heritage
+    metadata: SourceMetadata
     step: int = 0
     position: dict[str, Any] | None = None  # in the data
     skipped: int = 0  # steps that were not finite
@@ -50,7 +50,7 @@ class RunState:
             "model": asdict(self.learner.model.config),
             "tokenizer": self.tokenizer,
             "context": self.context,
-            "heritage": asdict(self.heritage),
+            "heritage": asdict(self.metadata),
             "data": {key: value for position in positions for key, value in position.items()},
             "skipped": [self.skipped, self.skipped_in_a_row],
             "kernels": self.learner.planner.state_dict(),
@@ -62,7 +62,7 @@ def resume(config: Config, folder: RunFolder, world: World, checkpoint: Path) ->
     saved = world.together(lambda: read_state(checkpoint))
     corpus = _open_data(config, saved["tokenizer"], folder, world)
     skipped, in_a_row = saved.get("skipped", (0, 0))
-    before = world.on_first(lambda: read_setup(folder))
+    before = world.run_on_rank0(lambda: read_setup(folder))
     learner = _learner(config, ModelConfig(**saved["model"]), folder, world, corpus, before, saved["step"] - skipped)
     world.together(lambda: load_tensors(checkpoint, learner.optimizer.tensors()))
     learner.planner.load_state_dict(saved["kernels"])
@@ -75,21 +75,21 @@ def resume(config: Config, folder: RunFolder, world: World, checkpoint: Path) ->
             "active neurons from here on."
         )
     context = saved.get("context", config.train.seq_len)
-    heritage = Heritage(**saved.get("heritage", {})).with_tokens(corpus.tokenizer)
+    metadata = SourceMetadata(**saved.get("heritage", {})).with_tokens(corpus.tokenizer)
     progress = (saved["step"], saved["data"], skipped, in_a_row)
-    return RunState(learner, corpus, saved["tokenizer"], context, heritage, *progress)
+    return RunState(learner, corpus, saved["tokenizer"], context, metadata, *progress)
 
 
 def begin(config: Config, folder: RunFolder, world: World, origin: Origin | None) -> RunState:
     """`origin` is that of `train.init_from`, if it has been opened."""
     if (name := config.train.init_from) is not None:
-        origin = origin or world.on_first(lambda: find_origin(name))
+        origin = origin or world.run_on_rank0(lambda: find_origin(name))
         if origin.tokenizer is None and config.data.tokenizer is None:
             raise RunError("train.init_from has no tokenizer; name that of its weights with data.tokenizer.")
     tokenizer = config.data.tokenizer or (str(origin.tokenizer) if origin else None)
     position = None
     if origin and config.train.continue_data:
-        tokenizer, position = world.on_first(lambda: origin.hand_over_data(config, folder))
+        tokenizer, position = world.run_on_rank0(lambda: origin.hand_over_data(config, folder))
     corpus = _open_data(config, tokenizer, folder, world)
     vocab_size = config.model.vocab_size or max(corpus.vocab_size, (origin and origin.shape.vocab_size) or 0)
     if corpus.vocab_size > vocab_size:
@@ -101,14 +101,14 @@ def begin(config: Config, folder: RunFolder, world: World, origin: Origin | None
     if origin is None:
         fill_weights(learner.model, learner.model.initial_weights(config.train.seed))
     else:
-        world.on_first(lambda: origin.check_tokenizer(corpus.tokenizer.get_vocab()))
+        world.run_on_rank0(lambda: origin.check_tokenizer(corpus.tokenizer.get_vocab()))
         world.together(lambda: origin.load_into(learner.model))
         world.say(describe_changes(origin, learner.model.config))
         if config.sparsity.fit_tokens:
-            _fit(learner, origin, world.on_first(lambda: fitting_rows(config, corpus, position)))
+            _fit(learner, origin, world.run_on_rank0(lambda: fitting_rows(config, corpus, position)))
     context = max(config.train.seq_len, origin.context if origin else 0)
-    heritage = (origin.heritage if origin else Heritage()).with_tokens(corpus.tokenizer)
-    return RunState(learner, corpus, tokenizer, context, heritage, 0, position)
+    metadata = (origin.metadata if origin else SourceMetadata()).with_tokens(corpus.tokenizer)
+    return RunState(learner, corpus, tokenizer, context, metadata, 0, position)
 
 
 def _fit(learner: Learner, origin: Origin, rows: torch.Tensor) -> None:
@@ -116,7 +116,7 @@ def _fit(learner: Learner, origin: Origin, rows: torch.Tensor) -> None:
     world, model = learner.world, learner.model
     layers = fitted_mlps(origin, model.config, rows, learner.config, world.device)
     for _ in range(model.config.layers):
-        weights, line = world.on_first(lambda: next(layers))
+        weights, line = world.run_on_rank0(lambda: next(layers))
         fill_weights(model, weights.items())
         world.say(line)
 
@@ -132,7 +132,7 @@ def _learner(
 ) -> Learner:
     setup = agree(config, world, before)
     check_memory(config, shape, setup, world)
-    world.on_first(lambda: setup.save(folder))
+    world.run_on_rank0(lambda: setup.save(folder))
     return Learner(
         config,
         shape,
@@ -140,13 +140,13 @@ def _learner(
         setup,
         corpus.eos_id,
         updates,
-        world.on_first(lambda: first_steps(folder, config.train.steps)),
+        world.run_on_rank0(lambda: first_steps(folder, config.train.steps)),
     )
 
 
 def _open_data(config: Config, tokenizer: str | None, folder: RunFolder, world: World) -> Corpus:
     data = replace(config.data, tokenizer=tokenizer)
-    world.say(world.on_first(lambda: prepare(data, folder.data)))
+    world.say(world.run_on_rank0(lambda: prepare(data, folder.data)))
     corpus = world.together(lambda: open_corpus(data, folder.data))
     if config.train.mask_documents and any(part.ends_in_chats for part in corpus.parts):
         raise RunError(
@@ -158,5 +158,5 @@ def _open_data(config: Config, tokenizer: str | None, folder: RunFolder, world: 
         if not folder.tokenizer.exists():
             fill_atomically(folder.tokenizer, partial(write_tokenizer, corpus.tokenizer))
 
-    world.on_first(save_tokenizer)
+    world.run_on_rank0(save_tokenizer)
     return corpus

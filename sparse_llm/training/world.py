@@ -53,7 +53,7 @@ class World:
                 raise kind(cause if all(causes) or rank == 0 else f"On rank {rank}: {cause}")
         return result
 
-    def on_first(self, work: Callable[[], T], group: dist.ProcessGroup | None = None) -> T:
+    def run_on_rank0(self, work: Callable[[], T], group: dist.ProcessGroup | None = None) -> T:
         """Runs `work` on rank 0, and gives every rank its result or its failure."""
         result: Any = self.together(work if self.rank == 0 else lambda: None, group)
         return self.gather(result, group)[0]

@@ -15,7 +15,7 @@ class Log:
     def __init__(self, config: Config, folder: RunFolder, run_id: str, steps_done: int, world: World) -> None:
         self._world = world
         self._error: OSError | None = None
-        world.on_first(lambda: self._open(config, folder, run_id, steps_done))
+        world.run_on_rank0(lambda: self._open(config, folder, run_id, steps_done))
 
     def _open(self, config: Config, folder: RunFolder, run_id: str, steps_done: int) -> None:
         self._file = MetricsFile(folder.metrics, steps_done)
@@ -37,7 +37,7 @@ class Log:
 
     def sync(self) -> None:
         """Puts every row so far on the disk. All ranks call it."""
-        self._world.on_first(self._sync)
+        self._world.run_on_rank0(self._sync)
 
     def _sync(self) -> None:
         if self._error is not None:

@@ -15,13 +15,13 @@ from sparse_llm.ops.native.hardware import bf16_is_fast, cpu_has, device_name
 _CACHED_BYTES = 2**20  # a weight of this size stays in a core's own cache
 
 
-def given_crossing(device: torch.device, dtype: torch.dtype) -> float | None:
+def given_break_even(device: torch.device, dtype: torch.dtype) -> float | None:
     if setting := os.environ.get("SPARSE_LLM_MAX_DENSITY"):
         return _share(setting, f"SPARSE_LLM_MAX_DENSITY={setting}")
     return _kept(os.environ.get("SPARSE_LLM_CACHE"), device, dtype)
 
 
-def expected_crossing(device: torch.device, dtype: torch.dtype, weights: int) -> float:
+def expected_break_even(device: torch.device, dtype: torch.dtype, weights: int) -> float:
     """The faster the dense GEMM, and the further the kernels must fetch their rows from, the lower."""
     if device.type == "cuda":
         return 0.007
@@ -34,7 +34,7 @@ def expected_crossing(device: torch.device, dtype: torch.dtype, weights: int) ->
     return 2 * share if weights * dtype.itemsize <= _CACHED_BYTES else share
 
 
-def keep_crossing(device: torch.device, dtype: torch.dtype, share: float) -> Path:
+def save_break_even(device: torch.device, dtype: torch.dtype, share: float) -> Path:
     path = _file(device, dtype)
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, f"{share:.3g}\n")
