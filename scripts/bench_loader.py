@@ -1,4 +1,4 @@
-"""Measures the loader: against the tokenizer alone, at ten times the data, and on a mixture of ten sources.
+"""Benchmarks the data loader: against the tokenizer alone, at ten times the data, and on a mixture of ten sources.
 
 python scripts/bench_loader.py FILES [--tokenizer NAME]
 """
@@ -49,23 +49,25 @@ def in_fresh_process(work: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(work, *arguments).result()
 
 
-def measure_rates(cfg: DataConfig, folder: Path, shape: dict[str, Any], args: argparse.Namespace) -> list[list[float]]:
-    """Tokens a second of the loader, of the tokenizer giving ids, and of the tokenizer alone; taken in turns."""
+def measure_throughput(
+    cfg: DataConfig, folder: Path, shape: dict[str, Any], args: argparse.Namespace
+) -> list[list[float]]:
+    """Tokens per second of the loader, of the tokenizer returning ids, and of the tokenizer alone, in alternation."""
     corpus = open_corpus(cfg, folder)
     backend = corpus.tokenizer.backend_tokenizer
     texts = list(islice(read_documents(cfg.files), 10 * TOKENIZER_BATCH))
     batches = cycle([texts[i : i + TOKENIZER_BATCH] for i in range(0, len(texts), TOKENIZER_BATCH)])
 
-    def rate(count_tokens: Callable[[], int]) -> float:
+    def tokens_per_second(count_tokens: Callable[[], int]) -> float:
         start, tokens = time.perf_counter(), 0
         while tokens < args.tokens:
             tokens += count_tokens()
         return tokens / (time.perf_counter() - start)
 
-    def loader_rate() -> float:
+    def loader_throughput() -> float:
         # Start-up and the text read ahead but not used count against the loader.
         with corpus.batches(**shape) as loader:
-            return rate(lambda: next(loader).tokens[:, 1:].numel())
+            return tokens_per_second(lambda: next(loader).tokens[:, 1:].numel())
 
     def with_ids() -> int:
         return sum(map(len, corpus.tokenizer(next(batches), return_attention_mask=False)["input_ids"]))
@@ -73,10 +75,12 @@ def measure_rates(cfg: DataConfig, folder: Path, shape: dict[str, Any], args: ar
     def alone() -> int:
         return sum(map(len, backend.encode_batch_fast(next(batches), add_special_tokens=False)))
 
-    return [[loader_rate(), rate(with_ids), rate(alone)] for _ in range(args.repeats)]
+    return [[loader_throughput(), tokens_per_second(with_ids), tokens_per_second(alone)] for _ in range(args.repeats)]
 
 
-def read_on(cfg: DataConfig, folder: Path, shape: dict[str, Any], steps: int) -> tuple[float, dict[str, Any]]:
+def read_and_measure_memory(
+    cfg: DataConfig, folder: Path, shape: dict[str, Any], steps: int
+) -> tuple[float, dict[str, Any]]:
     """The highest resident memory in MiB while reading, and the state at the end."""
     process, peak = psutil.Process(), 0
     with open_corpus(cfg, folder).batches(**shape) as loader:
@@ -114,12 +118,12 @@ def report(texts: list[str], stream: bool, scratch: Path, args: argparse.Namespa
         folder = scratch / f"run-{scale}x-{stream}"
         prepare(cfg, folder)
         if scale == 1:
-            rates = measure_rates(cfg, folder, shape, args)
-            print(f"  loader: {statistics.median(row[0] for row in rates):,.0f} tokens/s")
+            throughputs = measure_throughput(cfg, folder, shape, args)
+            print(f"  loader: {statistics.median(row[0] for row in throughputs):,.0f} tokens/s")
             for column, name in ((1, "tokenizer(texts)"), (2, "encode_batch_fast, ids never read")):
-                ratios = sorted(row[0] / row[column] for row in rates)
+                ratios = sorted(row[0] / row[column] for row in throughputs)
                 print(f"  loader / {name}: {statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})")
-        peak, state = in_fresh_process(read_on, cfg, folder, shape, scale * steps)
+        peak, state = in_fresh_process(read_and_measure_memory, cfg, folder, shape, scale * steps)
         peaks.append(peak)
         runs.append((cfg, folder, shape, state))
     rounds = [[resume_seconds(*run) for run in runs] for _ in range(args.repeats)]
@@ -142,8 +146,8 @@ def report_mixture(texts: list[str], stream: bool, scratch: Path, args: argparse
     prepare(*runs[1])
     seconds = [[read_seconds(*run, shape, steps) for run in runs] for _ in range(args.repeats)]
     ratios = sorted(alone / mixed for alone, mixed in seconds)
-    print(f"  rate of {SOURCES} sources / one: {statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})")
-    short, long = (in_fresh_process(read_on, *runs[1], shape, scale * steps)[0] for scale in (1, 5))
+    print(f"  throughput, {SOURCES} sources / 1: {statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})")
+    short, long = (in_fresh_process(read_and_measure_memory, *runs[1], shape, scale * steps)[0] for scale in (1, 5))
     print(f"  their memory after 5x / 1x the tokens: {long / short:.2f} ({long:.0f} and {short:.0f} MiB)")
 
 
@@ -152,7 +156,7 @@ def main() -> None:
     parser.add_argument("files", nargs="+", help="text to build the two corpora from")
     parser.add_argument("--tokenizer", help="a hub model or a folder (default: train a BPE)")
     parser.add_argument("--chars", type=int, default=128_000_000, help="size of the smaller corpus")
-    parser.add_argument("--tokens", type=int, default=4_000_000, help="for each rate, and read at the smaller size")
+    parser.add_argument("--tokens", type=int, default=4_000_000, help="read per measurement at the smaller size")
     parser.add_argument("--batch-size", type=int, default=64, help="default: one of 8 ranks at 512 sequences")
     parser.add_argument("--lanes", type=int, default=16, help="default: one of 8 ranks at 128 lanes")
     parser.add_argument("--seq-len", type=int, default=2048)
@@ -162,7 +166,7 @@ def main() -> None:
         texts = list(islice(read_documents(args.files), 50_000))
         if not texts:
             raise DataError(f"{args.files[0]} holds no text; name other files.")
-        print(f"{os.cpu_count()} cores, {args.batch_size} x {args.seq_len} tokens a batch, median of {args.repeats}")
+        print(f"{os.cpu_count()} cores, {args.batch_size} x {args.seq_len} tokens per batch, median of {args.repeats}")
         with tempfile.TemporaryDirectory() as scratch:
             for stream in (True, False):
                 report(texts, stream, Path(scratch), args)

@@ -1,4 +1,4 @@
-"""Writing that a crash cannot leave half done."""
+"""Atomic writes of files and folders: a crash leaves either the old version or the new one."""
 
 import os
 import shutil
@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def sync(path: Path) -> None:
-    """Waits until a file's bytes, or a folder's names, are on the disk."""
+    """fsyncs a file's contents or a folder's entries."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -20,7 +20,7 @@ def write_atomically(path: Path, text: str) -> None:
 
 
 def create_atomically(path: Path, write: Callable[[Path], object]) -> None:
-    """Makes or replaces the file `path`, which appears whole or not at all."""
+    """Creates or replaces the file `path` atomically. `write` is given a temporary path to write to."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         write(partial)
@@ -31,7 +31,7 @@ def create_atomically(path: Path, write: Callable[[Path], object]) -> None:
 
 
 def fill_atomically(path: Path, fill: Callable[[Path], object], replace: bool = False) -> None:
-    """Makes the folder `path`, which appears whole or not at all. One to `replace` stays until then."""
+    """Creates the folder `path` atomically. With `replace`, an existing one is kept until the new one is complete."""
     partial, old = path.with_name(f".{path.name}.partial"), path.with_name(f".{path.name}.{os.getpid()}.replaced")
     shutil.rmtree(partial, ignore_errors=True)
     try:
@@ -47,7 +47,7 @@ def fill_atomically(path: Path, fill: Callable[[Path], object], replace: bool = 
 
 
 def link_atomically(source: Path, path: Path) -> None:
-    """Makes `path` a copy of a folder whose files never change, by hard links where the file system has them."""
+    """Atomically copies a folder whose files never change, using hard links where the file system supports them."""
 
     def link(file: str, copy: str) -> None:
         try:

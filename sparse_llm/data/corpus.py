@@ -1,4 +1,4 @@
-"""A prepared data folder, as every rank sees it."""
+"""A run's prepared data folder, opened by every rank for training batches and validation rows."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -13,13 +13,13 @@ from tokenizers import Tokenizer
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.read_arrow import parquet_documents
-from sparse_llm.data.formats.row_groups import RowGroups
+from sparse_llm.data.formats.row_groups import RowGroupReader
 from sparse_llm.data.holdout import text_hash
 from sparse_llm.data.manifest import TOKENIZER, VALIDATION, load_manifest
 from sparse_llm.data.sources.network import Network
-from sparse_llm.data.stream.deal import Deal, count_lanes
 from sparse_llm.data.stream.loader import Loader, Packer, Source
-from sparse_llm.data.stream.order import Order
+from sparse_llm.data.stream.order import DocumentOrder
+from sparse_llm.data.stream.row_assignment import RowAssignment, count_lanes
 from sparse_llm.data.tokenizer import Encoder, for_transformers
 
 if TYPE_CHECKING:
@@ -46,14 +46,14 @@ class Corpus:
         return for_transformers(self._tokenizer, self._manifest.tokenizer)
 
     def order(self, seed: int, batch_size: int) -> dict[str, Any]:
-        """What a saved position is a position in."""
+        """Identifies the data order. A saved position is valid only for the same order."""
         order = {"format": _POSITION_FORMAT, "corpus": self._manifest.fingerprint(), "seed": seed}
         lanes = self._lanes(batch_size)
         return order | ({"lanes": lanes, "batch_size": batch_size} if self.is_mixed else {"lanes": lanes[0]})
 
     def _lanes(self, batch_size: int) -> list[int]:
         pairs = zip(self.parts, self.shares, strict=True)
-        return [count_lanes(self._cfg.lanes, batch_size, sum(part.pieces), share) for part, share in pairs]
+        return [count_lanes(self._cfg.lanes, batch_size, sum(part.pieces), fraction) for part, fraction in pairs]
 
     def batches(
         self,
@@ -65,32 +65,32 @@ class Corpus:
         world_size: int = 1,
         state: dict[str, Any] | None = None,
     ) -> Loader:
-        """This rank's rows of every batch, from the start or from the union of all ranks' `Batch.state`."""
+        """Iterates over this rank's rows of every batch. To resume, pass the union of all ranks' `Batch.state`."""
         if batch_size < 1 or seq_len < 1:
             raise DataError(f"train.batch_size={batch_size} and train.seq_len={seq_len} must both be at least 1.")
-        deal = Deal(self.shares, self._lanes(batch_size), batch_size, rank, world_size)
+        assignment = RowAssignment(self.shares, self._lanes(batch_size), batch_size, rank, world_size)
         network, sources = Network(self._cfg), []
         for index, (part, cfg) in enumerate(zip(self.parts, self._cfg.sources(), strict=True)):
-            own_lanes = sum(deal.places[lane][0] == index for lane in deal.own_lanes)
-            row_groups = RowGroups(network, cfg.text_column if part.streamed else "text", own_lanes)
-            order = Order(part.train_files(self._folder), part.pieces, row_groups, seed + (index << 32))
+            own_lanes = sum(assignment.lane_sources[lane][0] == index for lane in assignment.own_lanes)
+            row_groups = RowGroupReader(network, cfg.text_column if part.streamed else "text", own_lanes)
+            order = DocumentOrder(part.train_files(self._folder), part.pieces, row_groups, seed + (index << 32))
             sources.append(Source(order, part.chats, part.empty_documents))
-        packer = Packer(sources, deal, seq_len, self._encode, self._held_out, self.order(seed, batch_size), state)
+        packer = Packer(sources, assignment, seq_len, self._encode, self._held_out, self.order(seed, batch_size), state)
         return Loader(packer, self._cfg.prefetch)
 
     def validation_sets(self, seq_len: int, max_rows: int) -> list[tuple[str, float, torch.Tensor]]:
-        """Rows to validate on, each with the ending of its metric's name and its weight in the overall loss."""
+        """The validation sets, each as (suffix of its metric name, weight in the overall loss, rows)."""
         if not self.is_mixed:
             return [("", 1.0, self.validation_rows(seq_len, max_rows))]
         given = [("", 1.0, self.validation_rows(seq_len, max_rows))] if self._manifest.given else []
         each = -(-max_rows // len(self.parts))
         return given + [
-            (f"/{index}", 0.0 if given else share, self.validation_rows(seq_len, each, part.validation))
-            for index, (part, share) in enumerate(zip(self.parts, self.shares, strict=True))
+            (f"/{index}", 0.0 if given else fraction, self.validation_rows(seq_len, each, part.validation))
+            for index, (part, fraction) in enumerate(zip(self.parts, self.shares, strict=True))
         ]
 
     def validation_rows(self, seq_len: int, max_rows: int, file: str = VALIDATION) -> torch.Tensor:
-        """int64 [at most max_rows, seq_len + 1], packed like training rows. Too little text for one is repeated."""
+        """int64 [at most max_rows, seq_len + 1], packed like training rows. Text shorter than one row is repeated."""
         parts, count = [], 0
         texts = held_out_documents(self._folder, file)
         chats = any(part.chats for part in self.parts if file in (part.validation, VALIDATION))

@@ -7,20 +7,23 @@ import math
 import xxhash
 
 from sparse_llm.data.formats.documents import is_empty
-from sparse_llm.data.formats.row_groups import RowGroups
+from sparse_llm.data.formats.row_groups import RowGroupReader
 from sparse_llm.data.sources.source_file import SourceFile
 
-MAX_SHARE = 0.02
+MAX_HELD_OUT_FRACTION = 0.02
 _SAMPLED_GROUPS = 8
-Cuts = dict[int, tuple[int, ...]]  # by hash: the documents of a source that were cut, with their sections
+SectionHashes = dict[int, tuple[int, ...]]  # hash of a document that was split -> hashes of its sections
 
 
 def text_hash(text: str) -> int:
     return xxhash.xxh3_64_intdigest(text.encode())
 
 
-def other_cuts(held_out: list[set[int]], cuts: list[Cuts]) -> set[int]:
-    """Sources may cut one document differently. Gives each source's forms of what another one holds a part of out."""
+def held_out_in_other_sources(held_out: list[set[int]], cuts: list[SectionHashes]) -> set[int]:
+    """Hashes that must also be held out because sources can split the same document into different sections.
+
+    If one source holds out a document or any section of it, this returns the other sources' versions of that document.
+    """
     hashes: set[int] = set()
     for own, own_cuts in zip(held_out, cuts, strict=True):
         wholes = own | {whole for whole, sections in own_cuts.items() if not own.isdisjoint(sections)}
@@ -31,34 +34,34 @@ def other_cuts(held_out: list[set[int]], cuts: list[Cuts]) -> set[int]:
 
 
 class Holdout:
-    """Keeps the texts with the lowest hashes: an even sample that does not depend on their order."""
+    """Keeps the texts with the lowest hashes: a uniform sample that does not depend on their order."""
 
-    def __init__(self, most: int) -> None:
-        self._most = most
+    def __init__(self, max_documents: int) -> None:
+        self._max_documents = max_documents
         self._heap: list[tuple[int, str]] = []
         self._kept: set[int] = set()
-        self._distinct: set[int] = set()  # only as many as bear on the share
+        self._distinct: set[int] = set()  # capped at the count where the fraction stops being the limit
 
     def offer(self, text: str) -> str:
         key = text_hash(text)
-        if len(self._distinct) < self._most / MAX_SHARE:
+        if len(self._distinct) < self._max_documents / MAX_HELD_OUT_FRACTION:
             self._distinct.add(key)
-        if key not in self._kept and (len(self._heap) < self._most or key < -self._heap[0][0]):
+        if key not in self._kept and (len(self._heap) < self._max_documents or key < -self._heap[0][0]):
             self._kept.add(key)
             heapq.heappush(self._heap, (-key, text))
-            if len(self._heap) > self._most:
+            if len(self._heap) > self._max_documents:
                 self._kept.remove(-heapq.heappop(self._heap)[0])
         return text
 
     def texts(self, scale: float = 1.0) -> list[str]:
         """`scale` is how many times larger the corpus is than the part that was offered."""
-        count = max(1, math.floor(len(self._distinct) * scale * MAX_SHARE))
+        count = max(1, math.floor(len(self._distinct) * scale * MAX_HELD_OUT_FRACTION))
         return [text for _, text in heapq.nlargest(count, self._heap)]
 
 
-def sample_streamed(files: list[SourceFile], row_groups: RowGroups, most: int) -> list[str]:
+def sample_streamed(files: list[SourceFile], row_groups: RowGroupReader, max_documents: int) -> list[str]:
     """Validation documents from a few row groups spread evenly over the files."""
-    holdout = Holdout(most)
+    holdout = Holdout(max_documents)
     seen: set[tuple[SourceFile, int]] = set()
     sampled_bytes = 0.0
     for i in range(_SAMPLED_GROUPS):

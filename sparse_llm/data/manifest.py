@@ -1,4 +1,4 @@
-"""`corpus.json`: what a run's data folder holds."""
+"""`corpus.json`: the manifest of a run's data folder."""
 
 import json
 from dataclasses import asdict, dataclass, field, replace
@@ -21,19 +21,19 @@ VALIDATION = "validation.parquet"
 
 @dataclass
 class Part:
-    """One source."""
+    """One data source: the only one, or one entry of `data.mix`."""
 
     settings: dict[str, Any]
     sources: list[SourceFile]  # training and validation files as they were first seen
     streamed: bool
-    train: list[SourceFile]  # the sources themselves if streamed, otherwise shards in the folder
-    pieces: list[int]  # for each of `train`
+    train: list[SourceFile]  # the source files if streamed, otherwise the copied shards in the data folder
+    pieces: list[int]  # the number of pieces in each file of `train`
     empty_documents: int
-    validation: str = VALIDATION  # the file of its own held-out documents
-    tokens: int | None = None  # in a mixture, an estimate for one pass
+    validation: str = VALIDATION  # the file with this source's held-out documents
+    tokens: int | None = None  # estimated tokens per epoch; only in a mixture
     chats: bool = False
     ends_in_chats: bool = False  # whether the chat template puts the end token between turns
-    takes_tars: bool = True  # format 1 left them out of a folder
+    takes_tars: bool = True  # format 1 ignored tar files in a folder
 
     def train_files(self, folder: Path) -> list[SourceFile]:
         return self.train if self.streamed else [replace(file, path=str(folder / file.path)) for file in self.train]
@@ -42,14 +42,14 @@ class Part:
 @dataclass
 class Manifest:
     parts: list[Part]
-    mix: dict[str, Any] | None = None  # the shares, and the settings around the sources
-    tokenizer: dict[str, Any] = field(default_factory=dict)  # its attributes
+    mix: dict[str, Any] | None = None  # the token fractions, and the settings of the mixture as a whole
+    tokenizer: dict[str, Any] = field(default_factory=dict)  # special tokens and chat templates
     digests: dict[str, str] = field(default_factory=dict)
     given: list[SourceFile] = field(default_factory=list)  # the `validation_files` of a mixture as a whole
-    also_held_out: list[int] = field(default_factory=list)  # hashes of held-out text as other sources cut it
+    also_held_out: list[int] = field(default_factory=list)  # hashes of held-out text as other sources split it
 
     def fingerprint(self) -> str:
-        """Tells apart corpora on which a saved position would mean other tokens."""
+        """A hash that differs between corpora in which the same saved position would give different tokens."""
         shape = [(file.size, file.revision) for part in self.parts for file in part.train]
         pieces = [count for part in self.parts for count in part.pieces]
         return xxhash.xxh3_64_hexdigest(json.dumps([shape, pieces, self.digests]).encode())
@@ -68,7 +68,10 @@ class Manifest:
 
 
 def settings_of(cfg: DataConfig) -> dict[str, Any]:
-    """The config values that decide the tokens. Local files are pinned by themselves, however they are spelled."""
+    """The config values that determine the tokens.
+
+    Local paths are left out, because the files themselves are pinned.
+    """
     settings = {key: value for key, value in vars(cfg).items() if key not in (*RESUME_FREE_KEYS, "mix")}
     for key in ("files", "validation_files"):
         settings[key] = [entry for entry in entries(settings[key], f"data.{key}") if is_url(entry)]
@@ -132,9 +135,8 @@ def _check_files(manifest: Manifest, folder: Path) -> None:
         if file_digest(folder / name) != digest:
             raise ValueError(f"{name} fails its checksum")
     for part in manifest.parts:
-        for shard in (
-            () if part.streamed else part.train
-        ):  # their pages carry checksums, which are verified as they are read
+        # Only the size is checked here. Parquet pages carry checksums, which are verified as they are read.
+        for shard in () if part.streamed else part.train:
             if (folder / shard.path).stat().st_size != shard.size:
                 raise ValueError(f"{shard.path} has the wrong size")
 

@@ -1,4 +1,4 @@
-"""Prepares one source: lists and pins its files, copies what cannot be streamed, and holds some of it out."""
+"""Prepares one source: lists and pins its files, copies what cannot be streamed, and holds out validation text."""
 
 import logging
 from collections.abc import Iterable, Iterator
@@ -14,15 +14,15 @@ from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats import shards
 from sparse_llm.data.formats.chats import ChatText
 from sparse_llm.data.formats.documents import file_documents, file_format, is_empty
-from sparse_llm.data.formats.row_groups import RowGroups
-from sparse_llm.data.holdout import Cuts, Holdout, sample_streamed, text_hash
+from sparse_llm.data.formats.row_groups import RowGroupReader
+from sparse_llm.data.holdout import Holdout, SectionHashes, sample_streamed, text_hash
 from sparse_llm.data.manifest import Part, settings_of
 from sparse_llm.data.sample import sample_documents
 from sparse_llm.data.sources.network import Network
 from sparse_llm.data.sources.pinning import with_digest
 from sparse_llm.data.sources.selection import select, select_training
 from sparse_llm.data.sources.source_file import SourceFile
-from sparse_llm.data.stream.order import Order, count_pieces
+from sparse_llm.data.stream.order import DocumentOrder, count_pieces
 
 log = logging.getLogger(__name__)
 
@@ -31,13 +31,13 @@ _MAX_STREAMED_GROUP_BYTES = 32 << 20  # every lane holds one in memory
 
 
 @dataclass
-class Reading:
-    """Reads a source's files in full, and keeps count of what it meets."""
+class SourceReader:
+    """Reads a source's files in full, counting empty documents and noting whether there are chats."""
 
     cfg: DataConfig
     network: Network
     folder: Path
-    tokenizer: Any  # for chats
+    tokenizer: Any  # renders chats
     empty: int = 0
     chats: bool = False
     ends_in_chats: bool = False
@@ -65,18 +65,18 @@ class Reading:
 
 
 @dataclass
-class Prepared:
+class PreparedSource:
     part: Part
     validation: list[str]
-    order: Order
+    order: DocumentOrder
     text_bytes: float  # for a streamed source, an estimate
-    cuts: Cuts
+    cuts: SectionHashes
 
 
 def list_files(
     cfg: DataConfig, network: Network, taken: Iterable[SourceFile]
 ) -> tuple[list[SourceFile], list[SourceFile], str]:
-    """Those for training, without any that are `taken`; those for validation; and a line about both."""
+    """Returns the training files (except those `taken` for validation), the validation files, and a summary line."""
     validation = select(cfg.validation_files, "data.validation_files", cfg, network, split=None)
     files, notes = select_training(cfg, network, {*validation.files, *taken})
     size = tqdm.format_sizeof(sum(file.size or 0 for file in files), "B")
@@ -86,45 +86,48 @@ def list_files(
 
 
 def prepare_part(
-    reading: Reading, files: list[SourceFile], validation_files: list[SourceFile], given: list[str], index: int | None
-) -> Prepared:
-    """`index` is the source's in a mixture, and `given` the validation text of the whole mixture."""
-    cfg, suffix = reading.cfg, "" if index is None else f"-{index}"
-    row_groups = RowGroups(reading.network, cfg.text_column)
+    reader: SourceReader,
+    files: list[SourceFile],
+    validation_files: list[SourceFile],
+    given: list[str],
+    index: int | None,
+) -> PreparedSource:
+    """`index` is the source's position in a mixture, or None. `given` is the validation text of the whole mixture."""
+    cfg, suffix = reader.cfg, "" if index is None else f"-{index}"
+    row_groups = RowGroupReader(reader.network, cfg.text_column)
     streamed = _should_stream(files, cfg, row_groups)
     files = [with_digest(file, streamed) for file in files]
     validation_files = [with_digest(file, streamed) for file in validation_files]
-    validation = reading.validation(validation_files)
-    copy = _Copy(cfg, with_cuts=index is not None)
+    validation = reader.validation(validation_files)
+    copy = _ShardWriter(cfg, with_cuts=index is not None)
     if streamed:
         train, pieces = files, _streamed_pieces(files, row_groups)
         validation = validation or sample_streamed(files, row_groups, cfg.validation_documents)
     else:
         if (size := sum(file.size or 0 for file in files)) >= _STREAM_FROM_BYTES:
             log.info("Copying %.1f GB into the run; only parquet can be streamed in place", size / 1e9)
-        documents = reading.not_empty(sample_documents()) if cfg.name == "sample" else reading.documents(files)
-        # Matched here while they are whole; the copy cuts long documents into sections.
+        documents = reader.not_empty(sample_documents()) if cfg.name == "sample" else reader.documents(files)
+        # Held-out documents are matched here, before the copy splits long ones into sections.
         held_out = {*validation, *given}
         train, pieces = copy.write(
-            (text for text in documents if text not in held_out), reading.folder, f"train{suffix}"
+            (text for text in documents if text not in held_out), reader.folder, f"train{suffix}"
         )
         validation = validation or copy.holdout.texts()
-        row_groups = RowGroups(reading.network, "text")
+        row_groups = RowGroupReader(reader.network, "text")
     if not validation:
         raise DataError(f"data.{'repo' if cfg.repo else 'files'} holds no text; check it and data.text_column.")
-    if reading.empty:
-        log.warning("Skipped %d empty documents", reading.empty)
-    part = Part(settings_of(cfg), files + validation_files, streamed, train, pieces, reading.empty)
-    part.validation, part.chats, part.ends_in_chats = (
-        f"validation{suffix}.parquet",
-        reading.chats,
-        reading.ends_in_chats,
+    if reader.empty:
+        log.warning("Skipped %d empty documents", reader.empty)
+    part = Part(settings_of(cfg), files + validation_files, streamed, train, pieces, reader.empty)
+    part.validation = f"validation{suffix}.parquet"
+    part.chats, part.ends_in_chats = reader.chats, reader.ends_in_chats
+    order = DocumentOrder(part.train_files(reader.folder), pieces, row_groups, seed=0)
+    return PreparedSource(
+        part, validation, order, _streamed_bytes(files, row_groups) if streamed else copy.bytes, copy.cuts
     )
-    order = Order(part.train_files(reading.folder), pieces, row_groups, seed=0)
-    return Prepared(part, validation, order, _streamed_bytes(files, row_groups) if streamed else copy.bytes, copy.cuts)
 
 
-def _should_stream(files: list[SourceFile], cfg: DataConfig, row_groups: RowGroups) -> bool:
+def _should_stream(files: list[SourceFile], cfg: DataConfig, row_groups: RowGroupReader) -> bool:
     unfit = [file for file in files if file_format(file, cfg) != "parquet" or file.size is None]
     if cfg.stream and unfit:
         raise DataError(f"data.stream=true needs parquet that can be read in ranges, unlike {unfit[0].name}; unset it.")
@@ -149,7 +152,7 @@ def _should_stream(files: list[SourceFile], cfg: DataConfig, row_groups: RowGrou
     return True
 
 
-def _streamed_pieces(files: list[SourceFile], row_groups: RowGroups) -> list[int]:
+def _streamed_pieces(files: list[SourceFile], row_groups: RowGroupReader) -> list[int]:
     # Local footers are cheap, and reading them all finds a broken file now and not days into the run.
     largest = max(files, key=lambda file: file.size or 0)
     groups = {f: row_groups.layout(f).metadata.num_row_groups for f in files if f is largest or not f.is_remote}
@@ -157,28 +160,28 @@ def _streamed_pieces(files: list[SourceFile], row_groups: RowGroups) -> list[int
     return [max(1, min(count, groups.get(file, count))) for file, count in zip(files, pieces, strict=True)]
 
 
-def _streamed_bytes(files: list[SourceFile], row_groups: RowGroups) -> float:
-    """Of text, if all files are packed like the largest."""
+def _streamed_bytes(files: list[SourceFile], row_groups: RowGroupReader) -> float:
+    """Estimates the bytes of text, assuming that all files compress like the largest."""
     largest = max(files, key=lambda file: file.size or 0)
     layout = row_groups.layout(largest)
     text = sum(layout.chunk(group).total_uncompressed_size for group in range(layout.metadata.num_row_groups))
     return text * sum(file.size or 0 for file in files) / (largest.size or 1)
 
 
-class _Copy:
+class _ShardWriter:
     def __init__(self, cfg: DataConfig, with_cuts: bool) -> None:
         self.holdout = Holdout(cfg.validation_documents)
-        self.cuts: Cuts = {}
+        self.cuts: SectionHashes = {}
         self.bytes = 0
         self._limit, self._with_cuts = cfg.section_chars, with_cuts
 
     def write(self, documents: Iterable[str], folder: Path, stem: str) -> tuple[list[SourceFile], list[int]]:
-        """Returns the shards, and their numbers of pieces."""
+        """Returns the shards, and the number of pieces in each."""
         chars, documents = shards.measure(documents)
         limit = self._limit or shards.section_limit(chars)
         sections = chain.from_iterable(self._sections(text, limit) for text in documents)
         written = shards.write_shards(map(self.holdout.offer, sections), folder, stem, chars)
-        # Shards but the last have equally many groups, and pieces of equally many groups are of about equal size.
+        # Row groups are of about equal size, so their count stands in for a shard's size.
         return [file for file, _ in written], count_pieces([groups for _, groups in written], 1)
 
     def _sections(self, text: str, limit: int) -> list[str]:

@@ -1,4 +1,4 @@
-"""`data=sample`: the manual pages and standard library of the running Python, so that nothing is shipped or fetched."""
+"""`data=sample`: the documentation topics and standard library of the running Python. It needs no download."""
 
 import sysconfig
 import tokenize

@@ -20,16 +20,18 @@ Attributes = dict[str, Any]
 
 
 class Encoder:
-    """A document's ids: the start token if the tokenizer adds one, the text, and the end token."""
+    """Encodes documents as BOS (if the tokenizer adds one), the text, and EOS."""
 
     def __init__(self, tokenizer: Tokenizer, eos_id: int) -> None:
         self._tokenizer, self._start, self._eos_id = tokenizer, _added_ids(tokenizer)[0], eos_id
 
     def __call__(self, texts: list[str], chats: list[bool]) -> list[np.ndarray]:
         encodings = self._tokenizer.encode_batch_fast(texts, add_special_tokens=False)
-        return [self._framed(encoding.ids, is_chat) for encoding, is_chat in zip(encodings, chats, strict=True)]
+        return [
+            self._with_bos_and_eos(encoding.ids, is_chat) for encoding, is_chat in zip(encodings, chats, strict=True)
+        ]
 
-    def _framed(self, ids: list[int], is_chat: bool) -> np.ndarray:
+    def _with_bos_and_eos(self, ids: list[int], is_chat: bool) -> np.ndarray:
         # A chat template may have written either token already.
         if ids[: len(self._start)] != self._start:
             ids[:0] = self._start
@@ -39,7 +41,7 @@ class Encoder:
 
 
 def _added_ids(tokenizer: Tokenizer) -> tuple[list[int], list[int]]:
-    """Those that the tokenizer puts before a text, and after it."""
+    """The special token ids that the tokenizer adds before a text, and those that it adds after."""
     encoding = tokenizer.encode("a")
     text = [index for index, sequence in enumerate(encoding.sequence_ids) if sequence is not None]
     return (encoding.ids[: text[0]], encoding.ids[text[-1] + 1 :]) if text else (encoding.ids[:1], encoding.ids[1:])
@@ -61,7 +63,7 @@ def train_tokenizer(texts: Iterable[str], vocab_size: int) -> tuple[Tokenizer, A
 
 
 def open_tokenizer(name: str, config: Any = None) -> Any:
-    """A folder's or a hub model's tokenizer for transformers, with the ids of its tokenizer.json or tokenizer.model."""
+    """Loads a transformers tokenizer that gives exactly the ids of the model's tokenizer.json or tokenizer.model."""
     from transformers import AutoTokenizer, PreTrainedTokenizerFast
     from transformers.utils import cached_file
 
@@ -73,7 +75,8 @@ def open_tokenizer(name: str, config: Any = None) -> Any:
     by_class = AutoTokenizer.from_pretrained(name, config=config, trust_remote_code=False)
     if type(by_class) is PreTrainedTokenizerFast or not (has("tokenizer.json") or has("tokenizer.model")):
         return by_class
-    # A named class builds its own pipeline, and drops steps of the file's. It is asked only for its defaults.
+    # A class such as GPT2Tokenizer builds its own pipeline and drops steps that the file has, so we take only its
+    # defaults.
     defaults: dict[str, Any] = {key: getattr(by_class, key) for key in ("padding_side", "model_input_names")}
     defaults |= by_class.special_tokens_map
     return PreTrainedTokenizerFast.from_pretrained(name, **defaults)
@@ -81,14 +84,14 @@ def open_tokenizer(name: str, config: Any = None) -> Any:
 
 def write_tokenizer(tokenizer: "PreTrainedTokenizerFast", folder: Path) -> None:
     tokenizer.save_pretrained(folder)
-    # The class's name in transformers 5 is unknown to 4, and this one opens in both.
+    # transformers 4 does not know the class name that version 5 writes. This name loads in both.
     path = folder / "tokenizer_config.json"
     fields = json.loads(path.read_bytes()) | {"tokenizer_class": "PreTrainedTokenizerFast"}
     path.write_text(json.dumps(fields, indent=2) + "\n")
 
 
 def fetch_tokenizer(name: str) -> tuple[Tokenizer, Attributes]:
-    """A hub model's or a folder's tokenizer, changed to add no token after a text, where a prompt must stay open."""
+    """Loads a tokenizer from the hub or a folder. It is changed to append no token, which would end a prompt."""
     path = os.path.expanduser(name)
     if os.path.isfile(path):
         raise DataError(f"data.tokenizer={name} is a file; name the folder that `save_pretrained` wrote.")

@@ -13,7 +13,7 @@ from sparse_llm.cli.main import main
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.corpus import held_out_documents, open_corpus
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.stream.deal import Deal
+from sparse_llm.data.stream.row_assignment import RowAssignment
 from tests.data.corpora import make_corpus, numbered_texts, stack, take, take_on_ranks, write_jsonl
 from tests.data.hub_server import parquet_bytes
 from tests.training.runs import TINY, assert_identical, assert_same_curve, launch, metrics, signal_after
@@ -50,11 +50,11 @@ def test_each_row_goes_to_one_lane_and_no_share_drifts(seed):
     rng = random.Random(seed)
     weights = [rng.lognormvariate(0, 2) for _ in range(rng.randint(2, 10))]
     shares, size = [weight / sum(weights) for weight in weights], rng.choice([1, 2, 7, 16, 64])
-    deal, rows = Deal(shares, [rng.randint(1, 3) for _ in shares], size), Counter()
+    assignment, rows = RowAssignment(shares, [rng.randint(1, 3) for _ in shares], size), Counter()
     for batch in range(100):
-        dealt = deal.rows_of(batch)
-        assert sorted(row for own in dealt.values() for row in own) == list(range(size))
-        rows.update(deal.places[lane][0] for lane, own in dealt.items() for _ in own)
+        assigned = assignment.rows_of(batch)
+        assert sorted(row for own in assigned.values() for row in own) == list(range(size))
+        rows.update(assignment.lane_sources[lane][0] for lane, own in assigned.items() for _ in own)
         assert all(abs(rows[i] - share * size * (batch + 1)) < 3 for i, share in enumerate(shares))
 
 

@@ -1,1 +1,1 @@
-"""From a file's bytes to its documents."""
+"""Parses files into documents."""

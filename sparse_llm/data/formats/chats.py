@@ -1,4 +1,4 @@
-"""A row of messages, and the text that a tokenizer's chat template makes of it."""
+"""Renders a list of chat messages as text, with the tokenizer's chat template."""
 
 import json
 import re
@@ -27,7 +27,10 @@ class ChatText(str):
 
 
 def is_chat(value: Any, column: str) -> bool:
-    """CSV files, and some tables, keep the list of messages as JSON in a string. A damaged one is no plain text."""
+    """Whether a cell holds messages, as a list or as JSON in a string (as in CSV files).
+
+    Malformed JSON counts too, so that it is reported and not trained on as plain text.
+    """
     if isinstance(value, str):
         return same_name(column, MESSAGES) and _LOOKS_LIKE_MESSAGES.search(value) is not None
     # The JSON reader gives an object as a tuple of pairs.
@@ -52,7 +55,8 @@ def render(chat: Chat, tokenizer: Any) -> str:
     except Exception as error:  # Jinja's, in its sandbox, or whatever the template's own expressions raise
         raise DataError(f"{chat.place}: the chat template fails ({one_line(error)}); repair the row.") from None
     for message in messages:
-        # Templates trim, quote, and drop earlier reasoning. Some also pass over a role that they do not know.
+        # Templates may trim, quote or drop earlier reasoning, which is fine. Skipping a message with an unknown role is
+        # not.
         line = message["content"].rpartition("</think>")[2].strip().partition("\n")[0].strip()
         if not any(form in text for form in (line, *(json.dumps(line, ensure_ascii=a)[1:-1] for a in (False, True)))):
             raise DataError(
@@ -73,7 +77,7 @@ def _parsed(value: Any, place: str) -> Any:
 
 def _message(message: Any, place: str) -> dict[str, Any]:
     if not isinstance(message, dict):
-        raise DataError(f"{place}: found a list of other things than messages; {_FORM}.")
+        raise DataError(f"{place}: found a list whose items are not messages; {_FORM}.")
     has_keys, message = "content" in message or "tool_calls" in message, _without_nulls(message)
     content = message.get("content", "")
     if isinstance(content, list) and all(isinstance(part, dict) and part.get("type") == "text" for part in content):
@@ -84,7 +88,7 @@ def _message(message: Any, place: str) -> dict[str, Any]:
 
 
 def _without_nulls(value: Any) -> Any:
-    """Arrow gives every message the keys that any has, and templates ask whether a key is there."""
+    """Drops null fields. Arrow gives each message every key that any message has, and templates test for keys."""
     if isinstance(value, dict):
         return {key: _without_nulls(item) for key, item in value.items() if item is not None}
     return list(map(_without_nulls, value)) if isinstance(value, list) else value

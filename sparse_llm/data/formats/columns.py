@@ -12,12 +12,12 @@ def same_name(name: str, wanted: str) -> bool:
 
 
 def names_for(wanted: str) -> tuple[str, ...]:
-    """A table without the default column may hold chats."""
+    """The column names to try. If the default `text` is missing, the table may hold chats in `messages`."""
     return (wanted, MESSAGES) if wanted == "text" else (wanted,)
 
 
 def find_column(names: Sequence[str], wanted: str, place: str) -> int:
-    """The exact name, or else the one name that differs from it only in letter case or padding."""
+    """The index of the exact name, or else of the one name that differs only in case or surrounding spaces."""
     found = [i for i, name in enumerate(names) if name == wanted]
     for candidate in names_for(wanted):
         found = found or [i for i, name in enumerate(names) if same_name(name, candidate)]

@@ -20,7 +20,7 @@ _ZSTD_STEP_BYTES = 1 << 10  # zstd's decompressor has no output limit; this much
 Opener = Callable[[], io.BufferedReader]  # may be called more than once
 
 # UTF-32 first: its little-endian mark starts with UTF-16's.
-_MARKS = (
+_BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF8, "utf-8"),
@@ -29,8 +29,8 @@ _MARKS = (
 )
 
 
-def too_long(place: str, way_out: str) -> DataError:
-    return DataError(f"{place}: a document is over the limit of {MAX_DOCUMENT_CHARS:,} characters; {way_out}.")
+def too_long(place: str, advice: str) -> DataError:
+    return DataError(f"{place}: a document is over the limit of {MAX_DOCUMENT_CHARS:,} characters; {advice}.")
 
 
 def read_text(opener: Opener, name: str, fallback: str | None) -> Iterator[str]:
@@ -39,7 +39,7 @@ def read_text(opener: Opener, name: str, fallback: str | None) -> Iterator[str]:
     head = next(chunks, b"")
     if head.startswith(b"version https://git-lfs.github.com/spec/"):
         raise DataError(f"{name} is a Git LFS pointer, not the data; run `git lfs pull`.")
-    encoding = _marked_encoding(head) or (fallback if fallback and not _is_utf8(opener, name) else "utf-8")
+    encoding = _detect_encoding(head) or (fallback if fallback and not _is_utf8(opener, name) else "utf-8")
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), translate=True)
     line, at_start = 1, True
     for chunk in chain([head], chunks, [b""]):
@@ -79,8 +79,8 @@ def split_lines(chunks: Iterable[str], name: str) -> Iterator[str]:
         yield "".join(start)
 
 
-def _marked_encoding(head: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+def _detect_encoding(head: bytes) -> str | None:
+    for mark, encoding in _BOMS:
         if head.startswith(mark):
             return encoding
     # UTF-16 without a mark: spaces, digits and Latin letters put their zero bytes all on one side.
@@ -98,7 +98,7 @@ def _is_utf8(opener: Opener, name: str) -> bool:
 
 
 def read_bytes(opener: Opener, name: str) -> Iterator[bytes]:
-    """Decompresses by content, since browsers and servers unpack files without renaming them."""
+    """Detects compression from the content, since browsers and servers unpack files without renaming them."""
     try:
         with opener() as file:
             magic = file.peek(10)[:10]
@@ -119,7 +119,7 @@ def read_bytes(opener: Opener, name: str) -> Iterator[bytes]:
 
 
 def _read_zstd(file: io.BufferedIOBase) -> Iterator[bytes]:
-    """Frame by frame, because zstandard's own stream reader takes a truncated file for a whole one."""
+    """Decompresses frame by frame, because zstandard's own stream reader does not notice a truncated file."""
     decompressor = zstandard.ZstdDecompressor(max_window_size=1 << 31)
     frame = decompressor.decompressobj()
     out = bytearray()

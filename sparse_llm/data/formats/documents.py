@@ -1,4 +1,4 @@
-"""Any file of a source as a stream of documents."""
+"""Reads a file of any supported format as a stream of documents."""
 
 import contextlib
 import io
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 
 def read_documents(files: Any, text_column: str = "text", tokenizer: Any = None, **options: Any) -> Iterator[str]:
-    """The documents of files, folders, globs or URLs, in order and whatever their splits, but for the empty ones.
+    """Yields the non-empty documents of files, folders, globs or URLs, in order and from all splits.
 
     The `tokenizer` renders chats. `options` are other fields of `DataConfig`, such as `encoding` or `text_unit`.
     """
@@ -57,7 +57,7 @@ def is_empty(text: str) -> bool:
 def file_format(file: SourceFile, cfg: DataConfig) -> str:
     if kind := cfg.format or format_of(file.name):
         return kind
-    raise DataError(f"{file.name}: the name does not tell the format; name it, as in data.format=json.")
+    raise DataError(f"{file.name}: the format cannot be inferred from the name; set it, as in data.format=json.")
 
 
 def file_documents(
@@ -77,8 +77,8 @@ def _documents(path: str, name: str, kind: str, cfg: DataConfig) -> Iterator[str
     if kind in ("parquet", "arrow"):
         yield from (parquet_documents if kind == "parquet" else arrow_documents)(path, name, cfg.text_column)
     elif kind == "tar":
-        for member, its_kind, content in tar_members(partial(_open, path), name, cfg.text_column):
-            yield from _decoded(partial(_open, content), member, its_kind, cfg)
+        for member, member_kind, content in tar_members(partial(_open, path), name, cfg.text_column):
+            yield from _decoded(partial(_open, content), member, member_kind, cfg)
     else:
         yield from _decoded(partial(_open, path), name, kind, cfg)
 

@@ -25,7 +25,7 @@ def arrow_errors(name: str) -> Iterator[None]:
 
 
 def text_field(schema: pa.Schema, column: str, name: str) -> str:
-    """The name under which the table holds `column`, checked to be text or lists of messages."""
+    """Returns the table's own spelling of `column`, after checking that it holds text or lists of messages."""
     field = schema.field(find_column(schema.names, column, name))
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
     item = getattr(kind, "value_type", None)
@@ -39,7 +39,7 @@ def may_hold_chats(schema: pa.Schema, field: str) -> bool:
 
 
 def as_text(values: pa.Array | pa.ChunkedArray, name: str, first_row: int) -> pa.Array | pa.ChunkedArray:
-    """A column as valid strings within the limit for one document. Nulls stay."""
+    """Casts a column to valid UTF-8 strings and checks the document length limit. Nulls are kept."""
     try:
         texts = values.cast(pa.large_string())
         texts.validate(full=True)
@@ -89,9 +89,9 @@ def _chats(batch: pa.RecordBatch, field: str, name: str, first_row: int) -> Iter
     values = batch.column(field)
     values = as_text(values, name, first_row) if values.type in _TEXT_TYPES else values
     tools = batch.column(TOOLS).to_pylist() if TOOLS in batch.schema.names else [None] * len(values)
-    for row, (value, its_tools) in enumerate(zip(values.to_pylist(), tools, strict=True), first_row + 1):
+    for row, (value, row_tools) in enumerate(zip(values.to_pylist(), tools, strict=True), first_row + 1):
         if is_chat(value, field):
-            yield Chat(value, its_tools, f"{name}, row {row}")
+            yield Chat(value, row_tools, f"{name}, row {row}")
         elif isinstance(value, str | None):
             yield value or ""
         else:

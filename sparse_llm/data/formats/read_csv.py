@@ -84,7 +84,7 @@ def _find_header(head: list[str], name: str, column: str, usual_separator: str) 
                     "delete the lines above it, or name another column with data.text_column."
                 )
         if titles:
-            log.warning("%s: took line %d for the header and left out the lines above it", name, index + 1)
+            log.warning("%s: using line %d as the header and skipping the lines above it", name, index + 1)
         return index, separator
     return filled[0], max(separators, key=head[filled[0]].count)
 

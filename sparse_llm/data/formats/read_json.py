@@ -13,7 +13,7 @@ from sparse_llm.data.formats.decoding import too_long
 
 # Files joined with `cat` carry byte-order marks between records.
 _GAP = re.compile(r"[\s\ufeff\x1a]*")
-# Objects stay tuples of pairs so that a repeated key is seen; only chats use numbers, so none is converted.
+# Objects stay tuples of pairs so that a repeated key is detected. Numbers are skipped, as only chats need them.
 _DECODER = json.JSONDecoder(object_pairs_hook=tuple, parse_int=lambda _: 0, parse_float=lambda _: 0)
 _MAX_RECORD_CHARS = 6 * MAX_DOCUMENT_CHARS  # `\uXXXX` spends six characters on one
 _KINDS = {tuple: "an object", list: "a list", bool: "true or false"}
@@ -48,7 +48,7 @@ def _next_document(scanner: "_Scanner", column: str) -> str | Chat:
     if isinstance(value, tuple):
         key, value = value[find_column([key for key, _ in value], column, place)]
         if is_chat(value, key):
-            record = scanner.again()
+            record = scanner.reparse_last()
             return Chat(record[key], record.get(TOOLS), place)
     if value is None:
         return ""
@@ -106,7 +106,7 @@ class _Scanner:
             except RecursionError:
                 raise self.invalid("nested too deeply") from None
             except json.JSONDecodeError as error:
-                # Only an error at the very end of what was read can be cured by reading on.
+                # Reading more text can fix only an error at the very end of the buffer.
                 cut_short = error.msg.startswith("Unterminated") or error.pos > len(self._text) - 16
                 if cut_short and self._read_more():
                     continue
@@ -120,8 +120,8 @@ class _Scanner:
             self._move(end)
             return value
 
-    def again(self) -> Any:
-        """The last value with its numbers, and objects as dicts."""
+    def reparse_last(self) -> Any:
+        """Parses the last value again, this time with its numbers and with objects as dicts."""
         try:
             return json.loads(self._text[self._start : self._at], object_pairs_hook=_unique)
         except ValueError as error:

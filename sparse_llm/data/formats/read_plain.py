@@ -9,7 +9,7 @@ _BLANK_AT_END = " \t\n\x1a"  # editors differ on the blank space there, and DOS 
 
 
 def plain_documents(chunks: Iterable[str], unit: str) -> Iterator[str]:
-    """A document beyond the limit comes in sections, so that no file is ever held whole."""
+    """Yields a document over the length limit in sections, so that a huge file is never held in memory whole."""
     parts: list[str] = []
     chars, is_start, is_blank_line = 0, True, True
     for part in chunks if unit == "file" else _cut_after_line_ends(chunks):

@@ -1,4 +1,4 @@
-"""The members of a tar shard that hold its documents. They are read into memory, and never written anywhere."""
+"""Reads the documents of a tar shard. Members are read into memory and never extracted to disk."""
 
 import io
 import tarfile
@@ -8,22 +8,23 @@ from typing import IO, Any, Self
 
 from sparse_llm.data.errors import DataError, one_line
 from sparse_llm.data.formats.decoding import Opener, read_bytes
-from sparse_llm.data.sources.kinds import format_of, is_about_the_data
+from sparse_llm.data.sources.kinds import format_of, is_readme_or_license
 
 _MAX_MEMBER_BYTES = 1 << 30
 
 
 def tar_members(opener: Opener, name: str, column: str) -> Iterator[tuple[str, str, bytes]]:
-    """The name, format and content of each. As in WebDataset, members that differ only after a dot are one sample.
+    """Yields each text member's name, format and content.
 
-    A first pass reads the names alone, since a sample's members need not lie side by side.
+    As in WebDataset, `001.txt` and `001.json` belong to one sample. A first pass reads only the names, because a
+    sample's members need not be adjacent.
     """
     kinds = {member.name: _kind(member.name, column) for member, _ in _members(opener, name)}
     wanted = next((kind for kind in ("named", "text", "json") if kind in kinds.values()), None)
     if kinds and wanted is None:
         raise DataError(
-            f"{name} has no .txt or .json member, only such as {next(iter(kinds))!r}; "
-            "name the ending of the text with data.text_column, or unpack the archive."
+            f"{name} has no .txt or .json member, only members such as {next(iter(kinds))!r}; "
+            "set data.text_column to the text's file extension, or unpack the archive."
         )
     for member, content in _members(opener, name):
         if kinds[member.name] == wanted:
@@ -45,7 +46,7 @@ def _kind(member: str, column: str) -> str | None:
     kind = format_of(member)
     if column == "text":
         return kind
-    # `caption` is the ending of 001.caption or 001.caption.txt, or else a key in 001.json.
+    # With text_column=caption, the text is in 001.caption or 001.caption.txt, or else under that key in 001.json.
     is_named = column.lower() in PurePosixPath(member.lower()).name.split(".")[1:]
     return "named" if is_named else kind if kind == "json" else None
 
@@ -57,7 +58,7 @@ def _members(opener: Opener, name: str) -> Iterator[tuple[tarfile.TarInfo, IO[by
             while member := archive.next():
                 archive.members.clear()  # type: ignore[attr-defined]
                 path = PurePosixPath(member.name)
-                is_hidden = path.name.startswith(".") or "__MACOSX" in path.parts or is_about_the_data(path.name)
+                is_hidden = path.name.startswith(".") or "__MACOSX" in path.parts or is_readme_or_license(path.name)
                 if not member.isdir() and not is_hidden:
                     yield member, archive.extractfile(member) if member.isreg() else None
     except tarfile.TarError as error:
@@ -65,7 +66,7 @@ def _members(opener: Opener, name: str) -> Iterator[tuple[tarfile.TarInfo, IO[by
 
 
 class _StrictHeader(tarfile.TarInfo):
-    """tarfile takes a damaged header, or a file cut between two members, for the end of the archive."""
+    """Raises on a damaged header or a file truncated between members, which tarfile treats as the archive's end."""
 
     @classmethod
     def fromtarfile(cls, archive: Any) -> Self:

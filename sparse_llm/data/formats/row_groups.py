@@ -19,18 +19,18 @@ _SMALL_FOOTER_BYTES = 1 << 17
 
 
 @dataclass(frozen=True)
-class Layout:
+class ParquetLayout:
     metadata: pq.FileMetaData
     field: str
     column: int  # among the leaf columns
-    may_hold_chats: bool  # which must be rendered, and so cannot be streamed
+    may_hold_chats: bool  # chats must be rendered first, so they cannot be streamed
 
     def chunk(self, group: int) -> pq.ColumnChunkMetaData:
         return self.metadata.row_group(group).column(self.column)
 
 
 @dataclass(frozen=True)
-class Fetched:
+class CompressedRowGroup:
     """The text column of one row group, still compressed."""
 
     file: SourceFile
@@ -39,8 +39,8 @@ class Fetched:
     data: bytes
 
 
-class RowGroups:
-    """Fetching and decoding are apart, so that Arrow never waits on the network: such a wait can hang the exit."""
+class RowGroupReader:
+    """Fetching is separate from decoding so that Arrow never waits on the network, which can hang Python's exit."""
 
     def __init__(self, network: Network, column: str, open_files: int = 8) -> None:
         self.network = network
@@ -49,19 +49,19 @@ class RowGroups:
         self._large_layout = lru_cache(8)(self._parse_footer)
         self._locks: dict[str, threading.Lock] = {}
 
-    def layout(self, file: SourceFile) -> Layout:
-        # Lanes that come to a file together wait for one read of its footer.
+    def layout(self, file: SourceFile) -> ParquetLayout:
+        # Lanes that reach a file at the same time share one read of its footer.
         with self._locks.setdefault(file.path, threading.Lock()):
             footer = self._footer(file)
-        return footer if isinstance(footer, Layout) else self._large_layout(file, footer)
+        return footer if isinstance(footer, ParquetLayout) else self._large_layout(file, footer)
 
-    def fetch(self, file: SourceFile, group: int) -> Fetched:
+    def fetch(self, file: SourceFile, group: int) -> CompressedRowGroup:
         chunk = self.layout(file).chunk(group)
         start = min(chunk.dictionary_page_offset or chunk.data_page_offset, chunk.data_page_offset)
         size = chunk.total_compressed_size if chunk.num_values else 0
-        return Fetched(file, group, start, self._read(file, start, start + size) if size else b"")
+        return CompressedRowGroup(file, group, start, self._read(file, start, start + size) if size else b"")
 
-    def decode(self, fetched: Fetched) -> pa.ChunkedArray:
+    def decode(self, fetched: CompressedRowGroup) -> pa.ChunkedArray:
         if not fetched.data:
             return pa.chunked_array([], pa.large_string())
         layout = self.layout(fetched.file)
@@ -72,19 +72,19 @@ class RowGroups:
             table = reader.read_row_group(fetched.group, column_indices=[layout.column], use_threads=False)
             return as_text(table.column(0), name, 0)
 
-    def _load_footer(self, file: SourceFile) -> Layout | bytes:
+    def _load_footer(self, file: SourceFile) -> ParquetLayout | bytes:
         """A parsed footer is several times the size of its bytes, so large ones are kept as bytes."""
         footer = self._read_footer(file)
         return self._parse_footer(file, footer) if len(footer) <= _SMALL_FOOTER_BYTES else footer
 
-    def _parse_footer(self, file: SourceFile, footer: bytes) -> Layout:
+    def _parse_footer(self, file: SourceFile, footer: bytes) -> ParquetLayout:
         with arrow_errors(file.name):
             metadata = pq.read_metadata(pa.BufferReader(footer))
             schema = metadata.schema.to_arrow_schema()
             field = text_field(schema, self._column, file.name)
         paths = [metadata.schema.column(i).path for i in range(metadata.num_columns)]
         is_nested = pa.types.is_nested(schema.field(field).type)
-        return Layout(metadata, field, -1 if is_nested else paths.index(field), may_hold_chats(schema, field))
+        return ParquetLayout(metadata, field, -1 if is_nested else paths.index(field), may_hold_chats(schema, field))
 
     def _read_footer(self, file: SourceFile) -> bytes:
         size = file.size or 0
@@ -107,9 +107,9 @@ class RowGroups:
 
 
 class _Window(io.RawIOBase):
-    """Looks to Arrow like the whole file, of which only the fetched range is there."""
+    """A file object that looks to Arrow like the whole file, but holds only the fetched byte range."""
 
-    def __init__(self, fetched: Fetched) -> None:
+    def __init__(self, fetched: CompressedRowGroup) -> None:
         self._fetched = fetched
         self._at = 0
 

@@ -17,7 +17,10 @@ _GROUPS = 1024
 
 
 def measure(documents: Iterable[str]) -> tuple[int, Iterator[str]]:
-    """The corpus's size in characters, up to the size from which nothing depends on it, and all its documents."""
+    """Returns the corpus size in characters, and an iterator over all its documents.
+
+    The size is capped at `_LOOK_AHEAD_CHARS`, above which it changes nothing.
+    """
     rest = iter(documents)
     head, chars = [], 0
     for text in rest:
@@ -29,14 +32,18 @@ def measure(documents: Iterable[str]) -> tuple[int, Iterator[str]]:
 
 
 def section_limit(corpus_chars: int) -> int:
-    """A small run reads few tokens a step, and its lanes would stay in the same few books for hundreds of steps."""
+    """The maximum section length, in characters.
+
+    It is lower for a small corpus: a small run reads few tokens per step, so its lanes would otherwise stay in the same
+    few books for hundreds of steps.
+    """
     if corpus_chars >= _LOOK_AHEAD_CHARS:
         return 1 << 18
     return max(corpus_chars // _GROUPS, min(8192, corpus_chars // 8), 16)
 
 
 def sections(text: str, limit: int) -> Iterator[str]:
-    """Cuts a long document after a paragraph, or else a line or a word. The sections add up to the document."""
+    """Splits a long document after a paragraph, or else a line or a word. The sections join up to the document."""
     start, end_of_words = 0, len(text.rstrip())
     while end_of_words - start > limit:
         end = start + limit

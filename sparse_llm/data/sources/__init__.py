@@ -1,1 +1,1 @@
-"""Which files are the data, and how their bytes are fetched."""
+"""Selects the data files, and fetches their bytes."""

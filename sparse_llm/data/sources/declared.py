@@ -1,4 +1,4 @@
-"""Data sets that say themselves which files are which split: by their card, or as `save_to_disk` wrote them."""
+"""Data sets that declare their own splits, in a dataset card or in the files that `save_to_disk` writes."""
 
 import json
 import re
@@ -17,12 +17,12 @@ def card_configs(readme: str) -> Any:
     match = re.match(r"\ufeff?\s*---\s*\n(.*?)\n---", readme, re.DOTALL)
     try:
         return yaml.safe_load(match[1])["configs"] if match else None
-    except (yaml.YAMLError, KeyError, TypeError):  # an article's front matter
+    except (yaml.YAMLError, KeyError, TypeError):  # front matter that is not a dataset card
         return None
 
 
 def card_patterns(configs: Any, place: str, subset: str | None, split: str) -> tuple[list[str], bool]:
-    """The globs of a subset's files, and whether they are those of `split` alone."""
+    """Returns the globs of a subset's files, and whether they already select only `split`."""
     if not configs:
         if subset not in (None, "default"):
             raise DataError(f"data.subset={subset}: {place} has no subsets; set data.subset=null.")
@@ -52,7 +52,7 @@ def matching(names: Collection[str], patterns: list[str]) -> list[str]:
 def saved_files(
     names: Collection[str], read: Callable[[str], str], root: str, place: str, split: str
 ) -> list[str] | None:
-    """The files of the `save_to_disk` folder `root`, which is empty or ends in a slash. None if it is not one."""
+    """The files of a `save_to_disk` folder, or None if `root` is not one. `root` is empty or ends in a slash."""
 
     def field(name: str, key: str) -> Any:
         try:

@@ -1,4 +1,4 @@
-"""Lists a data set on the Hugging Face hub, pinned to the commit that its revision names now."""
+"""Lists a data set on the Hugging Face hub, pinned to the commit that its revision currently points to."""
 
 import re
 from typing import Any
@@ -12,9 +12,9 @@ from sparse_llm.data.sources.splits import Listing
 
 
 def list_repo(network: Network, repo: str, revision: str, subset: str | None, split: str) -> tuple[Listing, SourceFile]:
-    """A subset's files, and the folder that their names count from."""
+    """Returns a subset's files, and the folder that their names are relative to."""
     info = _info(network, repo, revision)
-    # The card comes first, since the whole of a large repository takes many pages to list.
+    # The card's patterns narrow the listing, which takes many requests for the whole of a large repository.
     patterns, is_split = card_patterns((info.get("cardData") or {}).get("configs"), repo, subset, split)
     sizes = _list_matches(network, repo, info["sha"], patterns)
     sizes.pop("README.md", None)

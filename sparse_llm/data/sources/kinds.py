@@ -1,4 +1,4 @@
-"""What a file is, by its name."""
+"""Classifies files by name."""
 
 import mimetypes
 import re
@@ -14,8 +14,8 @@ FORMATS = {
     **dict.fromkeys((".tar", ".tgz"), "tar"),
 }
 COMPRESSION_SUFFIXES = (".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz")
-_BOOKKEEPING = re.compile(r"(dataset_(infos?|dict)|state|config)\.json|cache-[0-9a-f]{8,}.*\.arrow")
-_PAPERS = re.compile(
+_DATASETS_METADATA = re.compile(r"(dataset_(infos?|dict)|state|config)\.json|cache-[0-9a-f]{8,}.*\.arrow")
+_README_OR_LICENSE = re.compile(
     r"(readme|licen[cs]e([-_][\w-]+(\.\d)?)?|copying|copyright|notice|citation|changelog|authors|(md5|sha\d+)sums)"
     r"(\.(md|markdown|txt|rst|cff))?"
 )
@@ -29,18 +29,18 @@ def format_of(name: str) -> str | None:
     return FORMATS.get(path.suffix)
 
 
-def is_numbered(name: str) -> bool:
-    """As the shards of a WebDataset are."""
+def is_numbered_tar(name: str) -> bool:
+    """Whether the name looks like a WebDataset shard, such as `00042.tar`."""
     return re.search(r"\d\.(tar|tgz)[.\w]*$", name.lower()) is not None
 
 
-def is_bookkeeping(name: str) -> bool:
-    """What `datasets` keeps beside a data set's tables, and what its `map` and `filter` leave there."""
-    return _BOOKKEEPING.fullmatch(PurePosixPath(name).name.lower()) is not None
+def is_datasets_metadata(name: str) -> bool:
+    """Whether this is one of `datasets`' JSON files, or a cache file left by its `map` or `filter`."""
+    return _DATASETS_METADATA.fullmatch(PurePosixPath(name).name.lower()) is not None
 
 
-def is_about_the_data(name: str) -> bool:
-    return _PAPERS.fullmatch(PurePosixPath(name).name.lower()) is not None
+def is_readme_or_license(name: str) -> bool:
+    return _README_OR_LICENSE.fullmatch(PurePosixPath(name).name.lower()) is not None
 
 
 def is_media(name: str) -> bool:

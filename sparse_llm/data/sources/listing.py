@@ -17,7 +17,7 @@ def is_url(entry: str) -> bool:
 
 
 def entries(value: Any, key: str) -> list[str]:
-    """A config value that is nothing, one path or a list of paths, as a list."""
+    """Normalises a config value (None, one path or a list of paths) to a list."""
     if value is None:
         return []
     items = value if isinstance(value, Sequence) and not isinstance(value, str) else [value]
@@ -44,7 +44,7 @@ def local_matches(entry: str, key: str, any_suffix: bool) -> list[str]:
 
 
 def list_local(entry: str, key: str, any_suffix: bool) -> Listing:
-    """Names count from the folder that was named, or from the one in which the glob begins."""
+    """Lists files relative to the named folder, or to the folder in which the glob begins."""
     matches, path = local_matches(entry, key, any_suffix), os.path.abspath(os.path.expanduser(entry))
     root = path
     while not os.path.isdir(root) or (
@@ -87,5 +87,5 @@ def _walk(folder: str, seen: set[str]) -> Iterator[str]:
 
 
 def _is_run_folder(folder: Path) -> bool:
-    """With `data.files=.`, the output of this run and of earlier ones lies among the data."""
+    """Run folders are skipped: with `data.files=.`, the output of this and earlier runs is inside the data folder."""
     return (folder / "data" / "corpus.json").exists() or (folder / "data.partial").exists()

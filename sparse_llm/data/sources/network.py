@@ -1,6 +1,6 @@
-"""HTTP with bounded retries, which can be abandoned at any moment.
+"""HTTP requests with bounded retries, which can be cancelled at any moment.
 
-The hub client's own retries cannot serve a training run: they can outlast NCCL's timeout, and cannot be interrupted.
+The hub client's own retries do not suit a training run: they can outlast NCCL's timeout, and cannot be interrupted.
 """
 
 import logging
@@ -32,14 +32,14 @@ class Stopped(Exception):
     """The reader was closed while it waited."""
 
 
-class _Transient(Exception):
+class _RetryableError(Exception):
     def __init__(self, cause: str, wait_seconds: float = 0.0) -> None:
         super().__init__(cause)
         self.wait_seconds = wait_seconds
 
 
 @dataclass(frozen=True)
-class Description:
+class RemoteFileInfo:
     size: int | None  # None if the server does not serve ranges
     etag: str | None
 
@@ -72,8 +72,11 @@ class Network:
         self._connections = threading.Semaphore(cfg.connections)
         self._failures = 0
 
-    def ahead(self, work: Callable[[], T]) -> Future[T]:
-        """Fetches in the background what is not needed yet. Its failure is no reason to stop: ask again when it is."""
+    def prefetch(self, work: Callable[[], T]) -> Future[T]:
+        """Fetches data in the background before it is needed.
+
+        A failure is not fatal: the caller tries again when it needs the data.
+        """
         failures = self._failures
 
         def run() -> T:
@@ -89,24 +92,24 @@ class Network:
         return self._get(url, {}, lambda response: response.read().decode(errors="replace"))
 
     def json(self, url: str) -> tuple[Any, str | None]:
-        """A JSON answer and the URL of its next page."""
+        """Returns a JSON response and the URL of its next page, if any."""
 
         def take(response: httpx2.Response) -> tuple[Any, str | None]:
             response.read()
             try:
                 return response.json(), response.links.get("next", {}).get("url")
             except ValueError:
-                raise _Transient("the answer is not JSON") from None
+                raise _RetryableError("the answer is not JSON") from None
 
         return self._get(url, {}, take)
 
-    def describe(self, url: str) -> Description:
+    def describe(self, url: str) -> RemoteFileInfo:
         # A one-byte GET, because signed URLs often refuse HEAD.
-        def take(response: httpx2.Response) -> Description:
+        def take(response: httpx2.Response) -> RemoteFileInfo:
             if response.headers.get("content-type", "").startswith("text/html"):
                 raise DataError(f"{without_secrets(url)} is a web page, not a data file; use the link to the raw file.")
             total = response.headers.get("content-range", "").rpartition("/")[2]
-            return Description(int(total) if total.isdigit() else None, response.headers.get("etag"))
+            return RemoteFileInfo(int(total) if total.isdigit() else None, response.headers.get("etag"))
 
         return self._get(url, {"Range": "bytes=0-0", "Accept-Encoding": "identity"}, take)
 
@@ -115,12 +118,12 @@ class Network:
 
         def take(response: httpx2.Response) -> bytes:
             if response.status_code != 206:
-                raise _Transient("the server ignored the Range header")
+                raise _RetryableError("the server ignored the Range header")
             same_range = response.headers.get("content-range") == f"bytes {start}-{end - 1}/{size}"
             if not same_range or (etag and response.headers.get("etag", etag) != etag):
                 raise DataError(f"{without_secrets(url)} changed since the run began; restore it or use a new run.dir.")
             if len(body := response.read()) != end - start:
-                raise _Transient(f"got {len(body)} of {end - start} bytes")
+                raise _RetryableError(f"got {len(body)} of {end - start} bytes")
             return body
 
         return self._get(url, {"Range": f"bytes={start}-{end - 1}", "Accept-Encoding": "identity"}, take)
@@ -149,19 +152,19 @@ class Network:
         while not self.stopped.is_set():
             try:
                 return self.result(in_background(lambda: self._try(url, headers, take)))
-            except _Transient as error:
+            except _RetryableError as error:
                 attempt += 1
                 self._back_off(without_secrets(url), error, attempt)
         raise Stopped
 
-    def _back_off(self, name: str, error: _Transient, attempt: int) -> None:
+    def _back_off(self, name: str, error: _RetryableError, attempt: int) -> None:
         if attempt > self._cfg.retries:
             self._failures += 1
             raise Outage(
                 f"{name}: {error}, after {attempt} tries; check the network and run the same command again, "
                 "or raise data.retries."
             ) from None
-        # Jitter keeps ranks from coming back together; it has no effect on the tokens.
+        # Jitter keeps the ranks from all retrying at once. It has no effect on the tokens.
         seconds = self._cfg.backoff * 2 ** min(attempt - 1, 20) * random.SystemRandom().uniform(0.75, 1.25)
         seconds = min(max(seconds, error.wait_seconds), MAX_WAIT_SECONDS)
         log.warning("%s: %s; retry %d of %d in %.1f s", name, error, attempt, self._cfg.retries, seconds)
@@ -176,27 +179,30 @@ class Network:
                 _check_status(response, without_secrets(url), on_hub)
                 return take(response)
         except OfflineModeIsEnabled:
-            raise DataError(f"{without_secrets(url)} is out of reach while HF_HUB_OFFLINE is set; unset it.") from None
+            raise DataError(
+                f"{without_secrets(url)} cannot be fetched while HF_HUB_OFFLINE is set; unset it."
+            ) from None
         except httpx2.TimeoutException:
-            raise _Transient(f"no answer for {self._cfg.timeout:g} s") from None
+            raise _RetryableError(f"no answer for {self._cfg.timeout:g} s") from None
         except httpx2.RequestError as error:
-            raise _Transient(one_line(error)) from None
+            raise _RetryableError(one_line(error)) from None
 
 
 def _check_status(response: httpx2.Response, name: str, on_hub: bool) -> None:
     status = response.status_code
-    if response.is_success or status == 416:  # the range of an empty file; the callers check Content-Range
+    if response.is_success or status == 416:  # 416 is for the range of an empty file; callers check Content-Range
         return
     cause = f"HTTP {status} {response.headers.get('x-error-code') or response.reason_phrase}"
     if status in (408, 425, 429) or status >= 500:
         asked = response.headers.get("retry-after", "")
         limit = parse_ratelimit_headers(response.headers)
         reset = limit.reset_in_seconds if limit and limit.remaining == 0 else 0
-        raise _Transient(cause, max(int(asked) if asked.isdigit() else 0, reset))
-    # A signed link expires, and the address that redirected to it gives a fresh one. The hub's own errors have a code.
+        raise _RetryableError(cause, max(int(asked) if asked.isdigit() else 0, reset))
+    # Signed links expire, and a retry is redirected to a fresh one. The hub's own errors carry x-error-code, and are
+    # final.
     refused = status in (400, 401, 403, 410) or (status == 404 and response.url.query)
     if response.history and refused and "x-error-code" not in response.headers:
-        raise _Transient(f"{cause} from the link that it redirects to")
+        raise _RetryableError(f"{cause} from the link that it redirects to")
     if on_hub:
         raise DataError(
             f"{name}: {cause}; check data.repo and data.revision, and run `hf auth login` if it is private or gated."

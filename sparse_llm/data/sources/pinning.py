@@ -1,4 +1,4 @@
-"""Pins local files, and notices when they have changed."""
+"""Records the size, time and hash of local files, and detects changes on a resume."""
 
 import contextlib
 import os
@@ -22,9 +22,9 @@ def with_digest(file: SourceFile, streamed: bool) -> SourceFile:
 
 
 def check_unchanged(pinned: list[SourceFile], cfg: DataConfig, streamed: bool, takes_tars: bool = True) -> None:
-    """Refuses if a pinned local file has changed or is no longer named, or if the config would now take one more.
+    """Raises if a pinned local file has changed or is no longer listed, or if the config now selects an extra file.
 
-    A run keeps its pinned files also where a new run would leave some out, or would be refused.
+    A run keeps its pinned files even if a new run would skip some of them or be rejected.
     """
     local = {
         key: [entry for entry in entries(value, key) if not is_url(entry)]
@@ -32,27 +32,30 @@ def check_unchanged(pinned: list[SourceFile], cfg: DataConfig, streamed: bool, t
     }
     listings = (list_local(entry, key, any_suffix=True) for key in local for entry in local[key])
     present = {listing.root + name for listing in listings for name in listing.sizes}
-    then = {file.path: file for file in pinned if not file.is_remote}
-    if not streamed and not then.keys() <= present:
-        then = _moved(then, present) or then
-    for path in sorted(then):
+    before = {file.path: file for file in pinned if not file.is_remote}
+    if not streamed and not before.keys() <= present:
+        before = _moved(before, present) or before
+    for path in sorted(before):
         if path not in present:
             raise DataError(f"{path} was among the files when the run began; restore it or use a new run.dir.")
-        check_local_file(then[path], streamed)
+        check_local_file(before[path], streamed)
     now: list[SourceFile] = []
     for key, split in zip(local, (None, cfg.split), strict=True):
         with contextlib.suppress(DataError):
             now += select(local[key], key, cfg, Network(cfg), split, set(now)).files
-    for path in sorted({file.path for file in now if takes_tars or format_of(file.path) != "tar"} - then.keys()):
+    for path in sorted({file.path for file in now if takes_tars or format_of(file.path) != "tar"} - before.keys()):
         raise DataError(f"{path} was not among the files when the run began; move it away or use a new run.dir.")
 
 
-def _moved(then: dict[str, SourceFile], present: set[str]) -> dict[str, SourceFile] | None:
-    """The run has its own copy of the text, so the files may have moved together, as they do with a whole project."""
-    old = os.path.commonpath(list(then))
-    first = next(iter(then)).removeprefix(old)
+def _moved(before: dict[str, SourceFile], present: set[str]) -> dict[str, SourceFile] | None:
+    """Finds the pinned files if they have all moved together, as with a moved project folder.
+
+    That is allowed when the run has its own copy of the text.
+    """
+    old = os.path.commonpath(list(before))
+    first = next(iter(before)).removeprefix(old)
     for new in sorted(path.removesuffix(first) for path in present if path.endswith(first)):
-        moved = {new + path.removeprefix(old): file for path, file in then.items()}
+        moved = {new + path.removeprefix(old): file for path, file in before.items()}
         if moved.keys() <= present and (first or os.path.getsize(new) == moved[new].size):
             return {path: replace(file, path=path, mtime_ns=None) for path, file in moved.items()}
     return None
@@ -60,7 +63,7 @@ def _moved(then: dict[str, SourceFile], present: set[str]) -> dict[str, SourceFi
 
 def check_local_file(file: SourceFile, streamed: bool) -> None:
     stat = os.stat(file.path)
-    # A copy to another disk changes the time but not the content, so a new time only calls for a closer look.
+    # Copying to another disk changes the mtime but not the content, so a new mtime only triggers a hash check.
     if stat.st_size != file.size or (stat.st_mtime_ns != file.mtime_ns and _digest(file.path, streamed) != file.digest):
         raise DataError(f"{file.path} changed since the run began; restore it or use a new run.dir.")
 

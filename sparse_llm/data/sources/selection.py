@@ -1,4 +1,4 @@
-"""From the config's sources to their files."""
+"""Resolves the config's paths, globs, URLs and repositories to files."""
 
 import contextlib
 import os
@@ -15,7 +15,7 @@ from sparse_llm.data.sources.declared import ALL
 from sparse_llm.data.sources.listing import entries, is_url, list_local
 from sparse_llm.data.sources.network import Network
 from sparse_llm.data.sources.source_file import SourceFile
-from sparse_llm.data.sources.splits import Choice, Listing, all_taken, choose_files
+from sparse_llm.data.sources.splits import FileChoice, Listing, choose_files, no_training_files
 
 
 class Selection(NamedTuple):
@@ -24,7 +24,7 @@ class Selection(NamedTuple):
 
 
 def select_training(cfg: DataConfig, network: Network, taken: Collection[SourceFile]) -> Selection:
-    """Without the files that validation has `taken`."""
+    """Selects the training files, except those already `taken` for validation."""
     if not cfg.repo:
         return select(cfg.files, "data.files", cfg, network, cfg.split, taken)
     listing, folder = hub.list_repo(network, cfg.repo, cfg.revision, cfg.subset, cfg.split)
@@ -35,7 +35,10 @@ def select_training(cfg: DataConfig, network: Network, taken: Collection[SourceF
 def select(
     value: Any, key: str, cfg: DataConfig, network: Network, split: str | None, taken: Collection[SourceFile] = ()
 ) -> Selection:
-    """A `split` of None is for validation: a folder's validation split, or failing that its test split or all of it."""
+    """Selects the files that a config value names.
+
+    `split=None` selects for validation: a folder's validation split, or else its test split, or else all of it.
+    """
     files: list[SourceFile] = []
     notes = []
     for entry in entries(value, key):
@@ -54,13 +57,13 @@ def select(
             folder = SourceFile(listing.root, None)
         named = entry if is_url(entry) else os.path.abspath(os.path.expanduser(entry))
         if [listing.root + name for name in listing.sizes] == [named]:
-            files += _pinned(listing, folder, key, list(listing.sizes))  # a file that is named is read
+            files += _pinned(listing, folder, key, list(listing.sizes))  # a file named explicitly is always read
         else:
             chosen, note = _choose(listing, folder, key, cfg, split, taken)
             files += chosen
             notes.append(note)
     if files and not (files := [file for file in dict.fromkeys(files) if file not in taken]):
-        raise all_taken()
+        raise no_training_files()
     return Selection(files, notes)
 
 
@@ -69,17 +72,17 @@ def _choose(
 ) -> tuple[list[SourceFile], str]:
     held = {file.path.removeprefix(folder.path) for file in taken if file.repo == folder.repo}
 
-    def choose(split: str) -> Choice:
+    def choose(split: str) -> FileChoice:
         return choose_files(listing, key, split, cfg.subset, cfg.format is not None, held)
 
     choice = _for_validation(listing, choose) if split is None else choose(split)
     return _pinned(listing, folder, key, choice.names), choice.describe(listing.place)
 
 
-def _for_validation(listing: Listing, choose: Callable[[str], Choice]) -> Choice:
+def _for_validation(listing: Listing, choose: Callable[[str], FileChoice]) -> FileChoice:
     for split in () if listing.is_glob else ("validation", "test"):
         with contextlib.suppress(DataError):
-            # Not where that word is only in the title of one article.
+            # Skip a match that is only a word in a file's title, as in "Nuclear test ban.txt".
             if "of no split" not in (choice := choose(split)).left_out:
                 return choice
     return choose(ALL)

@@ -1,4 +1,4 @@
-"""Which files of a folder or a repository are the data. docs/data.md states the rule."""
+"""Selects the files of a split in a folder or a repository. docs/data.md states the rules."""
 
 import json
 import re
@@ -11,9 +11,16 @@ from typing import NamedTuple
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.sources import declared
 from sparse_llm.data.sources.declared import ALL
-from sparse_llm.data.sources.kinds import FORMATS, format_of, is_about_the_data, is_bookkeeping, is_media, is_numbered
+from sparse_llm.data.sources.kinds import (
+    FORMATS,
+    format_of,
+    is_datasets_metadata,
+    is_media,
+    is_numbered_tar,
+    is_readme_or_license,
+)
 
-# The words and separators by which `datasets` tells a split.
+# The words and separators by which `datasets` recognises a split.
 _WORDS = {
     "train": ("train", "training"),
     "validation": ("validation", "valid", "dev", "val"),
@@ -24,30 +31,30 @@ _SEPARATORS = re.compile(r"[-._ 0-9/]+")
 _SHARD = re.compile(r"data/(\w[\w.]*)-\d{5}-of-\d{5}[^/]*\.[^/]*")
 
 
-class Claim(NamedTuple):
-    """The splits that a file's name claims."""
+class SplitHint(NamedTuple):
+    """The splits that a file's path suggests."""
 
-    scheme: int  # by `datasets`' precedence: 3 for a shard's name, 2 for a folder's, 1 for the file's own
+    scheme: int  # precedence, as in `datasets`: 3 for a shard name, 2 for a folder name, 1 for a file name
     splits: set[str]
 
 
-_NO_SPLIT = Claim(0, set())
+_NO_SPLIT = SplitHint(0, set())
 
 
 @dataclass(frozen=True)
 class Listing:
-    """All that a folder, a glob or a repository holds."""
+    """All the files in a folder, a glob or a repository."""
 
-    place: str  # as the user knows it
+    place: str  # the name to show in messages
     root: str  # `root + name` names a file in `data.files`
     sizes: dict[str, int]
     read: Callable[[str], str]
     is_glob: bool = False
-    is_split: bool = False  # a card has already picked these as the split
+    is_split: bool = False  # a dataset card has already narrowed the files to the split
 
 
 @dataclass
-class Choice:
+class FileChoice:
     names: list[str]
     what: str = "all files"
     left_out: dict[str, list[str]] = field(default_factory=dict)  # by reason
@@ -68,12 +75,12 @@ class Choice:
 
 def choose_files(
     listing: Listing, key: str, split: str, subset: str | None, any_suffix: bool, held: set[str]
-) -> Choice:
-    """The files of `split`, but for those `held` for validation. `key` is the setting that named the listing."""
-    choice = Choice(sorted(listing.sizes))
+) -> FileChoice:
+    """Chooses the files of `split`, except those `held` for validation. `key` is the config key, for messages."""
+    choice = FileChoice(sorted(listing.sizes))
     settled = _follow_declarations(listing, choice, split, subset) or listing.is_split
     choice.keep([name for name in choice.names if name not in held], "held for validation")
-    rest = [name for name in choice.names if not is_about_the_data(name) and not is_bookkeeping(name)]
+    rest = [name for name in choice.names if not is_readme_or_license(name) and not is_datasets_metadata(name)]
     data = [name for name in rest if format_of(name) or (any_suffix and not is_media(name))]
     data = data if any_suffix else _without_stray_files(listing, data)
     _refuse_unknown_kinds(listing, key, data, [name for name in set(rest) - set(data) if _is_unknown(name)])
@@ -81,11 +88,11 @@ def choose_files(
     if not settled and all(format_of(name) == "text" for name in data):
         if split == "train" and _are_titles(splits):
             splits = dict.fromkeys(data, _NO_SPLIT)
-        if _are_articles(splits):  # among which a README or a licence is one more
-            splits |= {name: _NO_SPLIT for name in choice.names if is_about_the_data(name) and format_of(name)}
+        if _are_articles(splits):  # in a folder of articles, a README or licence counts as one too
+            splits |= {name: _NO_SPLIT for name in choice.names if is_readme_or_license(name) and format_of(name)}
     choice.keep(list(splits), "that are not data")
     if not choice.names and held & listing.sizes.keys():
-        raise all_taken()
+        raise no_training_files()
     if not choice.names:
         raise DataError(
             f"{key}={listing.place} has no file that ends in {', '.join(FORMATS)}; "
@@ -98,12 +105,15 @@ def choose_files(
     return choice
 
 
-def all_taken() -> DataError:
-    return DataError("data.validation_files takes all the training files; unset it to hold out a share of them.")
+def no_training_files() -> DataError:
+    return DataError("data.validation_files takes all the training files; unset it to hold out a fraction of them.")
 
 
-def _follow_declarations(listing: Listing, choice: Choice, split: str, subset: str | None) -> bool:
-    """Keeps what cards and saved data sets declare, at any depth. Says if the listing as a whole is such a one."""
+def _follow_declarations(listing: Listing, choice: FileChoice, split: str, subset: str | None) -> bool:
+    """Keeps the files that dataset cards and `save_to_disk` folders declare, at any depth.
+
+    Returns whether a declaration at the root settles the split.
+    """
     markers = ("README.md", "dataset_dict.json", "state.json")
     roots = {name.removesuffix(base) for name in choice.names if (base := PurePosixPath(name).name) in markers}
     done: list[str] = []
@@ -125,12 +135,12 @@ def _follow_declarations(listing: Listing, choice: Choice, split: str, subset: s
 
 
 def _without_stray_files(listing: Listing, data: list[str]) -> list[str]:
-    """Beside tar shards, JSON is their index. Beside other data, an archive is mostly its download or a backup."""
+    """Drops JSON files next to tar shards (their index), and archives next to other data (usually a backup)."""
     tars = [name for name in data if format_of(name) == "tar"]
     if not tars or listing.is_glob:
         return data
-    if not all(map(is_numbered, tars)):
-        return [name for name in data if format_of(name) != "tar" or is_numbered(name)] or tars
+    if not all(map(is_numbered_tar, tars)):
+        return [name for name in data if format_of(name) != "tar" or is_numbered_tar(name)] or tars
     return [name for name in data if not name.lower().endswith(".json")]
 
 
@@ -139,35 +149,35 @@ def _is_unknown(name: str) -> bool:
 
 
 def _refuse_unknown_kinds(listing: Listing, key: str, data: list[str], unknown: list[str]) -> None:
-    """A run must not train on the few notes that lie beside the real shards."""
+    """Raises if most bytes are in files of unknown format, or the run would train on just the notes beside them."""
     known_bytes, unknown_bytes = (sum(listing.sizes[name] for name in names) for names in (data, unknown))
     if unknown_bytes > known_bytes:
         largest = max(sorted(unknown), key=listing.sizes.__getitem__)
         known = [_setting(key, f"{listing.root}**/*{PurePosixPath(name).suffix}") for name in data[:1]]
         raise DataError(
-            f"Most of {listing.place} is in files whose name does not tell the format, such as {largest}; "
+            f"Most of {listing.place} is in files whose format cannot be inferred from the name, such as {largest}; "
             + " or leave those out, as in ".join(["name the format, as in data.format=text", *known])
         )
 
 
-def _splits_of(name: str, wanted: str) -> Claim:
+def _splits_of(name: str, wanted: str) -> SplitHint:
     name = name.lower()
     if shard := _SHARD.fullmatch(name):
-        return Claim(3, {shard[1]})
+        return SplitHint(3, {shard[1]})
     known = {wanted.lower(): wanted.lower()} | _SPLIT_OF
     folders, _, file = name.rpartition("/")
     for scheme, words in ((2, _SEPARATORS.split(folders)), (1, _SEPARATORS.split(file)[:-1] or [file])):
         if found := {known[word] for word in words if word in known}:
-            return Claim(scheme, found)
+            return SplitHint(scheme, found)
     return _NO_SPLIT
 
 
-def _are_articles(splits: dict[str, Claim]) -> bool:
-    named = [claim.splits for claim in splits.values() if claim.splits]
+def _are_articles(splits: dict[str, SplitHint]) -> bool:
+    named = [hint.splits for hint in splits.values() if hint.splits]
     return not splits or (len(named) < len(splits) and not any("train" in names for names in named))
 
 
-def _are_titles(splits: dict[str, Claim]) -> bool:
+def _are_titles(splits: dict[str, SplitHint]) -> bool:
     """Whether `train` is only a word in the titles of a few articles, as in "The night train.txt"."""
 
     def other_words(name: str) -> tuple[str, ...]:
@@ -181,15 +191,15 @@ def _are_titles(splits: dict[str, Claim]) -> bool:
     return bool(train) and titled and 2 * len(named) < len(splits)
 
 
-def _pick_split(listing: Listing, choice: Choice, splits: dict[str, Claim], key: str, split: str) -> None:
+def _pick_split(listing: Listing, choice: FileChoice, splits: dict[str, SplitHint], key: str, split: str) -> None:
     others = sorted({name for _, found in splits.values() for name in found})
     wanted = split.lower() if split.lower() in others else _SPLIT_OF.get(split.lower(), split)
-    claims = {name: claim for name, claim in splits.items() if wanted in claim.splits}
-    # `datasets` goes by the first scheme that fits, and would pass over the rest without a word.
-    best = max((scheme for scheme, _ in claims.values()), default=0)
-    mine = [name for name, claim in claims.items() if claim == (best, {wanted})]
-    unclear = [name for name, (_, found) in splits.items() if not found] + sorted(claims.keys() - mine)
-    if claims and unclear and wanted == "train":
+    hints = {name: hint for name, hint in splits.items() if wanted in hint.splits}
+    # `datasets` uses the first naming scheme that matches, and silently ignores the other files.
+    best = max((scheme for scheme, _ in hints.values()), default=0)
+    mine = [name for name, hint in hints.items() if hint == (best, {wanted})]
+    unclear = [name for name, (_, found) in splits.items() if not found] + sorted(hints.keys() - mine)
+    if hints and unclear and wanted == "train":
         alone = f"{_setting(key, _glob_of(listing, mine))} to read the train split alone or " if mine else ""
         raise DataError(
             f"{listing.place} has the splits {', '.join(others)}, and {len(unclear)} file(s) of no clear split, "
@@ -212,7 +222,7 @@ def _pick_split(listing: Listing, choice: Choice, splits: dict[str, Claim], key:
 def _glob_of(listing: Listing, names: list[str]) -> str | list[str]:
     """A short value for `data.files` that names these files and no other."""
     rest = listing.sizes.keys() - set(names)
-    # Up to the word, which mostly covers all the shards of a split.
+    # Cut each name after "train", which usually leaves one prefix for all shards of the split.
     starts = sorted({re.sub(r"(?i)(?<=train)(ing)?([^/a-z]|[^/]*/).*", r"\1\2", name, count=1) for name in names})
     if any(name.startswith(tuple(starts)) for name in rest):
         starts = names
@@ -221,7 +231,7 @@ def _glob_of(listing: Listing, names: list[str]) -> str | list[str]:
 
 
 def _setting(key: str, value: str | list[str]) -> str:
-    """As it must be typed in a shell."""
+    """Formats an override, quoted for the shell."""
     plain = isinstance(value, str) and "," not in value
     start = "data=local data.repo=null " if key == "data.repo" else ""
     text = value if plain else json.dumps(value, ensure_ascii=False, separators=(",", ":"))

@@ -1,1 +1,1 @@
-"""From documents to batches, in an order that any number of ranks can resume."""
+"""Turns documents into batches, in an order that can be resumed at any world size."""

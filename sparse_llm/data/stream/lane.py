@@ -1,4 +1,4 @@
-"""A lane: one endless stream of tokens, which knows the position of each."""
+"""A lane is one endless stream of tokens. It tracks its exact position, so that a run can resume from any token."""
 
 from collections import deque
 from collections.abc import Callable
@@ -13,42 +13,47 @@ from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.documents import is_empty
 from sparse_llm.data.holdout import text_hash
 from sparse_llm.data.sources.network import POLL_SECONDS, Stopped
-from sparse_llm.data.stream.order import Block, Order, no_training_text
+from sparse_llm.data.stream.order import Block, DocumentOrder, no_training_text
 
 _STRINGS_AT_ONCE = 32
 
 
 class Position(NamedTuple):
     slot: int
-    block: int = 0  # in the slot's piece
-    document: int = 0  # in the shuffled block
+    block: int = 0  # index of the row group within the slot's piece
+    document: int = 0  # index within the shuffled row group
     token: int = 0
-    empty_documents: int = 0  # passed in the first epoch
+    empty_documents: int = 0  # skipped so far in the first epoch
 
 
 @dataclass(slots=True)
 class Document:
     position: Position
-    start: float  # in pieces read by this lane
+    start: float  # progress at this document's first token, in pieces read by this lane
     span: float
     tokens: np.ndarray = field(init=False)
 
 
 class Lane:
     def __init__(
-        self, order: Order, held_out: frozenset[int], lanes: int, position: Position, is_needed: Callable[[], bool]
+        self,
+        order: DocumentOrder,
+        held_out: frozenset[int],
+        lanes: int,
+        position: Position,
+        is_trainer_waiting: Callable[[], bool],
     ) -> None:
         self.ready_tokens = -position.token
         self._order = order
         self._held_out = held_out
         self._lanes = lanes
-        self._is_needed = is_needed  # whether the trainer is waiting for the batch that is being made
+        self._is_trainer_waiting = is_trainer_waiting  # for the batch that is being built
         self._ready: deque[Document] = deque()
         self._offset = position.token  # into the first ready document
         self._empty = position.empty_documents
 
-        # The reading end runs ahead of the ready documents.
-        self._place = (position.slot, position.block, 1)  # the last number is the piece's count of blocks
+        # Reading runs ahead of the tokenised documents in `_ready`.
+        self._reading_at = (position.slot, position.block, 1)  # (slot, block, number of blocks in the piece)
         self._texts = pa.chunked_array([], pa.large_string())
         self._strings: deque[str] = deque()
         self._next_document = 0
@@ -67,17 +72,20 @@ class Lane:
         return (first.start + first.span * self._offset / len(first.tokens)) * self._lanes / self._order.pieces
 
     def read(self, wait: bool) -> tuple[Document, str] | None:
-        """The next training document, to be tokenised and given to `push`. None if it would have to `wait`."""
-        first_slot = self._place[0]
+        """The next training document, for the caller to tokenise and `push`.
+
+        Returns None if it is still being fetched and `wait` is false.
+        """
+        first_slot = self._reading_at[0]
         while True:
             while self._next_document >= len(self._texts):
                 self._prefetch()
                 if not wait and self._fetching and (not self._fetching.done() or self._fetching.exception()):
                     return None
                 self._open_next_block()
-                if self._place[0] - first_slot > self._order.patience * self._lanes:
+                if self._reading_at[0] - first_slot > self._order.max_empty_slots * self._lanes:
                     raise no_training_text()
-            slot, block, blocks = self._place
+            slot, block, blocks = self._reading_at
             index, count = self._next_document, len(self._texts)
             self._next_document += 1
             if not self._strings:  # the block stays in Arrow's UTF-8; Python strings can be four times as large
@@ -97,7 +105,7 @@ class Lane:
         self.ready_tokens += len(tokens)
 
     def take(self, out: np.ndarray) -> None:
-        """Fills `out`. Its last token is kept to start the next take, so that every token is a target once."""
+        """Fills `out` with tokens. The last one also starts the next call, so every token is a target exactly once."""
         filled = 0
         while True:
             part = self._ready[0].tokens[self._offset : self._offset + len(out) - filled]
@@ -116,7 +124,7 @@ class Lane:
 
     def _prefetch(self) -> None:
         if self._order.is_remote and self._fetching is None:
-            self._fetching = self._order.row_groups.network.ahead(self._fetch)
+            self._fetching = self._order.row_groups.network.prefetch(self._fetch)
 
     def _fetch(self) -> Block:
         return self._order.fetch(*self._upcoming[:2], self._lanes)
@@ -127,8 +135,9 @@ class Lane:
             try:
                 return network.result(self._fetching)
             except DataError:
-                # The server has until the trainer runs out of batches to come back.
-                while not self._is_needed() and not network.stopped.wait(POLL_SECONDS):
+                # A failed prefetch is retried only when the trainer runs out of batches, which gives the server time to
+                # recover.
+                while not self._is_trainer_waiting() and not network.stopped.wait(POLL_SECONDS):
                     pass
         if network.stopped.is_set():
             raise Stopped
@@ -138,7 +147,7 @@ class Lane:
         block = self._next_block()
         self._fetching = None
         self._texts = self._order.documents(block)
-        self._place = (block.slot, block.index, block.of)
+        self._reading_at = (block.slot, block.index, block.blocks_in_piece)
         self._next_document = self._upcoming[2]
-        more = block.index + 1 < block.of
+        more = block.index + 1 < block.blocks_in_piece
         self._upcoming = (block.slot, block.index + 1, 0) if more else (block.slot + self._lanes, 0, 0)

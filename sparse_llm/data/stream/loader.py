@@ -1,4 +1,4 @@
-"""Tokenises and packs one rank's share of each batch, ahead of the trainer."""
+"""Tokenises and packs one rank's part of each batch, in a background thread."""
 
 import atexit
 import queue
@@ -12,15 +12,15 @@ import torch
 
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.sources.network import POLL_SECONDS, Stopped
-from sparse_llm.data.stream.deal import Deal
 from sparse_llm.data.stream.lane import Document, Lane, Position
-from sparse_llm.data.stream.order import Order
+from sparse_llm.data.stream.order import DocumentOrder
+from sparse_llm.data.stream.row_assignment import RowAssignment
 from sparse_llm.data.tokenizer import Encoder
 
-# One call to the tokenizer: enough text to keep its threads busy, little enough for `close` to be prompt.
+# Limits on one tokenizer call: enough text to keep its threads busy, but little enough for `close` to return promptly.
 _MIN_CALL_TOKENS = 1 << 16
 _MAX_CALL_CHARS = 1 << 21
-_MAX_CALL_DOCUMENTS = 256  # of one lane
+_MAX_CALL_DOCUMENTS = 256  # per lane
 _CHARS_PER_TOKEN = 4  # only a guess at how much to read; the tokens do not depend on it
 
 
@@ -28,8 +28,8 @@ _CHARS_PER_TOKEN = 4  # only a guess at how much to read; the tokens do not depe
 class Batch:
     tokens: torch.Tensor  # int64 [rows of this rank, seq_len + 1]
     state: dict[str, Any]  # the position after this batch; the union over ranks is the whole state
-    passes: list[float]  # over each source so far; the sum over ranks is the total
-    shares: list[float]  # each source's, of all ranks' tokens so far
+    passes: list[float]  # epochs over each source so far; the sum over ranks is the total
+    shares: list[float]  # each source's fraction of the tokens so far, over all ranks
     empty_documents: int  # skipped since the run began; the sum over ranks is the total
 
     @property
@@ -38,104 +38,104 @@ class Batch:
 
 
 class Source(NamedTuple):
-    order: Order
+    order: DocumentOrder
     chats: bool
-    empty_documents: int  # left out of its copy
+    empty_documents: int  # dropped when the source was copied into the run
 
 
 class Packer:
-    """Makes one batch after another from a rank's lanes."""
+    """Builds consecutive batches from a rank's lanes."""
 
     def __init__(
         self,
         sources: Sequence[Source],
-        deal: Deal,
+        assignment: RowAssignment,
         seq_len: int,
         encode: Encoder,
         held_out: frozenset[int],
-        identity: dict[str, Any],
+        order_id: dict[str, Any],
         state: dict[str, Any] | None,
     ) -> None:
-        positions = {i: _position(state, identity, i, deal) for i in deal.own_lanes}
-        self.awaited = 0  # batches that the trainer has asked for
-        self._made = 0
-        self._made_before = state.get("batches", 0) if state else 0
+        positions = {i: _position(state, order_id, i, assignment) for i in assignment.own_lanes}
+        self.batches_requested = 0  # by the trainer
+        self._batches_made = 0
+        self._batches_before_resume = state.get("batches", 0) if state else 0
         self.lanes = {
-            i: Lane(sources[source].order, held_out, deal.lanes[source], at, self._is_awaited)
+            i: Lane(sources[source].order, held_out, assignment.lanes[source], at, self._is_trainer_waiting)
             for i, at in positions.items()
-            for source, _ in [deal.places[i]]
+            for source, _ in [assignment.lane_sources[i]]
         }
         self.stopped = sources[0].order.row_groups.network.stopped
-        self._sources, self._deal, self._seq_len, self._encode = sources, deal, seq_len, encode
-        self._ahead = 256  # tokens; starts low so that the first batch comes soon
-        self._identity = identity
-        self._empty_before = sum(source.empty_documents for source in sources) if deal.rows[0] == 0 else 0
+        self._sources, self._deal, self._seq_len, self._encode = sources, assignment, seq_len, encode
+        self._read_ahead_tokens = 256  # starts low so that the first batch comes soon
+        self._order_id = order_id
+        self._empty_before = sum(source.empty_documents for source in sources) if assignment.rows[0] == 0 else 0
 
-    def _is_awaited(self) -> bool:
-        return self.awaited > self._made
+    def _is_trainer_waiting(self) -> bool:
+        return self.batches_requested > self._batches_made
 
     def next_batch(self) -> Batch:
-        deal, lanes, seq_len = self._deal, self.lanes, self._seq_len
-        batch = self._made_before + self._made
-        rows = deal.rows_of(batch)
+        assignment, lanes, seq_len = self._deal, self.lanes, self._seq_len
+        batch = self._batches_before_resume + self._batches_made
+        rows = assignment.rows_of(batch)
         needed = {i: len(rows[i]) * seq_len + 1 for i in lanes}
         while any(lane.ready_tokens < needed[i] for i, lane in lanes.items()):
             self._tokenise(needed)
-        tokens = np.empty((len(deal.rows), seq_len + 1), np.int64)
+        tokens = np.empty((len(assignment.rows), seq_len + 1), np.int64)
         for i, lane in lanes.items():
             lane.take(stream := np.empty(needed[i], np.int64))
             for turn, row in enumerate(rows[i]):
-                if row in deal.rows:  # rows overlap by one token
-                    tokens[row - deal.rows[0]] = stream[turn * seq_len : (turn + 1) * seq_len + 1]
+                if row in assignment.rows:  # rows overlap by one token
+                    tokens[row - assignment.rows[0]] = stream[turn * seq_len : (turn + 1) * seq_len + 1]
 
-        state = {"order": dict(self._identity), "batches": batch + 1}
+        state = {"order": dict(self._order_id), "batches": batch + 1}
         state |= {f"lane_{i}": list(lane.position) for i, lane in lanes.items()}
-        passes, empty = [0.0] * len(deal.lanes), self._empty_before
+        passes, empty = [0.0] * len(assignment.lanes), self._empty_before
         for i, lane in lanes.items():
-            if deal.first_rows[i] in deal.rows:  # so that one rank counts it
-                source = deal.places[i][0]
-                passes[source] += lane.epoch / deal.lanes[source]
+            if assignment.first_rows[i] in assignment.rows:  # so that exactly one rank counts each lane
+                source = assignment.lane_sources[i][0]
+                passes[source] += lane.epoch / assignment.lanes[source]
                 empty += lane.position.empty_documents
-        self._made += 1
-        return Batch(torch.from_numpy(tokens), state, passes, deal.shares_after(batch + 1), empty)
+        self._batches_made += 1
+        return Batch(torch.from_numpy(tokens), state, passes, assignment.fractions_after(batch + 1), empty)
 
     def _tokenise(self, needed: dict[int, int]) -> None:
         if self.stopped.is_set():
             raise Stopped
-        self._ahead = min(2 * self._ahead, _MIN_CALL_TOKENS)
+        self._read_ahead_tokens = min(2 * self._read_ahead_tokens, _MIN_CALL_TOKENS)
         texts: list[str] = []
         documents: list[tuple[int, Document]] = []
         chars = 0
         for i, lane in self.lanes.items():
-            wanted = needed[i] + max(needed[i] // 4, self._ahead // len(self.lanes))
+            wanted = needed[i] + max(needed[i] // 4, self._read_ahead_tokens // len(self.lanes))
             enough = min(chars + (wanted - lane.ready_tokens) * _CHARS_PER_TOKEN, _MAX_CALL_CHARS)
             first = len(texts)
             while chars < enough and len(texts) < first + _MAX_CALL_DOCUMENTS:
-                # Only for this batch's own tokens may the lane wait for the network.
+                # A lane may block on the network only for tokens that this batch needs.
                 if not (found := lane.read(wait=lane.ready_tokens < needed[i] and len(texts) == first)):
                     break
                 document, text = found
                 documents.append((i, document))
                 texts.append(text)
                 chars += len(text)
-        chats = [self._sources[self._deal.places[i][0]].chats for i, _ in documents]
+        chats = [self._sources[self._deal.lane_sources[i][0]].chats for i, _ in documents]
         for (i, document), tokens in zip(documents, self._encode(texts, chats), strict=True):
             self.lanes[i].push(document, tokens)
 
 
-def _position(state: dict[str, Any] | None, identity: dict[str, Any], lane: int, deal: Deal) -> Position:
-    source, first_slot = deal.places[lane]
+def _position(state: dict[str, Any] | None, order_id: dict[str, Any], lane: int, assignment: RowAssignment) -> Position:
+    source, first_slot = assignment.lane_sources[lane]
     if state is None:
         return Position(first_slot)
     saved = state.get("order", {})
-    if changed := [f"{key} was {saved.get(key)}, is {now}" for key, now in identity.items() if saved.get(key) != now]:
-        raise DataError(f"The saved data position is of another run ({'; '.join(changed)}); use a new run.dir.")
+    if changed := [f"{key} was {saved.get(key)}, is {now}" for key, now in order_id.items() if saved.get(key) != now]:
+        raise DataError(f"The saved data position belongs to another run ({'; '.join(changed)}); use a new run.dir.")
     values = state.get(f"lane_{lane}") or []
-    whole = isinstance(values, list) and len(values) == len(Position._fields)
+    is_complete = isinstance(values, list) and len(values) == len(Position._fields)
     if (
-        not whole
+        not is_complete
         or not all(isinstance(v, int) and v >= 0 for v in values)
-        or values[0] % deal.lanes[source] != first_slot
+        or values[0] % assignment.lanes[source] != first_slot
     ):
         raise DataError(f"The saved data position lacks a valid lane {lane}; pass the union of all ranks' states.")
     return Position(*values)
@@ -157,7 +157,7 @@ class Loader:
         return self
 
     def __next__(self) -> Batch:
-        self._packer.awaited += 1
+        self._packer.batches_requested += 1
         while not self._packer.stopped.is_set():
             error = self._error  # read first: batches made before an error are still good
             try:

@@ -1,8 +1,9 @@
-"""The order of the documents: a function of the data and the seed alone.
+"""The shuffled order of the documents, which depends only on the data and the seed.
 
-Each file is dealt into pieces of about equal size, piece `j` of `n` being its row groups `j, j + n, ...`. That needs
-only the files' sizes, so nobody reads thousands of footers. An epoch is a permutation of the pieces, and the epochs
-in a row make one endless sequence of slots. Lane `l` of `L` reads slots `l, l + L, ...`.
+Each file is divided into pieces of about equal size: piece `j` of `n` is its row groups `j, j + n, ...`. This needs
+only the file sizes, so start-up does not read thousands of parquet footers. An epoch is a permutation of the pieces.
+Concatenating the epochs gives an endless sequence of pieces, and an index into it is called a slot. Lane `l` of `L`
+reads slots `l, l + L, ...`.
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ import pyarrow as pa
 import xxhash
 
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.formats.row_groups import Fetched, RowGroups
+from sparse_llm.data.formats.row_groups import CompressedRowGroup, RowGroupReader
 from sparse_llm.data.sources.source_file import SourceFile
 
 _TARGET_PIECES = 4096
@@ -21,7 +22,10 @@ _MAX_PIECE_BYTES = 256 << 20
 
 
 def count_pieces(sizes: list[int], group_bytes: float) -> list[int]:
-    """Pieces for each file: enough to keep the lanes level, yet large enough to be worth the read of a footer."""
+    """The number of pieces in each file.
+
+    Pieces are small enough to keep the lanes balanced, and large enough to be worth reading a footer for.
+    """
     piece_bytes = max(group_bytes, min(_MAX_PIECE_BYTES, sum(sizes) / _TARGET_PIECES), 1)
     return [max(1, round(size / piece_bytes)) for size in sizes]
 
@@ -36,16 +40,16 @@ def permutation(count: int, *key: int | str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Block:
-    """One row group at its place in the order."""
+    """One row group, with its position in the shuffled order."""
 
     slot: int
     index: int  # among the row groups of the slot's piece
-    of: int
-    fetched: Fetched
+    blocks_in_piece: int
+    fetched: CompressedRowGroup
 
 
-class Order:
-    def __init__(self, files: list[SourceFile], pieces: list[int], row_groups: RowGroups, seed: int) -> None:
+class DocumentOrder:
+    def __init__(self, files: list[SourceFile], pieces: list[int], row_groups: RowGroupReader, seed: int) -> None:
         self.pieces = sum(pieces)
         self.is_remote = any(file.is_remote for file in files)
         self.row_groups = row_groups
@@ -56,8 +60,11 @@ class Order:
         self._epoch = lru_cache(4)(lambda epoch: permutation(self.pieces, seed, "pieces", epoch))
 
     def fetch(self, slot: int, index: int, stride: int) -> Block:
-        """The block at this place or, past the end of the piece, the first one of the lane's next slots."""
-        for _ in range(self.patience):
+        """Block `index` of the piece at `slot`.
+
+        If the piece has no such block, returns the first block of the lane's next non-empty slot, `stride` slots apart.
+        """
+        for _ in range(self.max_empty_slots):
             epoch, place = divmod(slot, self.pieces)
             piece = int(self._epoch(epoch)[place])
             which = int(np.searchsorted(self._ends, piece, side="right"))
@@ -77,13 +84,13 @@ class Order:
         return texts.take(pa.array(permutation(len(texts), self._seed, "documents", block.slot, block.index)))
 
     @property
-    def patience(self) -> int:
-        """A lane that finds nothing in this many slots never will."""
+    def max_empty_slots(self) -> int:
+        """A lane that finds no text in this many slots will never find any."""
         return 64 * self.pieces
 
 
 def no_training_text() -> DataError:
     return DataError(
-        "data.files has no text left to train on once empty documents and those also in validation are set aside; "
+        "data.files has no text left to train on after removing empty documents and those also in validation; "
         "add text, or give other text as data.validation_files."
     )
