@@ -1,4 +1,4 @@
-"""From a run, a step's checkpoint, a model's folder or a hub id to a transformers model that runs on the kernels."""
+"""Loads a run, checkpoint, model folder or hub id as a transformers model that uses the sparse kernels."""
 
 import logging
 import os
@@ -25,29 +25,30 @@ def load(
     dtype: torch.dtype | None = None,
     weights: str | None = None,
 ) -> PreTrainedModel:
-    """A causal model in eval mode, with its ReLU MLPs swapped as by `use_kernels`.
+    """Returns a causal language model in eval mode, with its ReLU MLPs swapped as by `use_kernels`.
 
-    A run gives its final model, or until it has one its newest checkpoint. By default the model is on the GPU if there
-    is one, and in bf16 where that is fast. One that cannot be sparse loads dense under `auto` and `dense`. Raises
-    `ModelError` for files that cannot be used, and `KernelError` for a backend that cannot.
+    For a run folder this is the final model, or the newest checkpoint if the run is unfinished. By default the model is
+    on the GPU if there is one, and in bf16 where that is fast. A model that cannot use the sparse kernels loads dense
+    under the backends `auto` and `dense`. Raises `ModelError` for unusable files and `KernelError` for an unusable
+    backend.
 
-    With `weights="int8"` the weights are rounded to 8 bits and frozen, for inference on the CPU.
+    With `weights="int8"` the weights are quantised to 8 bits and frozen, for inference on the CPU.
     """
     check_backend_name(backend)
     if weights is not None:
         _check_int8(weights, backend, device, dtype)
         found = locate(path_or_hub_id)
-        return pretrained.with_generation(int8_model(pretrained.open_to_run(found), backend), found)
+        return pretrained.with_generation_config(int8_model(pretrained.open_for_inference(found), backend), found)
     return with_kernels(load_stock(path_or_hub_id, choose_device(device), dtype), backend)
 
 
 def _check_int8(weights: str, backend: str, device: torch.device | str | None, dtype: torch.dtype | None) -> None:
     if weights != "int8":
-        raise ModelError(f"There are no weights of the kind {weights!r}; use int8, or leave the weights as they are.")
+        raise ModelError(f"weights={weights!r} is not supported; use int8, or leave it unset.")
     if backend.startswith("cuda") or str(device or "cpu").partition(":")[0] != "cpu":
         raise ModelError("int8 weights run only on a CPU, not on a GPU; use the device cpu, or leave int8 out.")
     if dtype not in (None, torch.float32):
-        raise ModelError(f"int8 weights are multiplied with fp32, not {dtype}; leave the dtype or int8 out.")
+        raise ModelError(f"int8 weights need the dtype fp32, not {dtype}; leave the dtype or int8 out.")
     open_library("cpu", torch.device("cpu"))
 
 
@@ -62,7 +63,7 @@ def int8_model(stored: pretrained.Stored, backend: str) -> PreTrainedModel:
             raise KernelError(reason)
         logging.getLogger(__name__).warning("%s. It runs dense.", reason)
         sparse = False
-    model = pretrained.outline(stored.config)
+    model = pretrained.meta_model(stored.config)
     fill_with_int8(model, {key: weight.read for key, weight in stored.weights.items()}, sparse)
     return model
 
@@ -70,7 +71,7 @@ def int8_model(stored: pretrained.Stored, backend: str) -> PreTrainedModel:
 def load_stock(
     path_or_hub_id: str | os.PathLike[str], device: torch.device, dtype: torch.dtype | None
 ) -> PreTrainedModel:
-    """The same model with its own MLPs."""
+    """Like `load`, but keeps transformers' own MLPs."""
     return read_model(locate(path_or_hub_id), device, dtype)
 
 

@@ -1,1 +1,1 @@
-"""Where a model is active: by layer, by token and by position."""
+"""Activation sparsity by layer, token and position."""

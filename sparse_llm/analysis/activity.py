@@ -15,7 +15,7 @@ from sparse_llm.ops import MlpStats
 
 
 def split_batches(ids: Tensor, seq_len: int, batch_size: int) -> list[Tensor]:
-    """Rows of `seq_len`. What is left over is a shorter batch of its own, so nothing is padded or dropped."""
+    """Splits into batches of `seq_len` rows. The remainder is its own short batch, so nothing is padded or dropped."""
     whole = len(ids) // seq_len * seq_len
     batches = [*ids[:whole].view(-1, seq_len).split(batch_size), ids[whole:][None]]
     return [batch for batch in batches if batch.numel()]
@@ -23,7 +23,7 @@ def split_batches(ids: Tensor, seq_len: int, batch_size: int) -> list[Tensor]:
 
 @contextmanager
 def observing(model: Any, observe: Callable[[int, Tensor, MlpStats], None]) -> Iterator[None]:
-    """Gives `observe` the layer, input and statistics of each MLP call."""
+    """Calls `observe` with the layer index, input and statistics of each MLP call."""
     mlps = sparse_mlps(model)
     for layer, mlp in enumerate(mlps):
         mlp.observer = partial(observe, layer)
@@ -36,14 +36,14 @@ def observing(model: Any, observe: Callable[[int, Tensor, MlpStats], None]) -> I
 
 
 def run_layers(model: Any, batch: Tensor) -> None:
-    """Without the output head, whose logits would take more memory than all the rest."""
+    """Runs the model without its output head, whose logits would take more memory than everything else."""
     hidden = model.base_model(input_ids=batch.to(model.device), use_cache=False)[0]
     if not hidden.isfinite().all():
         raise AnalysisError("The model's activations are not finite; try --dtype fp32, or check its weights.")
 
 
 def count_activity(model: Any, batches: Sequence[Tensor]) -> tuple[list[Layer], Tensor]:
-    """The layers' statistics, and each token's non-zeros as a mean over layers."""
+    """Returns each layer's statistics, and each token's non-zeros averaged over layers."""
     fired = [torch.zeros(mlp.up_proj.out_features, dtype=torch.bool, device=model.device) for mlp in sparse_mlps(model)]
     counts: list[list[Tensor]] = [[] for _ in fired]
 

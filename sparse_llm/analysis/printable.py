@@ -1,4 +1,4 @@
-"""Makes tokens and names safe to show: neither can steer a terminal, reverse a line or hide."""
+"""Escapes tokens and names for display, so they cannot control a terminal, reverse a line or be invisible."""
 
 
 def escaped(character: str) -> str:
@@ -10,5 +10,5 @@ def printable(text: object) -> str:
 
 
 def quoted(token: str) -> str:
-    """In quotes, since a leading space makes another token."""
+    """Quotes a token, so that a leading space is visible."""
     return f'"{printable(token)}"'

@@ -1,4 +1,4 @@
-"""The result of an analysis, and analysis.json. Free of torch, so that a report reads it quickly."""
+"""The result of an analysis, stored as analysis.json. It does not import torch, so that reports start quickly."""
 
 import json
 import statistics
@@ -40,7 +40,7 @@ class Token(_Record):
 
 
 class Piece(_Record):
-    """One token of the passage, or the few that share a character."""
+    """One token of the passage, or several tokens that together form a character."""
 
     text: str
     nonzeros: float
@@ -83,7 +83,7 @@ class Analysis(_Record):
 
     @property
     def speedup(self) -> float | None:
-        """Of all the MLPs together."""
+        """The speed-up of all the MLPs together."""
         sparse = sum(layer.sparse_seconds or 0 for layer in self.layers)
         return sum(layer.dense_seconds or 0 for layer in self.layers) / sparse if sparse else None
 

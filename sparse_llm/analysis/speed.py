@@ -19,19 +19,19 @@ from sparse_llm.ops.plan import sized_plan
 Block = Callable[[], Tensor]
 
 _WARM_UP_ROUNDS = 2
-_FEWEST_ROUNDS, _MOST_ROUNDS = 7, 101
-_LAYER_SECONDS = 0.5  # rounds beyond the fewest are taken only within this time
+_MIN_ROUNDS, _MAX_ROUNDS = 7, 101
+_LAYER_SECONDS = 0.5  # time budget per layer for rounds beyond the minimum
 
 
 def blocks(mlp: SparseMlp, x: Tensor, nonzeros: float, backend: str) -> tuple[Block, Block]:
-    """The dense block as transformers runs it, and the kernels, whether or not `auto` would choose them."""
+    """Returns the dense MLP as transformers runs it, and the sparse kernels, even if `auto` would not choose them."""
     gate, up, down = mlp.weights()
-    usual_down = down.T.contiguous()
+    stock_down = down.T.contiguous()
     kernels = AdaptiveMlp(backend)
     kernels.plan = sized_plan(backend, nonzeros, len(up))
 
     def dense() -> Tensor:
-        return F.linear(relu_hidden(x, gate, up), usual_down)
+        return F.linear(relu_hidden(x, gate, up), stock_down)
 
     return dense, lambda: kernels(x, gate, up, down)[0]
 
@@ -46,18 +46,18 @@ def _seconds(block: Block, device: torch.device) -> float:
 
 
 def _medians(dense: Block, sparse: Block, device: torch.device) -> tuple[float, float]:
-    """The two take turns, so that other load on the machine falls on both alike."""
+    """Median seconds of each. The two alternate, so that other load on the machine affects both equally."""
     for _ in range(_WARM_UP_ROUNDS):
         dense(), sparse()
     rounds: list[tuple[float, float]] = []
-    while len(rounds) < _FEWEST_ROUNDS or (len(rounds) < _MOST_ROUNDS and sum(map(sum, rounds)) < _LAYER_SECONDS):
+    while len(rounds) < _MIN_ROUNDS or (len(rounds) < _MAX_ROUNDS and sum(map(sum, rounds)) < _LAYER_SECONDS):
         rounds.append((_seconds(dense, device), _seconds(sparse, device)))
     dense_seconds, sparse_seconds = zip(*rounds, strict=True)
     return statistics.median(dense_seconds), statistics.median(sparse_seconds)
 
 
 def time_layers(model: Any, batch: Tensor, backend: str) -> list[tuple[float, float]]:
-    """Each layer's dense and sparse seconds. It is timed as the batch passes through, so no inputs are kept."""
+    """Each layer's (dense, sparse) seconds. Layers are timed during the forward pass, so no inputs are stored."""
     mlps, seconds = sparse_mlps(model), {}
     if not batch.is_cuda:
         keep_freed_memory()  # or the dense block's time would depend on what this process had allocated before

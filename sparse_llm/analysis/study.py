@@ -1,4 +1,4 @@
-"""The paper's study of one model on one text."""
+"""Runs the paper's sparsity analysis for one model on one text."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from sparse_llm.ops.native.backends import resolve_backend
 from sparse_llm.ops.native.hardware import describe_hardware
 
 _FREQUENCY_FLOOR = 2**-14  # the paper's
-_FEWEST_OCCURRENCES = 8  # in a short text that floor alone would rank tokens seen once
+_MIN_OCCURRENCES = 8  # in a short text that floor alone would rank tokens seen once
 _PASSAGE_TOKENS = 256
 
 
@@ -25,7 +25,7 @@ def _means(groups: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _extremes(ids: Tensor, nonzeros: Tensor, tokenizer: Any, min_count: int, top: int) -> list[list[Token]]:
-    """The most and the least active tokens, the extreme first. No token is in both."""
+    """The most active and the least active tokens, each list starting from its extreme. No token is in both."""
     means, counts = _means(ids, nonzeros)
     frequent = (counts >= min_count).nonzero().flatten()
     ranked = frequent[means[frequent].argsort(descending=True, stable=True)].tolist()
@@ -51,11 +51,12 @@ def study(
     text_name: str,
     step: int | None,
 ) -> Analysis:
-    """`model` has been through `use_kernels`. With the dense backend nothing is timed."""
+    """`model` must have been through `use_kernels`. With the dense backend nothing is timed."""
     ids = torch.tensor(token_ids)
     if int(ids.max()) >= (known := model.get_input_embeddings().num_embeddings):
         raise AnalysisError(
-            f"The tokenizer gives token {int(ids.max())}, and the model has only {known}; save it with its own one."
+            f"The tokenizer gives token {int(ids.max())}, and the model has only {known}; "
+            "save the model with its own tokenizer."
         )
     batches = split_batches(ids, seq_len, batch_size)
     layers, nonzeros = count_activity(model, batches)
@@ -68,7 +69,7 @@ def study(
             for layer, (dense, sparse) in zip(layers, time_layers(model, batches[0], backend), strict=True)
         ]
 
-    min_count = min_count or max(_FEWEST_OCCURRENCES, math.ceil(len(ids) * _FREQUENCY_FLOOR))
+    min_count = min_count or max(_MIN_OCCURRENCES, math.ceil(len(ids) * _FREQUENCY_FLOOR))
     most_active, least_active = _extremes(ids, nonzeros, tokenizer, min_count, top)
     shown = min(seq_len, _PASSAGE_TOKENS)
     return Analysis(

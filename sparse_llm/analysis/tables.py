@@ -1,4 +1,4 @@
-"""An analysis in words and tables, for the terminal and the page."""
+"""Formats an analysis as sentences and tables, for the terminal and the HTML report."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ def overview(analysis: Analysis) -> list[str]:
     lines = [
         f"Measured{step} on {analysis.tokens:,} tokens of {printable(analysis.text)}, "
         f"in sequences of {analysis.seq_len:,}, in {printable(analysis.dtype)}.",
-        f"A token activates {analysis.nonzeros:,.1f} neurons a layer ({analysis.active_fraction:.2%}); "
+        f"A token activates {analysis.nonzeros:,.1f} neurons per layer ({analysis.active_fraction:.2%}); "
         f"{analysis.dead_fraction:.1%} of neurons never fired.",
     ]
     if (timing := analysis.timing) is None:

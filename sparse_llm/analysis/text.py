@@ -1,4 +1,4 @@
-"""From documents to token ids, and from ids back to what a reader can see."""
+"""Packs documents into token ids, and decodes ids for display."""
 
 from collections.abc import Iterable, Sequence
 from statistics import fmean
@@ -6,9 +6,9 @@ from typing import Any
 
 from sparse_llm.analysis.record import Piece
 
-_BROKEN = "\N{REPLACEMENT CHARACTER}"
+_REPLACEMENT = "\N{REPLACEMENT CHARACTER}"
 _CHARACTER_BYTES = 4
-_AMPLE_CHARACTERS = 32  # a token; ordinary text has about four
+_MAX_CHARS_PER_TOKEN = 32  # a generous guess; ordinary text has about four
 
 
 def pack(documents: Iterable[str], tokenizer: Any, limit: int) -> list[int]:
@@ -17,7 +17,7 @@ def pack(documents: Iterable[str], tokenizer: Any, limit: int) -> list[int]:
     for document in documents:
         wanted = limit - len(ids)
         # One document may be a file of gigabytes. The margin keeps the cut away from the tokens that are used.
-        start = document[: _AMPLE_CHARACTERS * (wanted + 64)]
+        start = document[: _MAX_CHARS_PER_TOKEN * (wanted + 64)]
         encoded = tokenizer.encode(start, verbose=False)
         if len(start) < len(document) and len(encoded) < wanted + 64:
             encoded = tokenizer.encode(document, verbose=False)
@@ -37,16 +37,16 @@ def _decode(tokenizer: Any, ids: Sequence[int]) -> str:
 
 
 def token_text(tokenizer: Any, token: int) -> str:
-    """A token that is only part of a character goes by its name in the vocabulary."""
+    """A token's text. One that is only part of a character is shown by its name in the vocabulary."""
     text = _decode(tokenizer, [token])
-    return tokenizer.convert_ids_to_tokens(token) if not text or _BROKEN in text else text
+    return tokenizer.convert_ids_to_tokens(token) if not text or _REPLACEMENT in text else text
 
 
 def passage(tokenizer: Any, ids: Sequence[int], nonzeros: Sequence[float]) -> list[Piece]:
     pieces, start = [], 0
     for end in range(1, len(ids) + 1):
         text = _decode(tokenizer, ids[start:end])
-        if not text.endswith(_BROKEN) or end == len(ids) or end - start == 4 * _CHARACTER_BYTES:
+        if not text.endswith(_REPLACEMENT) or end == len(ids) or end - start == 4 * _CHARACTER_BYTES:
             pieces.append(Piece(text=text, nonzeros=fmean(nonzeros[start:end])))
             start = end
     return pieces

@@ -1,1 +1,1 @@
-"""Scores from lm-eval."""
+"""Evaluation with lm-eval."""

@@ -16,12 +16,12 @@ _STOCK = Path(lm_eval.tasks.__file__).resolve().parent
 
 @functools.cache
 def full_index() -> Index:
-    """It parses 14,000 YAML files, so it is built only where nothing less will do."""
+    """The index of all stock tasks. Building it parses 14,000 YAML files, so `stock_index` avoids it if it can."""
     return TaskIndex.build([_STOCK])
 
 
 def stock_index(name: str) -> Index:
-    """An index that holds `name` if lm-eval does, and all that it stands for."""
+    """An index with the stock task, group or tag `name` and its members. Tries the task's likely folder first."""
     near = {_STOCK / name, _STOCK / name.split("_")[0]}
     entry = TaskIndex.build(sorted(filter(Path.is_dir, near))).get(name) if name.isidentifier() else None
     return {name: entry} if entry and entry.kind == Kind.TASK else dict(full_index())
@@ -43,7 +43,10 @@ def is_stock(entry: Entry) -> bool:
 
 
 def members(name: str, index: Index) -> list[str]:
-    """The tasks that a name stands for, also those that the index lacks, but not those written out in a group."""
+    """The tasks that `name` expands to.
+
+    This includes names that the index lacks, but not tasks defined inline in a group.
+    """
     return list(dict.fromkeys(_leaves(name, index)))
 
 

@@ -1,4 +1,4 @@
-"""What lm-eval may print: its progress on rank 0, as bars on a terminal and as plain lines in a log."""
+"""Limits lm-eval's output to progress on rank 0: bars on a terminal, and plain lines in a log file."""
 
 import contextlib
 import logging
@@ -15,13 +15,13 @@ _NOISE = ("`pretrained` model kwarg", "Passed an already-initialized", "Combined
 
 @contextlib.contextmanager
 def quietly(rank: int) -> Iterator[None]:
-    def is_news(record: logging.LogRecord) -> bool:
+    def is_relevant(record: logging.LogRecord) -> bool:
         return not any(noise in record.getMessage() for noise in _NOISE)
 
     with contextlib.ExitStack() as stack:
         for logger in map(logging.getLogger, ("lm_eval.models.huggingface", "lm_eval.api.task")):
-            logger.addFilter(is_news)
-            stack.callback(logger.removeFilter, is_news)
+            logger.addFilter(is_relevant)
+            stack.callback(logger.removeFilter, is_relevant)
         if rank != 0:
             stack.enter_context(contextlib.redirect_stderr(stack.enter_context(open(os.devnull, "w"))))
         elif not sys.stderr.isatty():
@@ -31,7 +31,7 @@ def quietly(rank: int) -> Iterator[None]:
 
 
 class _PlainLines:
-    """A stream that keeps one of tqdm's redraws now and then, as a line. lm-eval has no switch for its bars."""
+    """Turns tqdm's redraws into an occasional plain line. lm-eval has no switch for its progress bars."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
@@ -45,7 +45,7 @@ class _PlainLines:
                 print(text.strip(), file=self._stream, flush=True)
                 self._printed = time.monotonic()
         elif text:
-            if not (self._in_bar and text == "\n"):  # with which a bar ends
+            if not (self._in_bar and text == "\n"):  # the newline that ends a bar
                 self._stream.write(text)
             self._in_bar = False
         return len(text)

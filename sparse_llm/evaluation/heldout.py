@@ -1,4 +1,4 @@
-"""The offline task `heldout`: which of four endings goes on from a passage of held-out text?"""
+"""The offline multiple-choice task `heldout`: which of four endings continues a passage of held-out text?"""
 
 import json
 import random
@@ -16,7 +16,7 @@ from sparse_llm.evaluation.config import EvalError
 from sparse_llm.loading import load_tokenizer
 from sparse_llm.storage.run_folder import RunFolder
 
-DOCUMENTS = 500  # the most that are read
+_MAX_DOCUMENTS = 500
 _FORMAT_VERSION = 1
 _QUESTIONS, _CHOICES = 500, 4
 _CONTEXT_TOKENS, _ENDING_TOKENS = 32, 4
@@ -24,25 +24,25 @@ _DOCUMENT_CHARACTERS = 10_000
 
 
 class TooLittleText(DataError):
-    """No question can be made."""
+    """The held-out text is too short to make a question from."""
 
 
 def write_questions(run: RunFolder) -> Path:
-    """The task's file for a run, made from its held-out text."""
+    """Writes the run's heldout.json from its held-out text, and returns its path."""
     seq_len = run.read_settings()["train.seq_len"]  # and not the model's context, which may be longer
     write_heldout(run.questions, held_out_documents(run.data), load_tokenizer(run.path), seq_len)
     return run.questions
 
 
 def write_heldout(path: Path, texts: Iterable[str], tokenizer: PreTrainedTokenizerBase, seq_len: int) -> None:
-    """Writes the questions, unless `path` has them already: scores are comparable only on the same ones."""
+    """Writes the questions unless `path` exists, because scores are comparable only on the same questions."""
     if path.exists():
         return
     rng = random.Random(0)
-    texts = (text[:_DOCUMENT_CHARACTERS] for text in islice(texts, DOCUMENTS))
+    texts = (text[:_DOCUMENT_CHARACTERS] for text in islice(texts, _MAX_DOCUMENTS))
     passages = [passage for text in texts for passage in _passages(text, tokenizer, seq_len)]
     passages = rng.sample(passages, min(len(passages), _QUESTIONS))
-    # The wrong endings are other questions' right ones, so knowing only which words are common scores chance.
+    # Wrong endings are other questions' right ones, so a model that knows only word frequencies scores at chance.
     endings = [ending for _, ending in passages]
     questions = []
     for context, ending in passages:
@@ -71,23 +71,26 @@ def read_heldout(path: Path) -> list[dict[str, Any]]:
             )
         return stored["questions"]
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise EvalError(f"Cannot read {path} ({error}); remove it, and evaluating the run makes it anew.") from error
+        raise EvalError(f"Cannot read {path} ({error}); remove it, and evaluate the run to rebuild it.") from error
 
 
 def _passages(text: str, tokenizer: PreTrainedTokenizerBase, seq_len: int) -> Iterator[tuple[str, str]]:
-    """Contexts with their endings. Endings have equally many tokens, so that `acc` does not favour a short one."""
+    """Yields (context, ending) pairs. All endings have the same token count, so `acc` does not favour short ones."""
     spans = tokenizer(text, add_special_tokens=False, return_offsets_mapping=True, verbose=False)["offset_mapping"]
     ends = [0, *(end for _, end in spans)]
-    size = max(1, min(_ENDING_TOKENS, seq_len // 2))
-    reach = max(1, min(_CONTEXT_TOKENS, seq_len - size))
+    ending_tokens = max(1, min(_ENDING_TOKENS, seq_len // 2))
+    context_tokens = max(1, min(_CONTEXT_TOKENS, seq_len - ending_tokens))
     spaced = text.count(" ") * 50 > len(text)  # some scripts have no spaces to cut at
-    earliest = max(1, min(reach, len(spans) // 2))
-    for token in range(len(ends) - size):
-        context, ending = text[ends[max(0, token - reach)] : ends[token]], text[ends[token] : ends[token + size]]
+    earliest = max(1, min(context_tokens, len(spans) // 2))
+    for token in range(len(ends) - ending_tokens):
+        context, ending = (
+            text[ends[max(0, token - context_tokens)] : ends[token]],
+            text[ends[token] : ends[token + ending_tokens]],
+        )
         at_word = context[-1:].strip() and ending.strip() and (ending[0] == " " or not spaced)
         if token >= earliest and at_word and _fits(context, ending, tokenizer, seq_len):
             yield context, ending
-            earliest = token + reach + size
+            earliest = token + context_tokens + ending_tokens
 
 
 def _fits(context: str, ending: str, tokenizer: PreTrainedTokenizerBase, seq_len: int) -> bool:

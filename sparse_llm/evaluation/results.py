@@ -8,7 +8,7 @@ FORMAT_VERSION = 1
 
 
 def summarise_scores(raw: dict[str, Any]) -> dict[str, Any]:
-    """From lm-eval's results, whose keys are "METRIC,FILTER"."""
+    """Builds the scores of eval.json from lm-eval's results, whose keys are "METRIC,FILTER"."""
     tasks: dict[str, dict[str, Any]] = {}
     for name, row in raw["results"].items():
         if metrics := {key.removesuffix(",none"): _number(value) for key, value in row.items() if "," in key}:
@@ -53,7 +53,7 @@ def format_results(results: dict[str, Any]) -> str:
     ]
     if results["nonzeros"] is not None:
         lines.append(
-            f"Non-zeros: {results['nonzeros']:.1f} a token and layer, {results['active_fraction']:.2%} active."
+            f"Non-zeros: {results['nonzeros']:.1f} per token and layer, {results['active_fraction']:.2%} active."
         )
     if truncated := results["truncated_requests"]:
         lines.append(f"{truncated:,} requests were longer than the model's context, and lost their first tokens.")

@@ -1,4 +1,4 @@
-"""lm-eval's own scorer, with the requests shared out over ranks and the non-zeros counted."""
+"""lm-eval's `HFLM`, extended to split requests over ranks and to count non-zero activations."""
 
 import functools
 import math
@@ -19,7 +19,9 @@ from sparse_llm.ops import MlpStats
 
 
 class Scorer(HFLM):
-    """To lm-eval this is a lone process. Its own sharing needs accelerate, and repeats requests to even out ranks."""
+    """Looks like a single process to lm-eval, whose own multi-GPU mode needs accelerate and repeats requests to even
+    out the ranks.
+    """
 
     def __init__(self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, config: EvalConfig, ranks: Ranks):
         sizes = {"batch_size": config.batch_size, "max_length": config.max_length}
@@ -27,17 +29,17 @@ class Scorer(HFLM):
         super().__init__(model, backend="causal", tokenizer=tokenizer, softmax_dtype="float32", **sizes)
         self._ranks = ranks
         self._lengths: dict[tuple[int, ...], int] = {}
-        self._real: Tensor | None = None  # [batch, position]: which of the tokens in flight are not padding
+        self._token_mask: Tensor | None = None  # bool [batch, position]: the current batch's non-padding tokens
         self.tokens = self.truncated = 0
         self.nonzeros = torch.zeros(len(sparse_mlps(model)), dtype=torch.int64, device=model.device)
         for layer, mlp in enumerate(sparse_mlps(model)):
-            mlp.observer = functools.partial(self._count, layer)
+            mlp.observer = functools.partial(self._count_nonzeros, layer)
 
     def loglikelihood(self, requests: list[Instance], disable_tqdm: bool = False) -> list[tuple[float, bool]]:
-        return self._share(super().loglikelihood, requests)
+        return self._split_over_ranks(super().loglikelihood, requests)
 
     def loglikelihood_rolling(self, requests: list[Instance], disable_tqdm: bool = False) -> list[float]:
-        return self._share(super().loglikelihood_rolling, requests)
+        return self._split_over_ranks(super().loglikelihood_rolling, requests)
 
     def generate_until(self, requests: list[Instance], disable_tqdm: bool = False) -> list[str]:
         longest = max((normalize_gen_kwargs(r.args[1], self.max_gen_toks)["max_gen_toks"] for r in requests), default=0)
@@ -46,26 +48,26 @@ class Scorer(HFLM):
                 f"A task generates up to {longest} tokens, and the model reads {self.max_length} at most; leave that "
                 f"task out of eval.tasks, or read past the model's context with eval.max_length={2 * longest}."
             )
-        return self._share(super().generate_until, requests)
+        return self._split_over_ranks(super().generate_until, requests)
 
-    def _share(self, answer: Callable[[list[Instance]], list[Any]], requests: list[Instance]) -> list[Any]:
+    def _split_over_ranks(self, answer: Callable[[list[Instance]], list[Any]], requests: list[Instance]) -> list[Any]:
         # Requests with one context stay together, since lm-eval scores one-token choices in one pass.
-        turns = {context: turn for turn, context in enumerate(dict.fromkeys(r.args[0] for r in requests))}
-        owners = [turns[request.args[0]] % self._ranks.size for request in requests]
+        context_ids = {context: index for index, context in enumerate(dict.fromkeys(r.args[0] for r in requests))}
+        owners = [context_ids[request.args[0]] % self._ranks.size for request in requests]
         mine = [request for request, owner in zip(requests, owners, strict=True) if owner == self._ranks.rank]
         answers = [iter(part) for part in self._ranks.gather(lambda: answer(mine) if mine else [])]
         return [next(answers[owner]) for owner in owners]
 
     def _loglikelihood_tokens(self, requests: list[Any], *args: Any, **kwargs: Any) -> list[tuple[float, bool]]:
-        self._lengths, most = {}, self.max_length
-        if (longest := max((len(ending) for _, _, ending in requests), default=0)) > most:
+        self._lengths, max_length = {}, self.max_length
+        if (longest := max((len(ending) for _, _, ending in requests), default=0)) > max_length:
             raise EvalError(
-                f"A task has an answer of {longest} tokens, and the model reads {most} at most; leave that task out "
-                f"of eval.tasks, or read past the model's context with eval.max_length={2 * longest}."
+                f"A task has an answer of {longest} tokens, and the model reads {max_length} at most; leave that task "
+                f"out of eval.tasks, or read past the model's context with eval.max_length={2 * longest}."
             )
         for _, context, ending in requests:
-            self.truncated += len(context) + len(ending) > most + 1
-            tokens = (context + ending)[-most - 1 : -1]
+            self.truncated += len(context) + len(ending) > max_length + 1
+            tokens = (context + ending)[-max_length - 1 : -1]
             self._lengths[_without_last_zeros(tokens)] = len(tokens)
         scores = super()._loglikelihood_tokens(requests, *args, **kwargs)
         # lm-eval would take NaN for the best choice, and a diverged model would score chance.
@@ -80,7 +82,7 @@ class Scorer(HFLM):
         left_truncate_len: int | None = None,
         truncation: bool = False,
     ) -> tuple[Tensor, Tensor]:
-        """For generation, whose prompts get the context less the tokens to be generated."""
+        """Encodes generation prompts, and counts those truncated to leave room for the new tokens."""
         tokens, mask = super().tok_batch_encode(strings, padding_side, None, truncation)
         if not left_truncate_len:
             return tokens, mask
@@ -90,23 +92,23 @@ class Scorer(HFLM):
     def _model_call(self, inps: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         # lm-eval pads on the right with id 0, which is also a real token, and passes no mask.
         lengths = [self._lengths[_without_last_zeros(row)] for row in inps.tolist()]
-        self._expect(torch.arange(inps.shape[1]) < torch.tensor(lengths)[:, None])
+        self._begin_batch(torch.arange(inps.shape[1]) < torch.tensor(lengths)[:, None])
         return super()._model_call(inps, *args, **kwargs)
 
     def _model_generate(self, context: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-        self._expect(kwargs["attention_mask"].bool())
+        self._begin_batch(kwargs["attention_mask"].bool())
         return super()._model_generate(context, *args, **kwargs)
 
-    def _expect(self, real: Tensor) -> None:
-        self.tokens += int(real.sum())
-        self._real = real.to(self.device)
+    def _begin_batch(self, token_mask: Tensor) -> None:
+        self.tokens += int(token_mask.sum())
+        self._token_mask = token_mask.to(self.device)
 
-    def _count(self, layer: int, x: Tensor, stats: MlpStats) -> None:
-        if self._real is not None:
-            copies = len(x) // len(self._real)  # beams
-            self.nonzeros[layer] += (stats.nonzeros[::copies] * self._real).sum()
+    def _count_nonzeros(self, layer: int, x: Tensor, stats: MlpStats) -> None:
+        if self._token_mask is not None:
+            copies = len(x) // len(self._token_mask)  # beams
+            self.nonzeros[layer] += (stats.nonzeros[::copies] * self._token_mask).sum()
         if layer == len(self.nonzeros) - 1:
-            self._real = None  # of a generation only the prompt counts: later steps also run for finished rows
+            self._token_mask = None  # in generation, count only the prompt: later steps also run for finished rows
 
 
 def _without_last_zeros(tokens: list[int]) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""Builds lm-eval's tasks: as they are, on local data, or from the held-out text."""
+"""Builds lm-eval's tasks: from the hub, from local parquet files, or from a run's held-out text."""
 
 from pathlib import Path
 from typing import Any
@@ -33,7 +33,7 @@ def build_tasks(config: EvalConfig, heldout: Path | None) -> dict[str, Any]:
             raise
         except Exception as error:  # a task runs code of its own, and the hub's client
             cause = f"{type(error).__name__}: {one_line(error)}"
-            raise EvalError(f"Cannot load the task {name} ({cause}); {_way_out(name, config, error)}.") from error
+            raise EvalError(f"Cannot load the task {name} ({cause}); {_advice(name, config, error)}.") from error
         for task_name, task in loaded["tasks"].items():
             _set_shots(task_name, task, config, is_local=task_name in local)
         for kind, known in built.items():
@@ -41,7 +41,7 @@ def build_tasks(config: EvalConfig, heldout: Path | None) -> dict[str, Any]:
     return built
 
 
-def _way_out(name: str, config: EvalConfig, error: Exception) -> str:
+def _advice(name: str, config: EvalConfig, error: Exception) -> str:
     if isinstance(error, ImportError):
         return "install the package that it needs"
     if is_own_task(name) or name == HELDOUT:
@@ -84,7 +84,7 @@ def _only_split(rows: Dataset) -> dict[str, Any]:
 
 
 def _set_shots(name: str, task: Any, config: EvalConfig, is_local: bool) -> None:
-    """As the lm_eval command does it: a task that insists on zero keeps zero."""
+    """Sets `num_fewshot` as the lm_eval command does: a task that specifies zero keeps zero."""
     own = task.get_config("num_fewshot")
     shots = (own or 0) if config.num_fewshot is None or own == 0 else config.num_fewshot
     if shots and is_local and task.fewshot_cfg.samples is None:

@@ -1,1 +1,1 @@
-"""From run folders to a table, CSV files, figures and a page."""
+"""Turns run folders into a table, CSV files, figures and an HTML page."""

@@ -57,12 +57,12 @@ class Picture:
 
 
 def report_style() -> AbstractContextManager[None]:
-    """Over matplotlib's defaults and not the user's, whose `text.usetex` would hand our labels to TeX."""
+    """Our style on top of matplotlib's defaults. The user's are ignored: `text.usetex` would pass labels to TeX."""
     return matplotlib.style.context(["default", _STYLE])
 
 
-def drawable(text: str) -> str:
-    """What the font lacks is escaped, where it would be an empty box."""
+def escape_missing_glyphs(text: str) -> str:
+    """Escapes characters that the font lacks, which would be drawn as empty boxes."""
     font = font_manager.get_font(font_manager.findfont("DejaVu Sans"))
     return "".join(c if font.get_char_index(ord(c)) else escaped(c) for c in printable(text))
 
@@ -82,18 +82,18 @@ class Chart:
     def line(self, x: Any, y: Any, label: str, **style: Any) -> None:
         if len(x):
             (line,) = self.axes.plot(x, y, **{"marker": "o" if len(x) == 1 else "", **style})
-            self.explain(label, line)
+            self.add_legend_entry(label, line)
 
-    def explain(self, label: str, artist: Any) -> None:
+    def add_legend_entry(self, label: str, artist: Any) -> None:
         if label:
             self._legend.setdefault(label, artist)
 
-    def whole_numbers(self) -> None:
+    def use_integer_x_ticks(self) -> None:
         self.axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
         self.axes.xaxis.set_major_formatter(_plain)
 
-    def logarithmic(self, axis: Axis, values: Iterable[float]) -> None:
-        """If the values span a wide range. A zero, such as a silent layer's, keeps its place."""
+    def use_log_scale(self, axis: Axis, values: Iterable[float]) -> None:
+        """Switches to a log scale if the values span a wide range, or to symlog if one is zero, as for a dead layer."""
         values = list(values)
         positive = [value for value in values if value > 0]
         if not positive or max(positive) < 5 * min(positive):
@@ -118,7 +118,7 @@ class Chart:
 
     def picture(self) -> Picture:
         if self._legend:
-            self._add_legend([drawable(label) for label in self._legend])
+            self._add_legend([escape_missing_glyphs(label) for label in self._legend])
         png = io.BytesIO()
         self.figure.savefig(png, format="png", metadata={"Software": None})
         return Picture(self.name, self.title, png.getvalue())

@@ -1,4 +1,4 @@
-"""Averages seeds, finds each setting's baseline, and picks the sparsest setting that keeps the baseline's loss."""
+"""Averages runs over seeds, finds their baselines, and picks the sparsest config that keeps the baseline's loss."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -7,7 +7,7 @@ from statistics import fmean
 from typing import Any
 
 from sparse_llm.analysis.printable import printable
-from sparse_llm.report.labels import SEED, Labels, show
+from sparse_llm.report.labels import SEED, Labels, format_value
 from sparse_llm.report.runs import Run
 
 DefiningKeys = Callable[[Mapping[str, Any]], Mapping[str, Any]]
@@ -16,12 +16,12 @@ _REINIT = "sparsity.reinit"
 
 
 @dataclass(eq=False)
-class Setting:
+class SeedGroup:
     """The runs that differ only in their seed."""
 
     label: str
     runs: list[Run]
-    family: str  # shared by the settings whose losses can be compared
+    family: str  # equal for groups whose losses can be compared
     baseline_loss: float | None = None
 
     @property
@@ -40,27 +40,27 @@ class Setting:
         return fmean(values) if (values := self.measured(quantity)) else None
 
     def loss_change(self, run: Run | None = None) -> float | None:
-        """Of one run, or of the mean over seeds, as a share of the baseline's loss."""
+        """The loss relative to the baseline's (0.01 is 1% higher), for one run or for the mean over seeds."""
         loss = self.mean("loss") if run is None else run.loss if run in self.finished else None
         return loss / self.baseline_loss - 1 if loss is not None and self.baseline_loss else None
 
 
 @dataclass(frozen=True)
 class Comparison:
-    settings: list[Setting]
+    groups: list[SeedGroup]
     labels: Labels
     run_labels: dict[Run, str]  # each is unique
-    chosen: list[Setting]
+    chosen: list[SeedGroup]
     verdicts: list[str]
     within: float
 
     @property
     def runs(self) -> list[Run]:
-        return [run for setting in self.settings for run in setting.runs]
+        return [run for group in self.groups for run in group.runs]
 
 
 def signature(run: Run, keys: Iterable[str], without: Collection[str] = ()) -> str:
-    return repr([(key, show(run.settings.get(key))) for key in sorted(keys) if key not in without])
+    return repr([(key, format_value(run.settings.get(key))) for key in sorted(keys) if key not in without])
 
 
 def _family(run: Run, defining_keys: DefiningKeys) -> str:
@@ -70,34 +70,34 @@ def _family(run: Run, defining_keys: DefiningKeys) -> str:
 
 def _order(run: Run, labels: Labels) -> tuple[Any, ...]:
     variant = labels.of(run, without=("sparsity.l1", "sparsity.target", SEED))
-    seed = show(run.settings.get(SEED))
+    seed = format_value(run.settings.get(SEED))
     target = run.settings["sparsity.target"] if run.has_target else None
     strength = -target if isinstance(target, float) else run.l1 or 0
     return not run.settings, variant, run.has_target, strength, len(seed), seed, run.name
 
 
 def compare(runs: Sequence[Run], defining_keys: DefiningKeys, within: float) -> Comparison:
-    """`defining_keys` picks the settings that decide what a run computes. `within` is a share of the loss."""
+    """`defining_keys` picks the settings that determine a run's result. `within` is a fraction of the loss."""
     labels = Labels(runs)
-    groups = defaultdict(list)
+    runs_by_config = defaultdict(list)
     for run in sorted(runs, key=lambda run: _order(run, labels)):
-        groups[signature(run, labels.keys, without=[SEED]) if run.settings else run.name].append(run)
-    names = _unique({group[0]: labels.of(group[0], without=[SEED]) for group in groups.values()})
-    settings = [Setting(names[group[0]], group, _family(group[0], defining_keys)) for group in groups.values()]
+        runs_by_config[signature(run, labels.keys, without=[SEED]) if run.settings else run.name].append(run)
+    names = _unique({seeds[0]: labels.of(seeds[0], without=[SEED]) for seeds in runs_by_config.values()})
+    groups = [SeedGroup(names[seeds[0]], seeds, _family(seeds[0], defining_keys)) for seeds in runs_by_config.values()]
 
     families = defaultdict(list)
-    for setting in settings:
-        families[setting.family].append(setting)
+    for group in groups:
+        families[group.family].append(group)
     chosen, verdicts = [], []
     for family in families.values():
-        for setting in family:
-            setting.baseline_loss = _baseline_loss(setting, family)
+        for group in family:
+            group.baseline_loss = _baseline_loss(group, family)
         best, verdict = _choose(family, within)
         chosen += [best] if best else []
         verdicts += [verdict] if verdict else []
     if not verdicts:
-        verdicts = ["There is nothing to choose from yet: that takes a finished ReLU run with L1, and one without."]
-    return Comparison(settings, labels, _unique({run: labels.of(run) for run in runs}), chosen, verdicts, within)
+        verdicts = ["There is nothing to choose from yet; that needs a finished ReLU run with L1, and one without."]
+    return Comparison(groups, labels, _unique({run: labels.of(run) for run in runs}), chosen, verdicts, within)
 
 
 def _unique(labels: Mapping[Run, str]) -> dict[Run, str]:
@@ -108,36 +108,36 @@ def _unique(labels: Mapping[Run, str]) -> dict[Run, str]:
     return unique
 
 
-def _baseline_loss(setting: Setting, family: Sequence[Setting]) -> float | None:
-    # Without L1, reinitialisation is the one sparsity setting that still changes a run.
-    for reinit in (setting.runs[0].settings.get(_REINIT) or 0, 0):
+def _baseline_loss(group: SeedGroup, family: Sequence[SeedGroup]) -> float | None:
+    # Without L1, reinitialisation is the only sparsity setting that still changes a run.
+    for reinit in (group.runs[0].settings.get(_REINIT) or 0, 0):
         matching = [s for s in family if s.is_baseline and (s.runs[0].settings.get(_REINIT) or 0) == reinit]
         if losses := [loss for baseline in matching for loss in baseline.measured("loss")]:
             return fmean(losses)
     return None
 
 
-def _facts(setting: Setting) -> str:
-    runs = setting.finished
+def _facts(group: SeedGroup) -> str:
+    runs = group.finished
     source = ("in " if len(runs) == 1 else "as the mean of ") + " and ".join(printable(run.name) for run in runs)
     return (
-        f"{setting.label}, with {setting.mean('active_fraction'):.2%} of neurons active and a validation loss of "
-        f"{setting.mean('loss'):.4f} against {setting.baseline_loss:.4f} ({setting.loss_change():+.2%}), {source}."
+        f"{group.label}, with {group.mean('active_fraction'):.2%} of neurons active and a validation loss of "
+        f"{group.mean('loss'):.4f} against {group.baseline_loss:.4f} ({group.loss_change():+.2%}), {source}."
     )
 
 
-def _choose(family: Sequence[Setting], within: float) -> tuple[Setting | None, str | None]:
+def _choose(family: Sequence[SeedGroup], within: float) -> tuple[SeedGroup | None, str | None]:
     sparse = [s for s in family if s.runs[0].is_relu and not s.is_baseline and s.measured("active_fraction")]
-    changes = {setting: change for setting in sparse if (change := setting.loss_change()) is not None}
+    changes = {group: change for group in sparse if (change := group.loss_change()) is not None}
     if not sparse:
         return None, None
     if not changes:
         return None, (
-            f"There is no baseline for {', '.join(setting.label for setting in sparse)}: "
-            "that takes a finished ReLU run with sparsity.l1=0 and otherwise the same settings."
+            f"There is no baseline for {', '.join(group.label for group in sparse)}: "
+            "that needs a finished ReLU run with sparsity.l1=0 and otherwise the same settings."
         )
     limit = f"within {100 * within:g}% of the baseline's loss"
-    if close := [setting for setting, change in changes.items() if round(change, 12) <= within]:
-        best = min(close, key=lambda setting: fmean(setting.measured("active_fraction")))
+    if close := [group for group, change in changes.items() if round(change, 12) <= within]:
+        best = min(close, key=lambda group: fmean(group.measured("active_fraction")))
         return best, f"The sparsest {limit} is {_facts(best)}"
     return None, f"No run with L1 is {limit}. The closest is {_facts(min(changes, key=changes.__getitem__))}"

@@ -9,37 +9,37 @@ import numpy as np
 from sparse_llm.analysis.record import Analysis
 from sparse_llm.report.chart import INK, PALETTE, Chart, Picture
 from sparse_llm.report.comparison import Comparison, signature
-from sparse_llm.report.labels import L1, SEED, show
+from sparse_llm.report.labels import L1, SEED, format_value
 from sparse_llm.report.runs import Run
 
 _DASHES = ("-", "--", ":", "-.")
-_MOST_MARKERS = 24
+_MAX_MARKERS = 24
 
 
 def _styles(comparison: Comparison) -> list[dict[str, Any]]:
-    """One for each setting, the same in every figure. If only L1 varies, the colours follow its order."""
-    settings = comparison.settings
-    baseline = next((setting for setting in settings if setting.is_baseline), None)
-    others = [setting for setting in settings if setting is not baseline]
+    """A line style for each seed group, the same in every figure. If only L1 varies, the colours follow its order."""
+    groups = comparison.groups
+    baseline = next((group for group in groups if group.is_baseline), None)
+    others = [group for group in groups if group is not baseline]
     variants = {signature(run, comparison.labels.keys, without=(L1, SEED)) for run in comparison.runs}
     colors: Sequence[Any] = PALETTE
     if len(variants) == 1 and len(others) > 3:
         colors = list(matplotlib.colormaps["plasma"](np.linspace(0.1, 0.85, len(others))))
     styles = {
-        setting: {"color": colors[i % len(colors)], "linestyle": _DASHES[i // len(colors) % len(_DASHES)]}
-        for i, setting in enumerate(others)
+        group: {"color": colors[i % len(colors)], "linestyle": _DASHES[i // len(colors) % len(_DASHES)]}
+        for i, group in enumerate(others)
     }
-    return [styles.get(setting, {"color": INK}) for setting in settings]
+    return [styles.get(group, {"color": INK}) for group in groups]
 
 
 def _draw(chart: Chart, comparison: Comparison, curve: Callable[[Run], tuple[Any, Any]]) -> list[float]:
-    """Gives all the values drawn."""
+    """Draws a line for each run, and returns all the y values."""
     values: list[float] = []
-    for setting, style in zip(comparison.settings, _styles(comparison), strict=True):
-        for run in setting.runs:
+    for group, style in zip(comparison.groups, _styles(comparison), strict=True):
+        for run in group.runs:
             x, y = curve(run)
-            label = setting.label if len(comparison.settings) > 1 else ""
-            chart.line(x, y, label, marker="o" if len(x) <= _MOST_MARKERS else "", markersize=3.5, **style)
+            label = group.label if len(comparison.groups) > 1 else ""
+            chart.line(x, y, label, marker="o" if len(x) <= _MAX_MARKERS else "", markersize=3.5, **style)
             values += list(y)
     return values
 
@@ -58,11 +58,11 @@ def _over_steps(comparison: Comparison, name: str, title: str, key: str, unit: s
     if not (values := _draw(chart, comparison, curve)):
         return
     if not by_time:
-        chart.whole_numbers()
+        chart.use_integer_x_ticks()
     if key == "sparsity/nonzeros":
-        chart.logarithmic(chart.axes.yaxis, values)
+        chart.use_log_scale(chart.axes.yaxis, values)
     elif key == "sparsity/l1":
-        chart.axes.yaxis.set_major_formatter(lambda value, _: show(float(f"{value:.3g}")))
+        chart.axes.yaxis.set_major_formatter(lambda value, _: format_value(float(f"{value:.3g}")))
     elif key.endswith("/ce"):
         # The first steps' loss would flatten all that follows.
         later = [value for _, y in map(curve, comparison.runs) for value in y[len(y) // 20 :]]
@@ -71,12 +71,12 @@ def _over_steps(comparison: Comparison, name: str, title: str, key: str, unit: s
     yield chart.picture()
 
 
-def over_training(comparison: Comparison) -> list[Picture]:
+def training_figures(comparison: Comparison) -> list[Picture]:
     figures = [
         ("training-loss", "Training loss", "loss/ce", "cross-entropy"),
         ("validation-loss", "Validation loss", "val/ce", "cross-entropy"),
         ("loss-by-time", "Training loss against wall-clock time", "loss/ce", "cross-entropy"),
-        ("nonzeros", "Non-zeros", "sparsity/nonzeros", "active neurons a token"),
+        ("nonzeros", "Non-zeros", "sparsity/nonzeros", "active neurons per token"),
         ("dead-neurons", "Dead neurons", "sparsity/dead_fraction", "% of neurons"),
     ]
     if any(run.history.varies("sparsity/l1") for run in comparison.runs):
@@ -92,15 +92,15 @@ def _analyzed(values: Callable[[Analysis], list[float]], first: int) -> Callable
     return curve
 
 
-def across_analyses(comparison: Comparison) -> list[Picture]:
+def analysis_comparison_figures(comparison: Comparison) -> list[Picture]:
     if sum(run.analysis is not None for run in comparison.runs) < 2:
         return []
-    layers = Chart("layers", "Non-zeros by layer", "layer", "active neurons a token")
+    layers = Chart("layers", "Non-zeros by layer", "layer", "active neurons per token")
     values = _draw(layers, comparison, _analyzed(lambda a: [layer.mean_nonzeros for layer in a.layers], 0))
-    layers.whole_numbers()
-    layers.logarithmic(layers.axes.yaxis, values)
-    positions = Chart("positions", "Non-zeros by position", "position in the sequence", "active neurons a token")
+    layers.use_integer_x_ticks()
+    layers.use_log_scale(layers.axes.yaxis, values)
+    positions = Chart("positions", "Non-zeros by position", "position in the sequence", "active neurons per token")
     values = _draw(positions, comparison, _analyzed(lambda a: a.position_nonzeros, 1))
-    positions.logarithmic(positions.axes.xaxis, positions.axes.dataLim.intervalx)
-    positions.logarithmic(positions.axes.yaxis, values)
+    positions.use_log_scale(positions.axes.xaxis, positions.axes.dataLim.intervalx)
+    positions.use_log_scale(positions.axes.yaxis, values)
     return [layers.picture(), positions.picture()]

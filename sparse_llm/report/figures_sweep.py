@@ -1,4 +1,4 @@
-"""Figures with a point for each finished setting: quality, sparsity and speed against L1."""
+"""Figures with a point for each finished seed group: quality, sparsity and speed against L1."""
 
 import math
 from collections import defaultdict
@@ -9,70 +9,70 @@ from typing import Any
 from matplotlib.ticker import NullLocator
 
 from sparse_llm.report.chart import GREY, INK, PALETTE, Chart, Picture
-from sparse_llm.report.comparison import Comparison, Setting, signature
-from sparse_llm.report.labels import L1, SEED, TARGET, show
+from sparse_llm.report.comparison import Comparison, SeedGroup, signature
+from sparse_llm.report.labels import L1, SEED, TARGET, format_value
 
 _MARKERS = "osD^vP"
-_MOST_TICKS = 7
+_MAX_TICKS = 7
 # Name, title, the runs' quantity, its unit, and the factor that gives this unit.
 _AGAINST_L1 = (
     ("l1-loss", "Loss against L1", "loss", "validation cross-entropy", 1),
     ("l1-accuracy", "Accuracy against L1", "mean_acc", "mean task accuracy, %", 100),
-    ("l1-nonzeros", "Non-zeros against L1", "nonzeros", "active neurons a token", 1),
-    ("l1-training-speed", "Training speed against L1", "tokens_per_second", "tokens a second", 1),
-    ("l1-speedup", "MLP speed-up against L1", "speedup", "times the dense speed", 1),
+    ("l1-nonzeros", "Non-zeros against L1", "nonzeros", "active neurons per token", 1),
+    ("l1-training-speed", "Training speed against L1", "tokens_per_second", "tokens per second", 1),
+    ("l1-speedup", "MLP speed-up against L1", "speedup", "speed-up over dense", 1),
 )
 
-Points = dict[Setting, tuple[float, list[float]]]  # x, and each seed's y
+Points = dict[SeedGroup, tuple[float, list[float]]]  # x, and each seed's y
 
 
-def _series(comparison: Comparison) -> Iterator[tuple[str, list[Setting], dict[str, Any]]]:
-    """The settings that differ only in L1, or only in their target, with a label and a style."""
+def _series(comparison: Comparison) -> Iterator[tuple[str, list[SeedGroup], dict[str, Any]]]:
+    """Yields each series of groups that differ only in L1, or only in their target, with its label and style."""
     labels, varied = comparison.labels, (L1, TARGET, SEED)
-    groups = defaultdict(list)
-    for setting in comparison.settings:
-        run = setting.runs[0]
-        if setting.finished:
-            groups[signature(run, labels.keys, without=varied), run.has_target].append(setting)
-    for i, ((_, has_target), settings) in enumerate(groups.items()):
-        label = f"{labels.of(settings[0].runs[0], without=varied)} {'with a target' * has_target}".strip()
+    series = defaultdict(list)
+    for group in comparison.groups:
+        run = group.runs[0]
+        if group.finished:
+            series[signature(run, labels.keys, without=varied), run.has_target].append(group)
+    for i, ((_, has_target), groups) in enumerate(series.items()):
+        label = f"{labels.of(groups[0].runs[0], without=varied)} {'with a target' * has_target}".strip()
         style = {"color": PALETTE[i % len(PALETTE)], "marker": _MARKERS[i % len(_MARKERS)]}
-        yield label or ("L1 sweep" if len(groups) > 1 else ""), settings, style
+        yield label or ("L1 sweep" if len(series) > 1 else ""), groups, style
 
 
 def _draw(chart: Chart, comparison: Comparison, points: Points) -> None:
-    for label, settings, style in _series(comparison):
-        drawn = sorted(points[setting] for setting in settings if setting in points)
+    for label, groups, style in _series(comparison):
+        drawn = sorted(points[group] for group in groups if group in points)
         chart.line([x for x, _ in drawn], [fmean(seeds) for _, seeds in drawn], label, **style)
         for x, seeds in drawn:
             if len(seeds) > 1:
                 chart.line([x, x], [min(seeds), max(seeds)], "", color=style["color"], marker="_", linewidth=1)
     ring = {"marker": "o", "markersize": 13, "markerfacecolor": "none", "color": INK, "linestyle": ""}
-    for x, seeds in (points[setting] for setting in comparison.chosen if setting in points):
+    for x, seeds in (points[group] for group in comparison.chosen if group in points):
         chart.line([x], [fmean(seeds)], "chosen", **ring)
 
 
 def _l1_axis(chart: Chart, coefficients: Sequence[float]) -> None:
-    """Logarithmic, with 0 a little left of the rest, and ticks at as many of the runs' own values as fit."""
+    """A log axis with 0 just left of the other values, and ticks at as many of the runs' coefficients as fit."""
     values = sorted({float(f"{value:.2g}") for value in coefficients})
     if positive := [value for value in coefficients if value > 0]:
         decades = math.log10(max(positive) / min(positive))
         chart.axes.set_xscale("symlog", linthresh=min(positive), linscale=max(0.2, decades / 5))
     places = chart.axes.xaxis.get_transform().transform(values)
-    gap, ticks = (places[-1] - places[0]) / (_MOST_TICKS + 1), [0]
+    gap, ticks = (places[-1] - places[0]) / (_MAX_TICKS + 1), [0]
     for index in range(1, len(values)):
         if places[index] - places[ticks[-1]] >= gap:
             ticks.append(index)
-    chart.axes.set_xticks([values[i] for i in ticks], [show(values[i]) for i in ticks])
+    chart.axes.set_xticks([values[i] for i in ticks], [format_value(values[i]) for i in ticks])
     chart.axes.xaxis.set_minor_locator(NullLocator())
     chart.axes.autoscale_view()
 
 
 def _frontier(comparison: Comparison) -> Iterator[Picture]:
     points: Points = {
-        setting: (100 * active, [100 * (setting.loss_change(run) or 0) for run in setting.finished])
-        for setting in comparison.settings
-        if (active := setting.mean("active_fraction")) is not None and setting.loss_change() is not None
+        group: (100 * active, [100 * (group.loss_change(run) or 0) for run in group.finished])
+        for group in comparison.groups
+        if (active := group.mean("active_fraction")) is not None and group.loss_change() is not None
     }
     if len(points) < 2:
         return
@@ -80,18 +80,18 @@ def _frontier(comparison: Comparison) -> Iterator[Picture]:
     _draw(chart, comparison, points)
     chart.axes.axhline(0, color=GREY, linewidth=0.8)
     limit = 100 * comparison.within
-    chart.explain(f"{limit:g}% limit", chart.axes.axhline(limit, color=GREY, linestyle="--", linewidth=1))
-    chart.logarithmic(chart.axes.xaxis, [x for x, _ in points.values()])
+    chart.add_legend_entry(f"{limit:g}% limit", chart.axes.axhline(limit, color=GREY, linestyle="--", linewidth=1))
+    chart.use_log_scale(chart.axes.xaxis, [x for x, _ in points.values()])
     yield chart.picture()
 
 
-def against_l1(comparison: Comparison) -> list[Picture]:
+def sweep_figures(comparison: Comparison) -> list[Picture]:
     pictures = list(_frontier(comparison))
     for name, title, quantity, unit, factor in _AGAINST_L1:
         points: Points = {
-            setting: (l1, [factor * value for value in values])
-            for setting in comparison.settings
-            if (l1 := setting.mean("l1")) is not None and (values := setting.measured(quantity))
+            group: (l1, [factor * value for value in values])
+            for group in comparison.groups
+            if (l1 := group.mean("l1")) is not None and (values := group.measured(quantity))
         }
         if len(points) < 2:
             continue
@@ -99,7 +99,7 @@ def against_l1(comparison: Comparison) -> list[Picture]:
         _draw(chart, comparison, points)
         _l1_axis(chart, [x for x, _ in points.values()])
         if quantity == "nonzeros":
-            chart.logarithmic(chart.axes.yaxis, [value for _, seeds in points.values() for value in seeds])
+            chart.use_log_scale(chart.axes.yaxis, [value for _, seeds in points.values() for value in seeds])
         elif quantity == "speedup":
             chart.axes.axhline(1, color=GREY, linewidth=0.8)
         elif quantity == "tokens_per_second":

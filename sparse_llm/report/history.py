@@ -1,4 +1,4 @@
-"""What a report needs of metrics.jsonl, which may be large, damaged or still growing."""
+"""Reads the metrics that a report needs from metrics.jsonl, which may be large, damaged or still growing."""
 
 import json
 import math
@@ -29,15 +29,15 @@ class History:
     def step(self) -> int:
         return int(self.steps[-1]) if len(self.steps) else 0
 
-    def at_end(self, key: str) -> float | None:
+    def at_last_step(self, key: str) -> float | None:
         return finite(float(self.values[key][-1])) if len(self.steps) else None
 
-    def newest(self, key: str) -> float | None:
+    def latest(self, key: str) -> float | None:
         values = self._measured(key)[1]
         return float(values[-1]) if len(values) else None
 
     def late_median(self, key: str) -> float | None:
-        """Over the last tenth of the steps."""
+        """The median over the last tenth of the steps."""
         values = self._measured(key)[1]
         return float(np.median(values[-math.ceil(len(values) / 10) :])) if len(values) else None
 
@@ -45,7 +45,7 @@ class History:
         return len(np.unique(self._measured(key)[1])) > 1
 
     def curve(self, key: str) -> tuple[np.ndarray, np.ndarray]:
-        """Steps and values. A long run gives the means of equal stretches."""
+        """Steps and values. A long run is downsampled by averaging over windows of equal length."""
         steps, values = self._measured(key)
         starts = np.arange(0, len(steps), max(1, math.ceil(len(steps) / _CURVE_POINTS)))
         sizes = np.diff([*starts, len(steps)])

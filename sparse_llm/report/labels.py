@@ -10,11 +10,11 @@ from sparse_llm.report.runs import Run
 
 L1, TARGET, SEED = "sparsity.l1", "sparsity.target", "train.seed"
 
-# These say where a run is kept and how it is watched.
+# These keys only control storage, logging and evaluation, so they are left out of labels.
 _BOOKKEEPING = ("run.", "wandb.", "checkpoint.", "eval.")
 
 
-def show(value: Any) -> str:
+def format_value(value: Any) -> str:
     if type(value) is float:
         short = f"{value:.10g}" if value == 0 or abs(value) >= 0.01 else f"{value:.10e}"
         mantissa, _, exponent = short.partition("e")
@@ -23,14 +23,14 @@ def show(value: Any) -> str:
 
 
 class Labels:
-    """A value that most runs share is left out of their labels, and stated once in `usual`."""
+    """A value that most runs have is left out of their labels, and stated once in `common_values`."""
 
     def __init__(self, runs: Sequence[Run]) -> None:
         readable = [run for run in runs if run.settings]
         keys = {key: None for run in readable for key in run.settings if not key.startswith(_BOOKKEEPING)}
-        counts = {key: Counter(show(run.settings.get(key)) for run in readable) for key in keys}
+        counts = {key: Counter(format_value(run.settings.get(key)) for run in readable) for key in keys}
         self.keys = sorted((key for key in keys if len(counts[key]) > 1), key=lambda key: (key != L1, key == SEED))
-        self.usual = {
+        self.common_values = {
             key: value
             for key in self.keys
             for value, count in counts[key].most_common(1)
@@ -40,8 +40,10 @@ class Labels:
         self._short = {key: end if ends[end := key.rpartition(".")[2]] == 1 else key for key in keys}
 
     def of(self, run: Run, without: Collection[str] = ()) -> str:
-        """Empty if nothing sets the run apart."""
+        """The run's label, such as "l1=2e-5 seed=1". Empty if nothing sets the run apart."""
         # With a target, `l1` is only where the controller starts.
         keys = [key for key in self.keys if key not in without and not (key == L1 and run.has_target)]
-        values = {key: show(run.settings.get(key)) for key in keys if run.settings}
-        return " ".join(f"{printable(self._short[key])}={v}" for key, v in values.items() if v != self.usual.get(key))
+        values = {key: format_value(run.settings.get(key)) for key in keys if run.settings}
+        return " ".join(
+            f"{printable(self._short[key])}={v}" for key, v in values.items() if v != self.common_values.get(key)
+        )

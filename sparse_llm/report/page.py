@@ -26,7 +26,7 @@ class ShadedPassage:
 
 
 def shade(passage: Sequence[Piece]) -> ShadedPassage:
-    # Between percentiles, since a sequence's first token would leave all the others pale.
+    # Scale between percentiles: a sequence's first token is so active that all the others would be pale.
     low, high = map(float, np.percentile([piece.nonzeros for piece in passage], [3, 97]))
     pieces = [
         (
@@ -53,12 +53,12 @@ def render_page(
         lstrip_blocks=True,
     )
     environment.filters |= {"printable": printable, "base64": lambda png: base64.b64encode(png).decode()}
-    chosen = [run for setting in comparison.chosen for run in setting.finished if run in by_run]
+    chosen = [run for group in comparison.chosen for run in group.finished if run in by_run]
     return environment.get_template("page.html.jinja").render(
         title=title,
         version=__version__,
         comparison=comparison,
-        roles=[summary.role(comparison, setting, run) for setting in comparison.settings for run in setting.runs],
+        roles=[summary.role(comparison, group, run) for group in comparison.groups for run in group.runs],
         sections=sections,
         by_run=by_run,
         opened=next(iter([*chosen, *by_run]), None),

@@ -1,4 +1,4 @@
-"""Finds run folders and reads them. What is wrong with one becomes a note on it, and never ends the report."""
+"""Finds and reads run folders. A problem with one run becomes a note on it, and never stops the report."""
 
 import json
 import os
@@ -46,32 +46,32 @@ class Run:
 
     @property
     def wants_analysis(self) -> bool:
-        """It has none, or one of a checkpoint on the way. A file that we cannot read is not ours to replace."""
+        """Whether the run has no analysis, or only one of an earlier checkpoint. An unreadable file is not replaced."""
         lacks = self.analysis.step is not None if self.analysis else not self.folder.analysis.exists()
         return self.state == "finished" and self.is_relu and lacks
 
     @property
     def l1(self) -> float | None:
-        return self.history.newest("sparsity/l1") if self.has_target else finite(self.settings.get("sparsity.l1"))
+        return self.history.latest("sparsity/l1") if self.has_target else finite(self.settings.get("sparsity.l1"))
 
     @property
     def loss(self) -> float | None:
-        # An earlier step's loss must not pass for a finished run's.
-        return self.history.at_end("val/ce") if self.state == "finished" else self.history.newest("val/ce")
+        # A finished run must not show an earlier step's loss as its final one.
+        return self.history.at_last_step("val/ce") if self.state == "finished" else self.history.latest("val/ce")
 
     @property
     def nonzeros(self) -> float | None:
-        held_out = self.history.at_end("val/nonzeros")
-        return self.history.newest("sparsity/nonzeros") if held_out is None else held_out
+        held_out = self.history.at_last_step("val/nonzeros")
+        return self.history.latest("sparsity/nonzeros") if held_out is None else held_out
 
     @property
     def active_fraction(self) -> float | None:
-        count, share = (self.history.newest(f"sparsity/{key}") for key in ("nonzeros", "active_fraction"))
-        return self.nonzeros * share / count if self.nonzeros and count and share else self.nonzeros and share
+        count, fraction = (self.history.latest(f"sparsity/{key}") for key in ("nonzeros", "active_fraction"))
+        return self.nonzeros * fraction / count if self.nonzeros and count and fraction else self.nonzeros and fraction
 
     @property
     def dead_fraction(self) -> float | None:
-        return self.history.newest("sparsity/dead_fraction")
+        return self.history.latest("sparsity/dead_fraction")
 
     @property
     def tokens_per_second(self) -> float | None:
@@ -116,7 +116,7 @@ def _read_run(path: Path, name: str) -> Run:
         run.notes.append(str(error).replace(f"{path}/", "Its ").replace(str(path), "It"))
         return run
 
-    # In this order, a run that finishes meanwhile is still shown as running, and not as finished with steps missing.
+    # Checked in this order, a run that finishes meanwhile is shown as running, not as finished with steps missing.
     running, finished = folder.is_locked(), folder.model.is_dir()
     _read_metrics(run, expected=finished)
     run.state = "finished" if finished else "running" if running else "stopped" if run.history.step else "failed"
@@ -125,7 +125,7 @@ def _read_run(path: Path, name: str) -> Run:
     elif run.state == "failed":
         run.notes.append("It ended before its first step; its log says why.")
     elif finished and run.loss is None:
-        run.notes.append("Its last step has no finite validation loss, so it is compared with nothing.")
+        run.notes.append("Its last step has no finite validation loss, so it is left out of the comparison.")
     _read_scores(run)
     if folder.analysis.exists():
         try:

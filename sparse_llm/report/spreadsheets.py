@@ -7,13 +7,13 @@ from pathlib import Path
 from sparse_llm.analysis.printable import printable
 from sparse_llm.report.comparison import Comparison
 from sparse_llm.report.history import finite
-from sparse_llm.report.labels import show
+from sparse_llm.report.labels import format_value
 from sparse_llm.report.summary import role, task_names
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def as_text(text: str) -> str:
+def escape_formula(text: str) -> str:
     """A spreadsheet runs a cell that starts like a formula, even in quotes, unless an apostrophe comes first."""
     text = printable(text)
     return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
@@ -23,7 +23,7 @@ def _write(path: Path, headers: Sequence[str], rows: Iterable[Sequence[object]])
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         for row in (headers, *rows):
-            writer.writerow([as_text(cell) if isinstance(cell, str) else cell for cell in row])
+            writer.writerow([escape_formula(cell) if isinstance(cell, str) else cell for cell in row])
 
 
 def _write_runs(comparison: Comparison, path: Path) -> None:
@@ -35,14 +35,14 @@ def _write_runs(comparison: Comparison, path: Path) -> None:
     ]
     rows = [
         [
-            *(comparison.run_labels[run], run.name, run.state, role(comparison, setting, run), run.history.step),
-            *(run.l1, run.loss, setting.loss_change(run), run.mean_acc, run.nonzeros, run.active_fraction),
+            *(comparison.run_labels[run], run.name, run.state, role(comparison, group, run), run.history.step),
+            *(run.l1, run.loss, group.loss_change(run), run.mean_acc, run.nonzeros, run.active_fraction),
             *(run.dead_fraction, run.tokens_per_second, run.speedup),
-            *(v if v is None or finite(v) is not None else show(v) for v in map(run.settings.get, keys)),
+            *(v if v is None or finite(v) is not None else format_value(v) for v in map(run.settings.get, keys)),
             *(value for task in tasks for value in run.tasks.get(task, (None, None))),
         ]
-        for setting in comparison.settings
-        for run in setting.runs
+        for group in comparison.groups
+        for run in group.runs
     ]
     _write(path, headers, rows)
 

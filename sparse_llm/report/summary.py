@@ -2,31 +2,31 @@
 
 from sparse_llm.analysis.printable import printable
 from sparse_llm.analysis.tables import MISSING, Table, number
-from sparse_llm.report.comparison import Comparison, Setting
-from sparse_llm.report.labels import show
+from sparse_llm.report.comparison import Comparison, SeedGroup
+from sparse_llm.report.labels import format_value
 from sparse_llm.report.runs import Run
 
 
-def role(comparison: Comparison, setting: Setting, run: Run) -> str:
-    if run not in setting.finished:
+def role(comparison: Comparison, group: SeedGroup, run: Run) -> str:
+    if run not in group.finished:
         return ""
-    return "baseline" if setting.is_baseline else "chosen" if setting in comparison.chosen else ""
+    return "baseline" if group.is_baseline else "chosen" if group in comparison.chosen else ""
 
 
-def _status(comparison: Comparison, setting: Setting, run: Run) -> str:
+def _status(comparison: Comparison, group: SeedGroup, run: Run) -> str:
     if run.state in ("running", "stopped"):
-        return f"{run.state} at {run.history.step}/{show(run.settings.get('train.steps'))}"
-    return role(comparison, setting, run) or run.state
+        return f"{run.state} at {run.history.step}/{format_value(run.settings.get('train.steps'))}"
+    return role(comparison, group, run) or run.state
 
 
 def run_table(comparison: Comparison) -> Table:
     rows = [
         [
             comparison.run_labels[run],
-            _status(comparison, setting, run),
-            MISSING if run.l1 is None else show(float(f"{run.l1:.3g}")),
+            _status(comparison, group, run),
+            MISSING if run.l1 is None else format_value(float(f"{run.l1:.3g}")),
             number(run.loss, ".4f"),
-            number(setting.loss_change(run), "+.2%"),
+            number(group.loss_change(run), "+.2%"),
             number(run.mean_acc, ".1%"),
             number(run.nonzeros, ",.1f"),
             number(run.active_fraction, ".2%"),
@@ -34,8 +34,8 @@ def run_table(comparison: Comparison) -> Table:
             number(run.tokens_per_second, ",.0f"),
             number(run.speedup, ".2f", "x"),
         ]
-        for setting in comparison.settings
-        for run in setting.runs
+        for group in comparison.groups
+        for run in group.runs
     ]
     headers = ["run", "status", "L1", "val loss", "change", "accuracy", "non-zeros", "active", "dead", "tokens/s"]
     return Table([*headers, "speed-up"], rows, text_columns=2)
@@ -65,8 +65,8 @@ def task_table(comparison: Comparison) -> Table:
 
 def notes(comparison: Comparison) -> list[str]:
     runs, labels, lines = comparison.runs, comparison.run_labels, []
-    if usual := comparison.labels.usual:
-        lines.append(f"Unless a label says otherwise: {', '.join(f'{key}={value}' for key, value in usual.items())}.")
+    if common := comparison.labels.common_values:
+        lines.append(f"Unless a label says otherwise: {', '.join(f'{key}={value}' for key, value in common.items())}.")
     lines += [f"{run.name}: {note}" for run in runs for note in run.notes]
     finished = [run for run in runs if run.state == "finished"]
     for message, concerned in (
@@ -75,7 +75,7 @@ def notes(comparison: Comparison) -> list[str]:
         ("Not analyzed", [run for run in finished if run.is_relu and not run.analysis]),
         ("Analyzed before the last step", [run for run in finished if run.analysis and run.analysis.step is not None]),
         ("Not ReLU, so dense and not analyzed", [run for run in runs if run.settings and not run.is_relu]),
-        ("L1 is the controller's newest coefficient", [run for run in runs if run.has_target]),
+        ("L1 is the controller's latest coefficient", [run for run in runs if run.has_target]),
     ):
         if concerned:
             names = "every run" if len(concerned) == len(runs) > 1 else "; ".join(labels[run] for run in concerned)

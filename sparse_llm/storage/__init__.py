@@ -1,1 +1,1 @@
-"""All that is on disk: run folders, checkpoints, results, and transformers folders in and out."""
+"""Everything on disk: run folders, checkpoints, results, and import and export of transformers folders."""

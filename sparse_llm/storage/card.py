@@ -1,4 +1,4 @@
-"""The model card of an exported folder. People publish it, so it names no folder of theirs."""
+"""The model card of an exported folder. Users publish it, so it must not reveal their paths."""
 
 import json
 import os
@@ -54,14 +54,14 @@ the model, as its Llama takes only SiLU.
 
 
 def _code(value: object) -> str:
-    """As inline code, whatever it holds."""
+    """Formats a value as Markdown inline code, whatever characters it contains."""
     text = value if isinstance(value, str) and value.isprintable() else json.dumps(value, ensure_ascii=False)
     fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
     return f"{fence} {text} {fence}" if "`" in text else f"`{text}`"
 
 
 def _public(key: str, value: Any) -> Any:
-    """Of a path only its last part, and of an address not its query, which may hold a secret."""
+    """Keeps only the last component of a path or URL, and drops a URL's query, which may hold a secret."""
     if isinstance(value, list):
         return [_public(key, entry) for entry in value]
     if isinstance(value, dict):
@@ -83,14 +83,14 @@ def _training(run: RunFolder, step: int | None) -> str:
     keys = [key for key in _TRAINING_KEYS if settings.get(key) is not None]
     keys = [key for key in keys if key == "data.mix" or not (settings.get("data.mix") and key.startswith("data."))]
     lines = [f"- {key}: {_code(_public(key, settings[key]))}" for key in keys]
-    figures = {
+    templates = {
         "tokens": "Tokens trained on: {:,}",
         "step": "Steps taken: {:,}",
         "sparsity/active_fraction": "Sparsity at that step: {:.2%} of the neurons active",
-        "sparsity/nonzeros": "Active neurons a token and layer: {:.1f}",
+        "sparsity/nonzeros": "Active neurons per token and layer: {:.1f}",
         "val/ce": "Validation loss: {:.4f}",
     }
-    found = [f"- {line.format(rows[key])}" for key, line in figures.items() if type(rows.get(key)) in (int, float)]
+    found = [f"- {line.format(rows[key])}" for key, line in templates.items() if type(rows.get(key)) in (int, float)]
     return _section("Training", lines) + _section("Sparsity and loss", found)
 
 
@@ -108,12 +108,12 @@ def _scores(path: Path) -> str:
     return _section("Scores", lines)
 
 
-def _record(found: Location) -> str:
+def _history_sections(found: Location) -> str:
     if run := found.run:
         name = re.fullmatch(r"step-(\d+).*", found.weights.resolve().name)
         step = int(name[1]) if name else None
         return _training(run, step) + _scores(run.scores_of(found.weights) if found.is_checkpoint else run.scores)
-    # A folder that we exported has left its run behind, and its card is all that is known.
+    # An exported folder has no run next to it, so its existing card is the only record of its training.
     earlier = found.weights / CARD
     text = earlier.read_text(encoding="utf-8", errors="replace") if earlier.is_file() else ""
     if "- sparse-llm\n" in text and (kept := re.search("^## Training$.*?^(?=## Loading$)", text, re.S | re.M)):
@@ -122,14 +122,16 @@ def _record(found: Location) -> str:
 
 
 def write_card(folder: Path, found: Location, shape: ModelConfig) -> None:
-    """For the weights `found`, of which `folder` is the export."""
+    """Writes the card into `folder`, which is the export of the weights `found`."""
     block = f"{'gated' if shape.gated else 'non-gated'} {_NAMES.get(shape.activation, shape.activation)}"
     head = _HEAD.format(shape=shape, block=block, version=__version__)
-    write_atomically(folder / CARD, head + _record(found) + _LOADING + _WARNING * (shape.activation == "relu"))
+    write_atomically(
+        folder / CARD, head + _history_sections(found) + _LOADING + _WARNING * (shape.activation == "relu")
+    )
 
 
 def add_scores(run: RunFolder) -> None:
-    """Puts a run's scores, which come after its export, in their place. The rest may be the user's by now."""
+    """Adds the scores to a run's card, since evaluation comes after the export. Keeps any edits by the user."""
     card = run.model / CARD
     if not card.is_file() or not os.access(run.model, os.W_OK):
         return

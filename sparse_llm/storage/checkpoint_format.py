@@ -23,7 +23,7 @@ STATE = "state.json"
 CHECKSUMS = "SHA256SUMS"
 INDEX = ".metadata"
 
-# All that torch's index, a pickle, has reason to name. Anything else could run code.
+# torch's index is a pickle. These are the only classes that it needs; loading any other could run code.
 _INDEX_CLASSES = {
     "torch.distributed.checkpoint.metadata": {
         *("Metadata", "MetadataIndex", "StorageMeta", "TensorStorageMetadata", "ChunkStorageMetadata"),
@@ -57,7 +57,10 @@ def seal(folder: Path, state: dict[str, Any], tensor_sums: dict[str, str]) -> No
 
 
 def find_damage(folder: Path, part: int = 0, parts: int = 1) -> str | None:
-    """What is wrong with a checkpoint, if anything. Ranks can each take one part of the files."""
+    """Describes what is wrong with a checkpoint, or returns None.
+
+    Checks part `part` of `parts` of the files, so that ranks can divide the work.
+    """
     if not (folder / CHECKSUMS).is_file():
         return f"{CHECKSUMS} is missing"
     lines = re.findall(r"^([0-9a-f]{64})  ([\w.]+)\n", (folder / CHECKSUMS).read_text("ascii", "replace"), re.MULTILINE)
@@ -101,7 +104,7 @@ class _Reader(dcp.FileSystemReader):
 
 
 def load_tensors(folder: Path, tensors: dict[str, Tensor]) -> None:
-    """Fills `tensors`, however they and the checkpoint are sharded. It calls on no other rank."""
+    """Loads into `tensors`, however they and the checkpoint are sharded. Uses no collectives."""
     reader = _Reader(folder)
     # torch fills only what it is given, so a model with fewer layers would load without complaint. It would also
     # unpickle an entry that is not a tensor; such an entry has no size.
@@ -111,10 +114,10 @@ def load_tensors(folder: Path, tensors: dict[str, Tensor]) -> None:
     for name in sorted({*stored, *tensors}):
         if name not in tensors or stored.get(name) != tensors[name].shape:
             raise ModelError(f"{folder} holds another model than this one: {name} differs. Use the run's own config.")
-    _fill(folder, reader, tensors)
+    _load_into(folder, reader, tensors)
 
 
-def _fill(folder: Path, reader: _Reader, tensors: dict[str, Tensor]) -> None:
+def _load_into(folder: Path, reader: _Reader, tensors: dict[str, Tensor]) -> None:
     try:
         dcp.load(tensors, storage_reader=reader, no_dist=True)
     except dcp.CheckpointException as error:
@@ -129,12 +132,12 @@ def root_cause(error: dcp.CheckpointException) -> str:
 
 
 def open_weights(folder: Path) -> dict[str, Weight]:
-    """The model's weights under our names, each whole however it was sharded."""
+    """The model's weights under our names. Each reads as a full tensor, however it was sharded."""
     reader = _Reader(folder)
 
     def read(name: str, shape: torch.Size) -> Tensor:
         weight = torch.empty(shape, dtype=torch.float32, device="cpu")
-        _fill(folder, reader, {name: weight})
+        _load_into(folder, reader, {name: weight})
         return weight
 
     return {

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from sparse_llm.data.errors import one_line
 from sparse_llm.model.config import ModelError
-from sparse_llm.storage.weights import INDEX, WHOLE, weight_files
+from sparse_llm.storage.weights import INDEX, SINGLE_FILE, weight_files
 
 VOCABULARIES = ("tokenizer.json", "tokenizer.model", "vocab.json")
 _SMALL_FILES = [
@@ -16,12 +16,13 @@ _SMALL_FILES = [
 
 
 def download(hub_id: str, weights: bool = True) -> Path:
-    """File by file, as transformers does: a mirror need not list a repository. Offline, the cache's copy serves."""
+    """Downloads files by name, as transformers does, so a mirror need not list them. Offline, uses the cache."""
     try:
         return _download(hub_id, weights)
     except Exception as error:  # the client raises its own errors, and its HTTP library's
         raise ModelError(
-            f"{hub_id} is no folder, and the hub did not give it ({one_line(error)}); check the name and network."
+            f"{hub_id} is not a folder, and its download from the hub failed ({one_line(error)}); "
+            "check the name and network."
         ) from error
 
 
@@ -29,7 +30,7 @@ def _download(hub_id: str, weights: bool) -> Path:
     from huggingface_hub import get_hf_file_metadata, hf_hub_download, hf_hub_url, list_repo_tree
     from huggingface_hub.errors import EntryNotFoundError, HfHubHTTPError
 
-    # Asked once, so that neither does each file wait out an outage, nor does an outage pass for a missing file.
+    # Probe the hub once. Otherwise each file would wait out an outage, or the outage would look like a missing file.
     unreachable = None
     try:
         get_hf_file_metadata(hf_hub_url(hub_id, "config.json"))
@@ -54,8 +55,8 @@ def _download(hub_id: str, weights: bool) -> Path:
             for entry in list_repo_tree(hub_id, "additional_chat_templates"):
                 if entry.path.endswith(".jinja"):
                     fetch(entry.path)
-    if weights and not fetch(WHOLE):
-        shards = weight_files(next(iter(snapshots))) if fetch(INDEX) else [WHOLE]
+    if weights and not fetch(SINGLE_FILE):
+        shards = weight_files(next(iter(snapshots))) if fetch(INDEX) else [SINGLE_FILE]
         if not all(map(fetch, shards)) and unreachable:
             raise unreachable
     if len(snapshots) > 1:

@@ -1,4 +1,4 @@
-"""A model as a GGUF file that llama.cpp computes exactly as transformers does."""
+"""Writes a model as a GGUF file, for which llama.cpp computes the same function as transformers."""
 
 import contextlib
 from collections.abc import Callable
@@ -16,15 +16,15 @@ from sparse_llm.storage.huggingface import our_config, sliding_window
 from sparse_llm.storage.pretrained import Stored
 from sparse_llm.storage.weights import Weight
 
-# `llama` always computes SiLU. This mixture of experts is gated ReLU, and with one expert it is our block.
-_RELU = "smallthinker"
+# llama.cpp's `llama` always uses SiLU. This mixture of experts uses gated ReLU, and with one expert it is our MLP.
+_RELU_ARCHITECTURE = "smallthinker"
 
 
 def _architecture(stock: Any, shape: ModelConfig) -> str:
     is_relu, window = shape.activation == "relu", sliding_window(stock)
     scaling = stock.rope_parameters["rope_type"]
-    name = _RELU if is_relu else "qwen3" if shape.qk_norm else "qwen2" if shape.qkv_bias else "llama"
-    lacking = {
+    name = _RELU_ARCHITECTURE if is_relu else "qwen3" if shape.qk_norm else "qwen2" if shape.qkv_bias else "llama"
+    unsupported = {
         "a non-gated MLP": not shape.gated,
         f"the activation {shape.activation}": shape.activation not in ("relu", "silu"),
         "both ReLU and QK-norm": is_relu and shape.qk_norm,
@@ -32,7 +32,7 @@ def _architecture(stock: Any, shape: ModelConfig) -> str:
         "biases and a head size of its own": name == "qwen2" and shape.head_size,
         f"a sliding window of {window} tokens": window and window < stock.max_position_embeddings,
     }
-    for feature, present in lacking.items():
+    for feature, present in unsupported.items():
         if present:
             raise ModelError(
                 f"GGUF cannot express this model: we know of no architecture in llama.cpp for one with {feature}. "
@@ -58,28 +58,32 @@ def _add_shape(writer: gguf.GGUFWriter, shape: ModelConfig, context: int) -> Non
     if shape.rope_scaling and shape.rope_scaling["rope_type"] == "linear":
         writer.add_rope_scaling_type(gguf.RopeScalingType.LINEAR)
         writer.add_rope_scaling_factor(shape.rope_scaling["factor"])
-    if writer.arch == _RELU:
+    if writer.arch == _RELU_ARCHITECTURE:
         writer.add_expert_count(1)
         writer.add_expert_used_count(1)
         writer.add_expert_feed_forward_length(shape.neurons)
         writer.add_expert_gating_func(gguf.ExpertGatingFuncType.SOFTMAX)
 
 
-def _pairs_side_by_side(weight: Weight, head_size: int) -> torch.Tensor:
-    """RoPE in llama.cpp's `llama` turns neighbours. In its others, as in transformers, it turns the two halves."""
+def _interleave_rope_pairs(weight: Weight, head_size: int) -> torch.Tensor:
+    """llama.cpp's `llama` applies RoPE to adjacent pairs.
+
+    Its other architectures, like transformers, pair up the two halves of a head.
+    """
     return weight.read().unflatten(0, (-1, 2, head_size // 2)).transpose(1, 2).flatten(0, 2)
 
 
 def _tensors(stored: Stored, shape: ModelConfig, architecture: str) -> dict[str, Weight]:
-    names, tensors = gguf.get_tensor_name_map(gguf.MODEL_ARCH.QWEN3, shape.layers), {}  # which has all of ours
+    # Qwen3's map covers all our tensors.
+    names, tensors = gguf.get_tensor_name_map(gguf.MODEL_ARCH.QWEN3, shape.layers), {}
     for key, weight in stored.weights.items():
         name = str(names.get_name(key, try_suffixes=(".weight", ".bias")))
         if architecture == "llama" and key.endswith(("q_proj.weight", "k_proj.weight")):
-            weight = Weight(weight.shape, partial(_pairs_side_by_side, weight, shape.head_dim))
-        elif architecture == _RELU and ".mlp." in key:
+            weight = Weight(weight.shape, partial(_interleave_rope_pairs, weight, shape.head_dim))
+        elif architecture == _RELU_ARCHITECTURE and ".mlp." in key:
             name, weight = name.replace(".weight", "_exps.weight"), Weight((1, *weight.shape), weight.read)
         tensors[name] = weight
-    if architecture == _RELU:
+    if architecture == _RELU_ARCHITECTURE:
         router = Weight((1, shape.hidden_size), partial(torch.zeros, shape.hidden_size))
         tensors |= {f"blk.{layer}.ffn_gate_inp.weight": router for layer in range(shape.layers)}
     if stored.config.rope_parameters["rope_type"] == "llama3":
@@ -90,7 +94,10 @@ def _tensors(stored: Stored, shape: ModelConfig, architecture: str) -> dict[str,
 
 
 def write_gguf(stored: Stored, path: Path, kind: str, describe: Callable[[gguf.GGUFWriter], object]) -> None:
-    """`kind` is ggml's type for the matrices, such as Q8_0, and `describe` adds the tokenizer. One tensor is held."""
+    """Writes the file one tensor at a time.
+
+    `kind` is ggml's type for the matrices, such as Q8_0, and `describe` adds the name and the tokenizer.
+    """
     shape = our_config(stored.config, stored.source)
     writer = gguf.GGUFWriter(path, _architecture(stored.config, shape))
     _add_shape(writer, shape, stored.config.max_position_embeddings)

@@ -1,4 +1,4 @@
-"""Our model in transformers' terms, and back: Llama, Mistral, Qwen2, Qwen3, or Arcee (Llama without the gate)."""
+"""Converts between our model and transformers' Llama, Mistral, Qwen2, Qwen3 and Arcee (Llama without the gate)."""
 
 import json
 import shutil
@@ -12,7 +12,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from sparse_llm.model.config import ROPE_SCALINGS, ModelConfig, ModelError
-from sparse_llm.storage.weights import WHOLE, Weight
+from sparse_llm.storage.weights import SINGLE_FILE, Weight
 
 KINDS = {"llama": "Llama", "mistral": "Mistral", "qwen2": "Qwen2", "qwen3": "Qwen3", "arcee": "Arcee"}
 GENERATION = "generation_config.json"
@@ -32,13 +32,16 @@ _BLOCK_NAMES = {
 
 @dataclass(frozen=True)
 class SourceMetadata:
-    """What a source model hands on to the export besides its shape and weights. It has no part in training."""
+    """What the export inherits from a source model besides its shape and weights. Training does not use it."""
 
     config: dict[str, Any] = field(default_factory=dict)  # fields of config.json: family, window and token ids
     generation: dict[str, Any] | None = None  # generation_config.json
 
     def with_tokens(self, tokenizer: Any) -> "SourceMetadata":
-        """Adds the tokenizer's ids where the source has none. Its end token stops too, as training puts it there."""
+        """Fills in the token ids that the source lacks.
+
+        The tokenizer's EOS is always a stop id, because training ends documents with it.
+        """
 
         def filled(fields: dict[str, Any]) -> dict[str, Any]:
             ids = {key: getattr(tokenizer, key) if fields.get(key) is None else fields[key] for key in _TOKEN_FIELDS}
@@ -77,7 +80,7 @@ def as_stock(ours: Mapping[str, Weight]) -> dict[str, Weight]:
 
 
 def as_ours(stock: Mapping[str, Weight], names: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
-    """The weights that we call `names`, one at a time."""
+    """Reads the weights `names` (our names) in our layout, one at a time."""
     return ((name, _swap_layout(name, stock[stock_name(name)]).read()) for name in names)
 
 
@@ -86,7 +89,7 @@ def _kind(config: ModelConfig) -> str:
         return "qwen3" if config.qk_norm else "qwen2"
     if not config.gated:
         return "arcee"
-    return "mistral" if config.hidden_size % config.heads else "llama"  # which refuses such heads
+    return "mistral" if config.hidden_size % config.heads else "llama"  # Llama's config rejects such head counts
 
 
 def stock_config(config: ModelConfig, context: int, metadata: SourceMetadata | None = None) -> dict[str, Any]:
@@ -137,7 +140,7 @@ def write_model(
 def write_stock(
     folder: Path, config: ModelConfig, weights: dict[str, Tensor], context: int, metadata: SourceMetadata | None
 ) -> None:
-    """The same, for weights under transformers' names."""
+    """Like `write_model`, for weights that already have transformers' names."""
     folder.mkdir(parents=True, exist_ok=True)
     dtype = str(weights[_TOP_NAMES["embedding"]].dtype).removeprefix("torch.")
     fields = stock_config(config, context, metadata) | {"dtype": dtype}
@@ -145,17 +148,17 @@ def write_stock(
     if metadata and metadata.generation:
         (folder / GENERATION).write_text(json.dumps(metadata.generation, indent=2) + "\n")
     try:
-        save_file(weights, folder / WHOLE, metadata={"format": "pt"})
-        shutil.copymode(folder / "config.json", folder / WHOLE)  # safetensors ignores the umask
+        save_file(weights, folder / SINGLE_FILE, metadata={"format": "pt"})
+        shutil.copymode(folder / "config.json", folder / SINGLE_FILE)  # safetensors ignores the umask
     except SafetensorError as error:
         raise ModelError(f"Cannot write the model to {folder}: {error}. Free some space and run again.") from error
 
 
 def our_config(stock: Any, source: Path) -> ModelConfig:
-    """The shape of a stock model, from its config. Refuses one that ours cannot compute."""
-    kind, way_out = stock.model_type, "use a plain Llama, Mistral, Qwen2, Qwen3 or Arcee model"
+    """Our `ModelConfig` for a transformers config. Raises if our model lacks one of its features."""
+    kind, advice = stock.model_type, "use a plain Llama, Mistral, Qwen2, Qwen3 or Arcee model"
     if kind not in KINDS:
-        raise ModelError(f"{source} holds a {kind!r} model; {way_out}.")
+        raise ModelError(f"{source} holds a {kind!r} model; {advice}.")
     rope = stock.rope_parameters
     scaling = rope.get("rope_type")
     unsupported = {
@@ -166,7 +169,7 @@ def our_config(stock: Any, source: Path) -> ModelConfig:
     }
     for feature, present in unsupported.items():
         if present:
-            raise ModelError(f"{source} has {feature}, which our model lacks; {way_out}.")
+            raise ModelError(f"{source} has {feature}, which our model lacks; {advice}.")
     head_size = getattr(stock, "head_dim", None)
     return ModelConfig(
         layers=stock.num_hidden_layers,

@@ -1,4 +1,4 @@
-"""Where the weights called NAME lie: in a run, a step's checkpoint, a folder, or on the hub."""
+"""Resolves a model name to its weights: a run, a step's checkpoint, a model folder, or a hub model."""
 
 import os
 from dataclasses import dataclass
@@ -13,12 +13,12 @@ from sparse_llm.storage.run_folder import RunFolder
 @dataclass(frozen=True)
 class Location:
     weights: Path  # a step's checkpoint, or a folder in transformers format
-    run: RunFolder | None = None  # the run that the weights lie in
+    run: RunFolder | None = None  # the run that contains the weights
     is_checkpoint: bool = False
 
 
 def locate(path_or_hub_id: str | os.PathLike[str], weights: bool = True) -> Location:
-    """If the `weights` are wanted, a hub model's are downloaded and a checkpoint's are verified."""
+    """With `weights`, also downloads a hub model's weights, or verifies a checkpoint's checksums."""
     name = os.fspath(path_or_hub_id)
     path = Path(name).expanduser()
     if not name or not path.exists():

@@ -1,4 +1,6 @@
-"""The paper's released checkpoints, as a stock Llama or Arcee with ReLU. Read from their code, which is never run."""
+"""Loads the paper's released checkpoints as a stock Llama or Arcee with ReLU. Their own code, from which this format
+was read, is never run.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -22,15 +24,15 @@ def paper_config(fields: dict[str, Any]) -> PreTrainedConfig:
     llama = LlamaConfig(**kept)
     if gated:
         return llama
-    # By way of Llama, so that a field left out takes Llama's default and not Arcee's.
+    # Go through LlamaConfig, so that a missing field gets Llama's default and not Arcee's.
     return ArceeConfig(**{key: value for key, value in llama.to_dict().items() if key != "model_type"})
 
 
 def paper_weights(weights: dict[str, Weight], config: PreTrainedConfig, source: Path) -> dict[str, Weight]:
-    """Under transformers' names and in its layout, whichever of the three namings `weights` has."""
+    """Converts `weights` to transformers' names and layout, from any of the paper's three naming schemes."""
     gated = config.model_type == "llama"
     hidden, neurons = config.hidden_size, config.intermediate_size
-    # Each name's part, and whether it is the transpose of transformers' weight.
+    # For each name: its projection, and whether it is the transpose of transformers' weight.
     namings = {
         "gate_weight": ("gate", True),
         "up_weight": ("up", not gated),

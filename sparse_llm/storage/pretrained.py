@@ -1,4 +1,4 @@
-"""What a model's files hold: stock transformers' answer, or a refusal. No pickle is read and no remote code is run."""
+"""Reads a model's files as stock transformers would, or raises. It never loads a pickle or runs remote code."""
 
 import contextlib
 import json
@@ -19,7 +19,7 @@ from sparse_llm.ops import bf16_is_fast
 from sparse_llm.storage import checkpoint_format, huggingface, paper_checkpoints
 from sparse_llm.storage.download import VOCABULARIES, download
 from sparse_llm.storage.location import Location
-from sparse_llm.storage.weights import INDEX, WHOLE, Weight, open_safetensors
+from sparse_llm.storage.weights import INDEX, SINGLE_FILE, Weight, open_safetensors
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ _EMBEDDING, _HEAD = "model.embed_tokens.weight", "lm_head.weight"
 
 @dataclass(frozen=True)
 class Stored:
-    """A model whose tensors are not read yet. Those of the families that we train are exactly the stock class's."""
+    """A model whose tensors are read lazily. For the families that we train, they match the stock class exactly."""
 
     source: Path
     config: PreTrainedConfig
@@ -45,17 +45,17 @@ def open_model(found: Location) -> Stored:
     source, config = found.weights, read_config(found)
     if found.is_checkpoint:
         weights = huggingface.as_stock(checkpoint_format.open_weights(source))
-    elif _is_the_papers(source):
+    elif _is_paper_checkpoint(source):
         weights = paper_checkpoints.paper_weights(open_safetensors(source), config, source)
     else:
         weights = open_safetensors(source)
     if config.model_type in huggingface.KINDS:
-        weights = _fitted(weights, config, source)
+        weights = _match_weights_to_config(weights, config, source)
     return Stored(source, config, weights)
 
 
-def open_to_run(found: Location) -> Stored:
-    """With the end token, which an early checkpoint leaves to its tokenizer."""
+def open_for_inference(found: Location) -> Stored:
+    """`open_model`, plus the EOS id from the tokenizer if an older checkpoint does not store it."""
     stored = open_model(found)
     if found.is_checkpoint and stored.config.eos_token_id is None:
         stored.config.eos_token_id = read_tokenizer(found).eos_token_id
@@ -76,26 +76,26 @@ def choose_device(device: torch.device | str | None) -> torch.device:
 
 def read_model(found: Location, device: torch.device, dtype: torch.dtype | None) -> PreTrainedModel:
     """The stock model, in eval mode."""
-    stored = open_to_run(found)
+    stored = open_for_inference(found)
     weights = {key: weight.read() for key, weight in stored.weights.items()}
-    # The type is set while loading: a later cast would also round RoPE's frequencies.
+    # Set the dtype while loading: a later cast would also round RoPE's frequencies.
     dtype = dtype or (torch.bfloat16 if bf16_is_fast(device) else torch.float32)
     options = {"dtype": dtype, "output_loading_info": True, "ignore_mismatched_sizes": True}
     with _quietly():
         model, report = _stock_class(stored.config).from_pretrained(
             None, config=stored.config, state_dict=weights, **options
         )
-    _check_fit(stored.source, report["missing_keys"], report["mismatched_keys"], report["unexpected_keys"])
-    return with_generation(model, found).to(device)
+    _check_weights(stored.source, report["missing_keys"], report["mismatched_keys"], report["unexpected_keys"])
+    return with_generation_config(model, found).to(device)
 
 
-def outline(config: PreTrainedConfig) -> Any:
-    """The stock model without weights."""
+def meta_model(config: PreTrainedConfig) -> Any:
+    """The stock model on the meta device, without weights."""
     with torch.device("meta"):
         return _stock_class(config)(config)
 
 
-def with_generation(model: Any, found: Location) -> Any:
+def with_generation_config(model: Any, found: Location) -> Any:
     if generation := read_generation(found):
         with _reading(found.weights / huggingface.GENERATION):
             model.generation_config = GenerationConfig.from_dict(generation)
@@ -116,7 +116,7 @@ def tokenizer_folder(found: Location) -> Path | None:
     # From a folder without a vocabulary, transformers builds an empty tokenizer without an error.
     if any((found.weights / name).exists() for name in VOCABULARIES):
         return found.weights
-    if _is_the_papers(found.weights):
+    if _is_paper_checkpoint(found.weights):
         logger.warning("%s has no tokenizer; using the paper's, %s.", found.weights, paper_checkpoints.TOKENIZER)
         return download(paper_checkpoints.TOKENIZER, weights=False)
     return None
@@ -125,7 +125,7 @@ def tokenizer_folder(found: Location) -> Path | None:
 def read_tokenizer(found: Location) -> PreTrainedTokenizerBase:
     folder = tokenizer_folder(found)
     if folder is None and found.is_checkpoint:
-        raise ModelError(f"{found.weights} lies outside its run, which has its tokenizer; put it in RUN/checkpoints/.")
+        raise ModelError(f"{found.weights} is outside its run, which has its tokenizer; put it in RUN/checkpoints/.")
     if folder is None:
         raise ModelError(f"{found.weights} has no tokenizer; save the model's own there with `save_pretrained`.")
     # Given a config, transformers does not look for the class that an unknown model_type names.
@@ -134,14 +134,14 @@ def read_tokenizer(found: Location) -> PreTrainedTokenizerBase:
         return open_tokenizer(str(folder), config)
 
 
-def _is_the_papers(folder: Path) -> bool:
+def _is_paper_checkpoint(folder: Path) -> bool:
     return (folder / "config.json").exists() and _read_fields(folder)["model_type"] == paper_checkpoints.MODEL_TYPE
 
 
 def _checkpoint_fields(found: Location) -> dict[str, Any]:
     """What the config.json of its export would hold."""
     state = checkpoint_format.read_state(found.weights)
-    # Without a context of its own, it has its run's; outside any run, whichever the next one gives it.
+    # If the checkpoint stores no context length, use its run's. Outside a run it is 1, and the next run sets it.
     context = state.get("context") or (found.run.read_settings()["train.seq_len"] if found.run else 1)
     metadata = huggingface.SourceMetadata(**state.get("heritage", {}))
     return huggingface.stock_config(ModelConfig(**state["model"]), context, metadata)
@@ -156,8 +156,10 @@ def _read_fields(folder: Path) -> dict[str, Any]:
         named = fields.get("transformers_weights")
         kept = {key: value for key, value in fields.items() if not key.lstrip("_").startswith(_UNTRUSTED)}
         kept["model_type"] = fields["model_type"]
-    if named and named != (WHOLE if (folder / WHOLE).exists() or not (folder / INDEX).exists() else INDEX):
-        raise ModelError(f"{path} names its weights {named!r}; rename them to {WHOLE} and remove transformers_weights.")
+    if named and named != (SINGLE_FILE if (folder / SINGLE_FILE).exists() or not (folder / INDEX).exists() else INDEX):
+        raise ModelError(
+            f"{path} names its weights {named!r}; rename them to {SINGLE_FILE} and remove transformers_weights."
+        )
     return kept
 
 
@@ -181,8 +183,11 @@ def _stock_class(config: PreTrainedConfig) -> Any:
     return transformers.MODEL_FOR_CAUSAL_LM_MAPPING[type(config)]
 
 
-def _fitted(stored: dict[str, Weight], config: PreTrainedConfig, source: Path) -> dict[str, Weight]:
-    """The weights that transformers would use, by its rules. Unties `config` if it would keep a stored head."""
+def _match_weights_to_config(stored: dict[str, Weight], config: PreTrainedConfig, source: Path) -> dict[str, Weight]:
+    """Selects the weights that transformers would use.
+
+    Like transformers, it unties the embeddings in `config` if the stored head differs from them.
+    """
     bare = ("embed_tokens.", "layers.", "norm.")  # as a model without its head saves them
     weights = {"model." * key.startswith(bare) + key: weight for key, weight in stored.items()}
     if config.tie_word_embeddings and (head := weights.pop(_HEAD, None)):
@@ -190,30 +195,36 @@ def _fitted(stored: dict[str, Weight], config: PreTrainedConfig, source: Path) -
         if embedding is not head and not embedding.read().equal(head.read()):
             config.tie_word_embeddings, weights[_HEAD] = False, head
     with _reading(source / "config.json"):
-        wanted = {key: tuple(weight.shape) for key, weight in outline(config).named_parameters()}
+        wanted = {key: tuple(weight.shape) for key, weight in meta_model(config).named_parameters()}
     misshapen = [(k, weights[k].shape, wanted[k]) for k in weights.keys() & wanted if weights[k].shape != wanted[k]]
     unused = [key for key in weights.keys() - wanted.keys() if not key.endswith("rotary_emb.inv_freq")]
-    _check_fit(source, wanted.keys() - weights.keys(), misshapen, unused, strict=True)
+    _check_weights(source, wanted.keys() - weights.keys(), misshapen, unused, strict=True)
     return {key: weights[key] for key in wanted}
 
 
-def _check_fit(
+def _check_weights(
     source: Path, missing: Iterable[str], misshapen: Iterable[Any], unused: Iterable[str], strict: bool = False
 ) -> None:
-    """Other families are not `strict`: they ship parts that a causal model leaves aside, such as a vision tower."""
-    way_out = "use the config that was saved with the weights"
+    """Raises for missing or misshapen weights, and with `strict` also for unused ones.
+
+    Families that we do not train are not strict: they may ship parts that a causal model ignores, such as a vision
+    tower.
+    """
+    advice = "use the config that was saved with the weights"
     if missing := sorted(missing):
-        raise ModelError(f"{source} lacks the weight {_some(missing)}; use a complete model.")
+        raise ModelError(f"{source} lacks the weight {_first_and_count(missing)}; use a complete model.")
     for key, found, wanted in sorted(misshapen):
-        raise ModelError(f"{source} has {key} as {list(found)}, where its config implies {list(wanted)}; {way_out}.")
+        raise ModelError(f"{source} has {key} as {list(found)}, where its config implies {list(wanted)}; {advice}.")
     unused = sorted(unused)
     if strict and any(key.endswith((".weight", ".bias")) for key in unused):
-        raise ModelError(f"{source} has the weight {_some(unused)}, for which its config.json has no place; {way_out}.")
+        raise ModelError(
+            f"{source} has the weight {_first_and_count(unused)}, for which its config.json has no place; {advice}."
+        )
     if unused:
-        logger.warning("%s also holds %s, which the model does not use.", source, _some(unused))
+        logger.warning("%s also holds %s, which the model does not use.", source, _first_and_count(unused))
 
 
-def _some(keys: list[str]) -> str:
+def _first_and_count(keys: list[str]) -> str:
     return keys[0] + (f" and {len(keys) - 1} more" if len(keys) > 1 else "")
 
 
@@ -228,7 +239,7 @@ def _reading(what: object) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    """Without transformers' progress bar, and its table of faults, which we turn into errors."""
+    """Silences transformers' progress bar and its loading report, whose problems we raise as errors."""
     logs = transformers.logging
     verbosity = logs.get_verbosity()
     hook = logs.set_tqdm_hook(lambda bar, args, kwargs: bar(*args, **kwargs | {"disable": True}))

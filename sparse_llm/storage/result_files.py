@@ -10,8 +10,12 @@ from sparse_llm.durable import write_atomically
 
 
 def save_results(results: dict[str, Any], path: Path, insist: bool = False) -> str:
-    """If `path` is taken, a numbered name goes to the new results, or with `insist` to the old. Says what it did."""
-    free = _claim(path)
+    """Saves `results`, and returns a message that says where.
+
+    If `path` exists, the new results get a numbered name. With `insist` they go to `path`, and the old file gets the
+    numbered name.
+    """
+    free = _reserve_free_name(path)
     note = ""
     if free != path and insist:
         path.replace(free)
@@ -26,7 +30,7 @@ def save_results(results: dict[str, Any], path: Path, insist: bool = False) -> s
     return f"Results are in {path}{note}."
 
 
-def _claim(path: Path) -> Path:
+def _reserve_free_name(path: Path) -> Path:
     """Creates the first of eval.json, eval.2.json, ... that is free, so that two commands cannot take the same."""
     for number in itertools.count(1):
         free = path if number == 1 else path.with_stem(f"{path.stem}.{number}")

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sparse_llm.model.config import ModelError
 
-WHOLE, INDEX = "model.safetensors", "model.safetensors.index.json"
+SINGLE_FILE, INDEX = "model.safetensors", "model.safetensors.index.json"
 
 
 class Weight(NamedTuple):
@@ -23,14 +23,14 @@ class Weight(NamedTuple):
 
 
 def weight_files(folder: Path) -> list[str]:
-    """As in transformers, a whole file wins over an index, which an earlier save may have left."""
-    if (folder / WHOLE).exists() or not (folder / INDEX).exists():
-        return [WHOLE]
+    """As in transformers, a single model.safetensors wins over an index, which may be left from an earlier save."""
+    if (folder / SINGLE_FILE).exists() or not (folder / INDEX).exists():
+        return [SINGLE_FILE]
     return sorted(set(json.loads((folder / INDEX).read_bytes())["weight_map"].values()))
 
 
 def _read(path: Path, key: str) -> Tensor:
-    # Opened anew: what was read from an open file stays mapped, and counts as this process's memory.
+    # Reopen for each tensor: pages read from an open file stay mapped, and count as this process's memory.
     return safe_open(path, framework="pt").get_tensor(key)
 
 

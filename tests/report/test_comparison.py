@@ -10,7 +10,7 @@ from filelock import FileLock
 
 from sparse_llm.report.comparison import compare
 from sparse_llm.report.history import read_history
-from sparse_llm.report.labels import show
+from sparse_llm.report.labels import format_value
 from sparse_llm.report.runs import read_runs
 from sparse_llm.report.summary import describe
 from sparse_llm.training.config import defining_keys
@@ -33,7 +33,7 @@ def test_the_choice_is_the_sparsest_mean_over_seeds_within_the_limit(tmp_path):
                 write_run(folder, {"sparsity.l1": l1, "train.seed": seed}, loss=loss, nonzeros=nonzeros, steps=2)
         allowed = sorted((n, l1) for l1, (loss, n) in means.items() if l1 and loss <= 1.02 * means[0][0])
         comparison = compared(tmp_path / str(trial))
-        assert [setting.runs[0].l1 for setting in comparison.chosen] == [l1 for _, l1 in allowed[:1]]
+        assert [group.runs[0].l1 for group in comparison.chosen] == [l1 for _, l1 in allowed[:1]]
         assert (f"{allowed[0][0] / NEURONS:.2%}" if allowed else "The closest is") in comparison.verdicts[0]
         outcomes.add(bool(allowed))
     assert outcomes == {True, False}
@@ -56,11 +56,11 @@ def test_each_variant_meets_the_baseline_that_matches_it(tmp_path):
         write_run(tmp_path / name, overrides | {"run.dir": name}, loss=loss, coefficient=7e-5 * (name == "i"))
     write_run(tmp_path / "j", {"train.seed": 2}, loss=9, steps=4, finished=False)
     comparison = compared(tmp_path)
-    found = {run.name: (run, setting) for setting in comparison.settings for run in setting.runs}
+    found = {run.name: (run, group) for group in comparison.groups for run in group.runs}
     for name, (_, _, label, change) in cases.items():
-        run, setting = found[name]
-        assert (comparison.run_labels[run], setting.loss_change(run)) == (label, pytest.approx(change))
-    assert {setting.runs[0].name for setting in comparison.chosen} == {"d", "g"}
+        run, group = found[name]
+        assert (comparison.run_labels[run], group.loss_change(run)) == (label, pytest.approx(change))
+    assert {group.runs[0].name for group in comparison.chosen} == {"d", "g"}
     assert any("no baseline for l1=2e-5 layers=9" in verdict for verdict in comparison.verdicts)
     assert found["i"][0].l1 == 7e-5
 
@@ -112,4 +112,4 @@ def test_a_long_history_is_averaged_and_a_damaged_one_keeps_its_whole_lines():
 def test_a_value_in_a_label_reads_back_as_itself():
     rng = random.Random(0)
     for value in (float(f"{rng.randint(0, 999)}e{rng.randint(-12, 12)}") for _ in range(500)):
-        assert float(show(value)) == value
+        assert float(format_value(value)) == value

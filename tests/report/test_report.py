@@ -15,7 +15,7 @@ from PIL import Image
 from sparse_llm.cli.main import main
 from sparse_llm.report.history import read_history
 from sparse_llm.report.runs import read_runs
-from sparse_llm.report.spreadsheets import as_text
+from sparse_llm.report.spreadsheets import escape_formula
 from tests.analysis.folders import HOSTILE, NEURONS, SCRIPT, add_analysis, read_csv, refusal, write_run
 from tests.training.runs import TINY, launch, write_documents
 
@@ -122,7 +122,7 @@ def test_a_browser_asks_for_nothing_but_the_page_and_runs_nothing(hostile, tmp_p
 
 @pytest.mark.parametrize("start", ["=", "+", "-", "@", " =", "\t=", "\r=", "\n@"])
 def test_no_cell_starts_like_a_formula(start):
-    assert as_text(f"{start}1+1")[0] in "'\\"
+    assert escape_formula(f"{start}1+1")[0] in "'\\"
 
 
 def test_bad_input_gets_one_line(tmp_path, capsys):

@@ -170,9 +170,9 @@ def test_stop_ids_and_the_chat_template_arrive(tmp_path):
         ({"eos_token_id": [1, 2, 3]}, "4 stop ids"),
         (
             {"tokenizer": lambda: byte_level(normalizer=normalizers.Lowercase()), "vocab_size": 601},
-            "prepares text otherwise",
+            "pre-tokenization differs",
         ),
-        ({"tokenizer": lambda: byte_level(words(r"\p{N}+")), "vocab_size": 601}, "prepares text otherwise"),
+        ({"tokenizer": lambda: byte_level(words(r"\p{N}+")), "vocab_size": 601}, "pre-tokenization differs"),
     ],
 )
 def test_what_gguf_cannot_express_is_refused_and_leaves_nothing(tmp_path, capsys, fields, reason):
