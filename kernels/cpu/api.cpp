@@ -1,4 +1,4 @@
-// The C interface of the CPU library: it gives the pointers their type and calls a kernel.
+// The C interface of the CPU library: each function casts its pointers to the call's dtype and calls a kernel.
 #include "decode.h"
 #include "hybrid.h"
 

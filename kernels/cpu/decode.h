@@ -1,4 +1,4 @@
-// All that a layer does to one new token. As separate torch ops, it would spend much of its time in Python.
+// A fused decoder layer for one new token. As separate torch ops, it would spend much of its time in Python.
 #pragma once
 
 #include "int8.h"
@@ -7,7 +7,7 @@ namespace sl {
 
 struct Step {
   const float *cos, *sin;
-  int64_t length;  // of the cache
+  int64_t length;  // tokens already in the KV cache
   float eps;
 };
 
@@ -28,7 +28,7 @@ inline void turn_head(float* head, const float* norm, int64_t size, const Step& 
   }
 }
 
-// Replaces a query by the mean of the values that it weighs.
+// Attention for one head. The output overwrites `query`.
 inline void attend_head(float* query, const float* keys, const float* values, int64_t length, int64_t size) {
   float *scores = scratch<Use::kActive>(length), total = 0.0f;
   auto dots = row_dots<float, int64_t>(query, size, [&](int64_t at, float score) { scores[at] = score; });

@@ -7,10 +7,10 @@
 namespace sl {
 
 constexpr int kBlockTokens = 384;  // enough work for each tile of weights fetched from memory
-constexpr int kFewTokens = 3;      // up to here, plain dot products beat a mostly empty vector
+constexpr int kFewTokens = 3;      // up to this many, dot products beat a mostly empty vector
 static_assert(kBlockTokens % kPanelTokens == 0);
 
-// Rows of weights as [rows, depth] words: in place if they already are that.
+// Rows of weights as [rows, depth] 4-byte words. They are not copied if they already have that layout.
 template <class T>
 const char* weight_words(const T* weights, int rows, int64_t hidden) {
   const int64_t words = depth<T>(hidden);
@@ -24,7 +24,7 @@ const char* weight_words(const T* weights, int rows, int64_t hidden) {
   return reinterpret_cast<const char*>(copy);
 }
 
-// Any tokens, each with the place where its part of one tile goes.
+// A list of tokens, consecutive or not, each with the address of its output for one tile.
 template <class T>
 struct TokenBlock {
   int count = 0;
@@ -66,7 +66,7 @@ void gate_tile(const sl_call& call, const TokenBlock<T>& block, const T* gate, i
   }
 }
 
-// The same for at most kBlockTokens neighbouring tokens.
+// Computes one TwELL tile for at most kBlockTokens consecutive tokens.
 template <class T>
 void gate_tile(const sl_call& call, const T* x, int64_t first, int64_t end, const T* gate, int64_t tile,
                const sl_twell& out, bool is_packed = false) {

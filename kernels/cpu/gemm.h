@@ -1,7 +1,7 @@
 // The GEMM's inner loops, for fp32, bf16 and int16.
 //
-// Vector lanes run over tokens and the weights are broadcast from where they lie. Only x is repacked, so there is
-// no packed copy of the weights to pay for at every training step, or to go stale.
+// Vector lanes run over tokens and the weights are broadcast straight from the weight matrix. Only x is repacked, so
+// there is no packed copy of the weights to rebuild at every training step, or to go stale.
 #pragma once
 
 #include "rows.h"
@@ -10,7 +10,7 @@ namespace sl {
 
 constexpr int kPanelTokens = kPanelVecs * kLanes;
 constexpr int kLineWords = 16;
-constexpr int kPrefetchBytes = 128;  // for the weights; the hardware follows the panel's one stream by itself
+constexpr int kPrefetchBytes = 128;  // for the weights; the hardware prefetcher handles the sequential panel
 
 // An operand's length along K, in words of four bytes.
 template <class T>
@@ -32,7 +32,7 @@ float word_at(const T* row, int64_t word, int64_t hidden) {
 template <class T>
 void pack_panel(const T* const* x, int tokens, int64_t hidden, float* panel) {
   const int64_t words = depth<T>(hidden), width = ceil_div(tokens, kLanes) * kLanes;
-  // In short runs, so that the part being written stays in the first cache.
+  // In short chunks, so that the part being written stays in L1.
   for (int64_t first = 0; first < words; first += 64) {
     const int64_t end = smaller(first + 64, words);
     for (int token = 0; token < width; ++token) {

@@ -5,7 +5,7 @@
 
 namespace sl {
 
-// Calls visit(neuron, position of its value) for a token's active neurons, in rising order.
+// Calls visit(neuron, position of its value) for a token's active neurons, in ascending order.
 template <class T, class Visit>
 void read_hybrid_row(const sl_call& call, const sl_hybrid& pattern, int64_t token, Visit visit) {
   const HybridRow row = hybrid_row(call, pattern, token);
@@ -106,7 +106,7 @@ void inject_l1(const sl_call& call, const sl_hybrid& pattern, const T* grad_y, c
                   [&](int64_t at, float from_y) { inject_l1_at(at, from_y, gate, up, l1_grad, grad, grad_up, h); });
 }
 
-// The transpose gives each thread one run of tokens and one counter a neuron.
+// The transpose gives each thread one range of tokens and one counter per neuron.
 inline int64_t transpose_workspace_bytes(const sl_call& call) { return call.threads * call.neurons * sizeof(int64_t); }
 
 // A stable counting sort by neuron.

@@ -1,5 +1,5 @@
-// Products of fp32 tokens with 8-bit weights, for inference. Tokens are rounded to int16 as in the screen. A row of
-// int8 is within the norm that it asks for, so sums are exact, and the same for any batch, threads and instructions.
+// Products of fp32 tokens with int8 weights, for inference. Tokens are rounded to int16 as in screen.h. An int8 row is
+// within the norm bound given there, so sums are exact and the same for any batch, thread count and instruction set.
 #pragma once
 
 #include <numeric>
@@ -9,9 +9,9 @@
 
 namespace sl {
 
-constexpr int kStreams = 4, kMostApart = 64;  // rows that a token alone reads side by side, and how far apart
-constexpr int kWideRows = 8 * kStripNeurons;  // one task of many tokens: widened, they stay in a core's own cache
-constexpr int kRoundedTokens = 8 * 64;        // bounds the scratch
+constexpr int kStreams = 4, kMostApart = 64;  // for a single token: rows read at once, and their largest spacing
+constexpr int kWideRows = 8 * kStripNeurons;  // rows per task with many tokens: as int16 they fit a core's cache
+constexpr int kRoundedTokens = 8 * 64;        // bounds the scratch memory
 static_assert(kRoundedTokens % kPanelTokens == 0);
 
 inline float rescaled(const sl_int8& weight, int64_t row, float sum) {
@@ -35,7 +35,7 @@ inline void dot_streams(const int16_t* x, const int8_t* const* rows, int64_t siz
   }
 }
 
-// Bound by the memory, so the rows that are read side by side lie apart, and each is part of one long stream.
+// Memory-bound, so the rows that are read at once are spaced apart, which makes each part of one long sequential read.
 inline void multiply_few(const sl_call& call, const float* x, const sl_int8& weight, float* out) {
   const int64_t size = weight.columns, padded = 2 * depth<int16_t>(size);
   const int64_t apart = std::clamp<int64_t>(weight.rows / (4 * kStreams * call.threads), 1, kMostApart);

@@ -13,10 +13,10 @@ typedef struct {
   int64_t rows, columns;
 } sl_int8;
 
-// A decoder layer and its cache. Without a gate, or without any MLP, those matrices' values are null.
+// A decoder layer and its KV cache. Without a gate, or without any MLP, those matrices' values are null.
 typedef struct {
   sl_int8 q, k, v, o, gate, up, down;
-  const float *norm, *q_norm, *k_norm, *mlp_norm;  // the two of the heads may be null
+  const float *norm, *q_norm, *k_norm, *mlp_norm;  // q_norm and k_norm may be null
   float *keys, *values;                            // [key heads, room, head_size]
   int64_t room, head_size;
 } sl_layer;
@@ -28,8 +28,8 @@ SL_API const char* sl_int8_linear(const sl_call* call, const float* x, const sl_
 SL_API const char* sl_int8_scores_to_output(const sl_call* call, float* scores, const float* x, const sl_int8* up,
                                             const sl_int8* down, float* y);
 
-// The layer's output for one token, whose key and value are put after the `length` earlier ones. `cos` and `sin` are
-// [head_size], for its position. `normed` gets the MLP's input.
+// The layer's output for one token, whose key and value are appended after the `length` cached ones. `cos` and `sin`
+// are [head_size], for its position. `normed` gets the MLP's input.
 SL_API const char* sl_int8_decode(const sl_call* call, const sl_layer* layer, const float* x, const float* cos,
                                   const float* sin, int32_t length, float eps, float* out, float* normed);
 }

@@ -46,8 +46,8 @@ T* scratch(int64_t count) {
   return reinterpret_cast<T*>(lines.data());
 }
 
-// For an output that is about to be written whole. If it is new, the faults of its small pages take longer than
-// computing it. This is only advice, so a refusal does not matter.
+// Asks for huge pages for an output that is about to be written whole. On fresh memory, faulting in small pages takes
+// longer than computing the output. This is only a hint, so failure is ignored.
 template <class T>
 void ask_for_huge_pages(T* out, int64_t count) {
 #if defined(MADV_HUGEPAGE)
@@ -58,7 +58,7 @@ void ask_for_huge_pages(T* out, int64_t count) {
 #endif
 }
 
-// Many threads may mark one neuron. Looking first keeps its cache line shared.
+// Many threads may mark one neuron. Reading before writing keeps its cache line shared.
 inline void mark(uint8_t* flag) {
   if (!__atomic_load_n(flag, __ATOMIC_RELAXED)) __atomic_store_n(flag, uint8_t{1}, __ATOMIC_RELAXED);
 }

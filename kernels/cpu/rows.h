@@ -8,7 +8,7 @@
 
 namespace sl {
 
-// Rows read side by side. That many streams hide the memory's latency, and share each load of the other operand.
+// Rows read at once. That many streams hide the memory latency, and share each load of the other operand.
 constexpr int kGroup = 8;
 
 template <class T>
@@ -102,7 +102,7 @@ class RowSum {
   const T* rows_[kGroup];
 };
 
-// Row i of out is the sum of the rows that terms(i, add) gives to add(factor, row).
+// Row i of out is a weighted sum of rows: terms(i, add) calls add(factor, row) for each of them.
 template <class T, class Terms>
 void sum_rows(const sl_call& call, int64_t outputs, T* out, Terms terms) {
   ask_for_huge_pages(out, outputs * call.hidden);

@@ -1,5 +1,5 @@
-// The screened gate: a GEMM in int16 finds the scores that may be positive, and only those are computed in full.
-// docs/kernels.md derives the margin by which it misses none.
+// The screened gate: a GEMM in int16 finds the scores that may be positive (the candidates), and only those are
+// computed in full precision. docs/kernels.md derives the margin that guarantees no positive score is missed.
 #pragma once
 
 #include <cmath>
@@ -13,17 +13,18 @@ constexpr int64_t kMostScreenedHidden = 1 << 16;
 // kMostNorm, so no sum of products reaches 2^31.
 constexpr float kNorm = 46000, kEntry = 32000;
 constexpr double kMostNorm = 46340, kMostRounding = 0.502;
-// Tokens that one task estimates, and that one task then computes. Fixed, since they decide which scores are summed
-// how.
+// Tokens per task when estimating scores, and when computing the candidates. They are fixed because they decide the
+// order in which scores are summed.
 constexpr int kEstimateTokens = 4 * 64, kExactTokens = 4 * kEstimateTokens;
-constexpr int kPayingShare = 5;  // with more candidates than one in so many, the plain gate is faster
+constexpr int kPayingShare = 5;  // if over 1/kPayingShare of the scores are candidates, the plain gate is faster
 static_assert(64 % kPanelTokens == 0, "a panel's bits must lie in one word");
 
 // No estimate is further than this from its scaled score.
 inline int32_t screen_margin(int64_t hidden) { return std::ceil(2 * kMostNorm * kMostRounding * std::sqrt(hidden)); }
 
-// Returns what one step of the result is worth. A row that is too small to be scaled safely becomes zeros, as does one
-// that is too large or not finite, whose step is NaN. All scores of such a row are candidates.
+// Returns the quantisation step: the value of one unit of the result. A row that is too small to be scaled safely
+// becomes zeros. So does one that is too large or not finite, and its step is NaN. All scores of such a row are
+// candidates.
 template <class T>
 float round_row(const T* row, int64_t size, int16_t* out) {
   const float* values = input_row(row, size);
@@ -48,7 +49,7 @@ float round_row(const T* row, int64_t size, int16_t* out) {
   return 1.0f / scale;
 }
 
-// Rounds neighbouring tokens into a panel of the GEMM, and gives each one's step.
+// Rounds consecutive tokens into a panel of the GEMM, and writes each token's quantisation step.
 template <class T>
 void round_panel(const T* x, int tokens, int64_t size, float* panel, float* steps) {
   const int64_t padded = 2 * depth<int16_t>(size);
@@ -61,7 +62,7 @@ void round_panel(const T* x, int tokens, int64_t size, float* panel, float* step
   pack_panel(rows, tokens, padded, panel);
 }
 
-// The screen for one run of tokens.
+// The screen for one range of tokens.
 template <class T>
 class Screen {
  public:
@@ -98,7 +99,7 @@ class Screen {
   // Sets a bit for each candidate among one group of tokens and one tile of neurons.
   void estimate(const T* gate, int64_t tile, int64_t begin, bool is_rounded) {
     const int columns = tile_columns(call_, tile);
-    const int64_t stride = words_ + kLineWords;  // or a strip's rows would compete for the same sets of the cache
+    const int64_t stride = words_ + kLineWords;  // padded, or a strip's rows would map to the same cache sets
     int16_t* weights = scratch<Use::kWeights, int16_t>(columns * 2 * stride);
     for (int n = 0; !is_rounded && n < columns; ++n) {
       round_row(gate + (tile * SL_TILE + n) * call_.hidden, call_.hidden, weights + n * 2 * stride);
@@ -119,13 +120,13 @@ class Screen {
       if (pays)
         multiply_panel<int16_t>(panels_ + m * words_, tokens, reinterpret_cast<const char*>(weights), columns, words_,
                                 stride, mark_above);
-      // Where the first panel has too many candidates, the others are all taken for such.
+      // If the first panel has too many candidates, the others are not estimated: all their scores are candidates.
       for (int column = 0; !pays && column < columns; ++column) mark(column, ~uint64_t{0} >> (64 - tokens));
       if (m == begin) pays = candidates * kPayingShare <= tokens * columns;
     }
   }
 
-  // Fills one tile for a run of tokens. A neuron's row is read once for all its candidates.
+  // Fills one tile for a range of tokens. A neuron's row is read once for all its candidates.
   int64_t compute(const T* x, const T* gate, int64_t tile, int64_t begin, const sl_twell& out) {
     const int columns = tile_columns(call_, tile);
     const int64_t end = smaller(begin + kExactTokens, tokens_), size = call_.hidden;
@@ -166,7 +167,7 @@ class Screen {
 
 template <class T>
 void screened_gate(const sl_call& call, const T* x, const T* gate, const sl_twell& out) {
-  // The weights are rounded once for each run, whose rounded tokens take at most a fifth of one weight's bytes.
+  // The weights are rounded once per range of tokens. A range's rounded tokens take at most 1/5 of a weight's bytes.
   const int64_t most = std::max<int64_t>(call.neurons * sizeof(T) / 10 / kEstimateTokens, 1) * kEstimateTokens;
   for (int64_t first = 0; first < call.tokens; first += most) {
     const int64_t computed = Screen<T>(call, first, smaller(most, call.tokens - first)).run(x, gate, out);

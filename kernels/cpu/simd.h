@@ -68,7 +68,7 @@ inline Ints multiply_pairs(Ints a, Ints b, Ints sums) { return _mm256_dpwssd_avx
 #else
 inline Ints multiply_pairs(Ints a, Ints b, Ints sums) {
 #if defined(__AVX2__)
-  // Left to itself, the compiler regroups these sums and copies them between registers.
+  // Without the asm, the compiler regroups these sums and copies them between registers.
   asm("vpaddd %1, %0, %0" : "+x"(sums) : "x"(_mm256_madd_epi16(a, b)));
   return sums;
 #else

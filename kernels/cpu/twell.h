@@ -5,7 +5,7 @@
 
 namespace sl {
 
-// Columns must come in rising order, after the header has been zeroed.
+// Columns must come in ascending order, after the header has been zeroed.
 template <class T>
 inline void append(Slot<T>* tile, int64_t slots, int column, float score) {
   const T value = narrow<T>(score);

@@ -8,11 +8,11 @@
 namespace sl {
 
 constexpr int kWholeTile = SL_TILE + 1;                   // slots that cannot overflow
-constexpr int kMostSpilled = 1024, kMostSlots = 3 << 19;  // overflowed tiles and slots of a run; they bound its scratch
+constexpr int kMostSpilled = 1024, kMostSlots = 3 << 19;  // most overflowed tiles and slots per range; bounds scratch
 
-// Calls body(first, tokens, read) for runs of tokens, where read(i, visit) calls visit(neuron, value) for the active
-// neurons of token first + i in rising order. A run's overflowed tiles are recomputed first, as small GEMMs, so that
-// heavy tokens share each read of the gate.
+// Calls body(first, tokens, read) for ranges of tokens, where read(i, visit) calls visit(neuron, value) for the active
+// neurons of token first + i in ascending order. A range's overflowed tiles are recomputed first, as small GEMMs, so
+// that heavy tokens share each read of the gate.
 template <class T, class Body>
 void each_twell_run(const sl_call& call, const sl_twell& twell, const T* x, const T* gate, Body body) {
   const int64_t tiles = ceil_div(call.neurons, SL_TILE);
@@ -24,7 +24,7 @@ void each_twell_run(const sl_call& call, const sl_twell& twell, const T* x, cons
     for (int64_t tile = 0; tile < end; ++tile) count += overflowed(token, tile);
     return count;
   };
-  std::vector<int64_t> before(call.tokens + 1);  // overflowed tiles of the tokens before each
+  std::vector<int64_t> before(call.tokens + 1);  // prefix sum of the tokens' overflowed tiles
   parallel_for(call, call.tokens, [&](int64_t token) { before[token + 1] = count_overflowed(token, tiles); });
   std::partial_sum(before.begin(), before.end(), before.begin());
   for (int64_t first = 0, end = 0; first < call.tokens; first = end) {
@@ -52,7 +52,7 @@ void each_twell_run(const sl_call& call, const sl_twell& twell, const T* x, cons
   }
 }
 
-// All tokens go through `up` and then all through `down`: one weight's active rows mostly fit the last cache.
+// All tokens go through `up` and then all through `down`: one weight's active rows mostly fit the last-level cache.
 template <class T>
 void twell_to_output(const sl_call& call, const sl_twell& twell, const T* x, const T* gate, const T* up, const T* down,
                      T* y, float* row_l1, int32_t* counts, uint8_t* fired) {

@@ -1,4 +1,4 @@
-// The C interface of the CUDA library: it chooses grids and launches. Nothing here allocates or waits.
+// The C interface of the CUDA library: it chooses grids and launches kernels. Nothing here allocates or synchronises.
 #include "launch.cuh"
 //
 #include "gate_mma.cuh"
@@ -15,7 +15,7 @@ template <class Launches>
 const char* run(const sl_call* call, Launches launches) {
   if (call->dtype != SL_BFLOAT16) return "the CUDA kernels take bfloat16";
   try {
-    // This library has a CUDA runtime of its own, which torch has not told of the device.
+    // This library links its own CUDA runtime, which does not know torch's current device.
     check(cudaSetDevice(call->device));
     launches();
   } catch (const Failure& failure) {
@@ -40,7 +40,7 @@ int64_t sl_transpose_workspace_bytes(const sl_call* call) {
   return call->neurons * bitmap_words(*call) * sizeof(uint32_t);
 }
 
-// Route 0 is mma.sync, and route 1 WGMMA.
+// `route` selects the GEMM: 0 is mma.sync, and 1 is WGMMA.
 const char* sl_gate_to_twell(const sl_call* call, int32_t route, const void* x, const void* gate, const sl_twell* out) {
   if (call->hidden % kLaneValues) return "this GEMM needs a hidden size that is a multiple of 8";
 #ifdef SL_HOPPER

@@ -1,5 +1,6 @@
 // The two parts of a pattern that go through tensor cores: the backup's tokens with all neurons, and all tokens with
-// the hot neurons. Only the device knows their sizes, so a launch covers the most there can be and spare blocks leave.
+// the hot neurons. Only the device knows their sizes, so a launch covers the largest case and spare blocks exit at
+// once.
 #pragma once
 
 #include <initializer_list>
@@ -19,7 +20,7 @@ struct Lists {
   int32_t *backup_count, *hot_count;
   int32_t* backup_tokens;  // [M]
   int32_t* hot_neurons;    // [N]
-  int32_t* hot_place;      // [N]: first a neuron's tokens in the ELL part, and then its place among the hot, or -1
+  int32_t* hot_place;      // [N]: first a neuron's token count in the ELL part, then its index in hot_neurons, or -1
 
   SL_INLINE Lists(const sl_call& call, const sl_hybrid& pattern)
       : backup_count(pattern.lists),
@@ -46,7 +47,7 @@ __global__ void __launch_bounds__(kScanThreads) choose_hot_kernel(sl_call call, 
   if (threadIdx.x == kScanThreads - 1) *lists.hot_count = total;
 }
 
-// One size of a product: `most`, or what is left of *count after `skipped`, if that is less.
+// One dimension of a product: `most`, or *count - `skipped` if that is less.
 struct Extent {
   int64_t most;
   const int32_t* count = nullptr;

@@ -1,4 +1,4 @@
-// The gate GEMM on mma.sync. Rows must start on 16 bytes.
+// The gate GEMM on mma.sync. Rows must be 16-byte aligned.
 #pragma once
 
 #include "gemm.cuh"

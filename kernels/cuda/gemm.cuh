@@ -7,15 +7,15 @@ namespace sl {
 
 constexpr int kGemmThreads = 256, kStageDepth = 32;
 
-// One side of a product. Its row i is row list[i] of the matrix, or row i without a list.
+// One operand of a product. Its row i is row list[i] of the matrix, or row i without a list.
 struct Operand {
   const bf16* matrix;
   int64_t stride;
   const int32_t* list = nullptr;
 };
 
-// What a block reads of one operand in one step, in pieces of 16 bytes: kExtent rows that run along the sum or, if
-// kTransposed, rows that each are one term of it.
+// What a block reads of one operand in one pipeline step, in 16-byte pieces: kExtent rows that run along the reduction
+// dimension or, if kTransposed, one row for each index of the reduction.
 template <int kExtent, bool kTransposed>
 struct Stage {
   static constexpr int kRows = kTransposed ? kStageDepth : kExtent, kPieces = (kTransposed ? kExtent : kStageDepth) / 8;
@@ -26,14 +26,14 @@ struct Stage {
     return values[row][piece ^ (kTransposed ? row % 8 : row / 2 % 4)];
   }
 
-  // Four 8 x 8 matrices. Eight lanes name the corner of each.
+  // Four 8 x 8 matrices. Each group of eight lanes passes the corner of one.
   __device__ __forceinline__ void load(uint32_t (&to)[4], int outer, int depth) {
     const int row = lane_id() % 8;
     ldmatrix_x4<kTransposed>(to, kTransposed ? at(depth + row, outer / 8) : at(outer + row, depth / 8));
   }
 };
 
-// A thread's share of the copies into the stages. What lies past `extent` or `depth` becomes zero.
+// One thread's part of the copies into the pipeline stages. Anything past `extent` or `depth` becomes zero.
 template <int kExtent, bool kTransposed, bool kAligned>
 class Fetcher {
  public:
@@ -99,7 +99,7 @@ class Tile {
   __device__ __forceinline__ Tile(int first_row, int rows, int first_column, int columns)
       : first_row_(first_row), rows_(rows), first_column_(first_column), columns_(columns) {}
 
-  // kAligned says that every row of both starts on 16 bytes. Afterwards the storage is free.
+  // kAligned says that every row of both operands is 16-byte aligned. Afterwards the storage may be reused.
   template <bool kAligned>
   __device__ __forceinline__ void add(Storage& storage, const Operand& a, const Operand& b, int depth) {
     Fetcher<kRows, kTransposedA, kAligned> from_a(a, first_row_, rows_, depth);
@@ -113,7 +113,7 @@ class Tile {
     for (int step = 0; step < kStages - 1; ++step) fetch(step);
     for (int step = 0; step < steps; ++step) {
       cp_async_wait<kStages - 2>();
-      __syncthreads();  // this stage has arrived for all, and all have left the one that is fetched next
+      __syncthreads();  // this stage has arrived for all threads, and none still reads the one fetched next
       fetch(step + kStages - 1);
       multiply(storage.a[step % kStages], storage.b[step % kStages]);
     }

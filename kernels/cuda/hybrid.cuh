@@ -39,7 +39,7 @@ __global__ void __launch_bounds__(kScanThreads) assign_backup_kernel(sl_call cal
   if (threadIdx.x == kScanThreads - 1) *needed = *lists.backup_count = total;
 }
 
-// A lane a tile.
+// One lane per tile.
 __global__ void __launch_bounds__(kWarp) fill_ell_kernel(sl_call call, sl_twell twell, sl_hybrid out, uint8_t* fired) {
   const int64_t token = blockIdx.x;
   const HybridRow row = ell_row(out, token);
@@ -59,7 +59,7 @@ __global__ void __launch_bounds__(kWarp) fill_ell_kernel(sl_call call, sl_twell 
   }
 }
 
-// A backup row's gate is computed anew, whole, since its tiles may have overflowed.
+// A backup row's gate is recomputed in full, since its tiles may have overflowed.
 struct FillGate {
   bf16* gate;
   uint8_t* fired;
@@ -71,7 +71,7 @@ struct FillGate {
   }
 };
 
-// What becomes of the product at an active position. `clear` is for the backup's other positions, which GEMMs read.
+// Epilogues for the product at an active position. `clear` is for the backup's other positions, which GEMMs read.
 struct Keep {
   bf16* values;
 
@@ -102,7 +102,7 @@ struct InjectL1 {
   }
 };
 
-// One of those three in the backup, which begins at `start`.
+// Applies one of the three epilogues above to the backup, which begins at `start`.
 template <class Done>
 struct InBackup {
   const bf16* gate;
@@ -114,8 +114,8 @@ struct InBackup {
   }
 };
 
-// Calls done(position, a[token] . weight[neuron]) for each position of an ELL row. Warps of one token (x) take its
-// runs of 32 places in turn (y), so that a long row does not hold the grid up.
+// Calls done(position, a[token] . weight[neuron]) for each position of an ELL row. Grid x is the token. Its warps (grid
+// y) take chunks of 32 positions in turn, so that a long row does not hold the grid up.
 template <class H, class Done>
 __global__ void __launch_bounds__(kWarp) ell_products_kernel(sl_call call, sl_hybrid pattern, const bf16* a,
                                                              const bf16* weight, const float* hot_products, Done done) {
@@ -137,7 +137,7 @@ __global__ void __launch_bounds__(kWarp) ell_products_kernel(sl_call call, sl_hy
   }
 }
 
-// Writes a token's (x) values of the hot neurons, and zeros, as a dense row; and the same for values2 (y).
+// Writes a token's values of the hot neurons as a dense row, zeros included. Grid x: token; y: values or values2.
 __global__ void __launch_bounds__(kWarp)
     spread_hot_kernel(sl_call call, sl_hybrid pattern, const bf16* values, const bf16* values2, bf16* spread) {
   const Lists lists(call, pattern);
@@ -151,7 +151,7 @@ __global__ void __launch_bounds__(kWarp)
   }
 }
 
-// A warp a token (x) and segment of the output (y), which holds the hot neurons' part if there are any.
+// One warp per token (grid x) and output segment (grid y). The output already holds the hot neurons' part, if any.
 template <class H>
 __global__ void __launch_bounds__(kWarp)
     ell_sums_kernel(sl_call call, sl_hybrid pattern, const bf16* values, const bf16* weight, const bf16* values2,
@@ -192,7 +192,7 @@ struct RowStorage {
   float sums[kRowWarps];
 };
 
-// A block a row of the backup, which begins at `start`.
+// One block per row of the backup, which begins at `start`.
 __global__ void __launch_bounds__(kRowWarps* kWarp)
     backup_activate_kernel(sl_call call, Backup backup, int64_t start, const bf16* gate, const bf16* up, bf16* h,
                            float* row_l1) {

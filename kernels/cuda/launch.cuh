@@ -24,7 +24,7 @@ inline int multiprocessors(const sl_call& call) {
   return count;
 }
 
-// Every kernel takes the call first, for its sizes.
+// Every kernel takes the sl_call as its first argument, for the sizes.
 template <class... Parameters, class... Arguments>
 void launch(void (*kernel)(sl_call, Parameters...), dim3 grid, int threads, size_t shared_bytes, const sl_call& call,
             Arguments... arguments) {

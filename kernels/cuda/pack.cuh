@@ -1,4 +1,4 @@
-// The epilogue of both gate GEMMs: packs a block's sums into TwELL, however they lie in its threads' registers.
+// The epilogue of both gate GEMMs: packs a block's accumulators into TwELL, whatever their register layout.
 #pragma once
 
 #include <ptx.cuh>
@@ -11,12 +11,12 @@ constexpr int kBlockTokens = 128, kGateThreads = 256, kPackBarrier = 1;
 
 struct PackStorage {
   static constexpr int kWords = SL_TILE / 32;
-  uint32_t active[kBlockTokens][kWords + 1];  // a bit a column; padded so that neighbouring rows use other banks
+  uint32_t active[kBlockTokens][kWords + 1];  // one bit per column; padded against bank conflicts
   uint8_t before[kBlockTokens][kWords];       // active columns in the words to the left
 };
 
 // each(visit) calls visit(row, column, sum) for this thread's sums. A value's slot is its rank among the row's bits,
-// not a counter's next number, so the order never depends on which thread came first.
+// rather than the result of an atomic counter, so the order never depends on which thread came first.
 template <class Each>
 __device__ __forceinline__ void pack_block(const sl_call& call, const sl_twell& out, int64_t first_token, int tile,
                                            int thread, PackStorage& storage, Each each) {

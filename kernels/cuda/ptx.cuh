@@ -1,4 +1,4 @@
-// Everything that is not plain CUDA C++. It is included as <ptx.cuh>, so that the tests can put a host version first.
+// Everything that is not plain CUDA C++. It is included as <ptx.cuh>, so that the emulator can substitute its own.
 #pragma once
 
 #include <stdint.h>

@@ -1,4 +1,4 @@
-// A warp's view of a row of `hidden` values: each lane holds 8 neighbours, 128 bits, of every chunk of 256.
+// A warp's view of a row of `hidden` values: each lane holds 8 consecutive values, 128 bits, of every chunk of 256.
 #pragma once
 
 #include "warp.cuh"
@@ -7,7 +7,7 @@ namespace sl {
 
 constexpr int kLaneValues = 8, kChunk = kWarp * kLaneValues;
 
-// What is known of the hidden size at build time: all of it, or with kSize 0 only whether rows start on 16 bytes.
+// The hidden size as known at compile time: exactly, or with kSize 0 only whether rows are 16-byte aligned.
 template <int kSize, bool kAlignedRows = true>
 struct Hidden {
   static_assert(kSize % 1024 == 0, "a specialised size must be whole segments, since its loads are not guarded");
@@ -105,7 +105,7 @@ struct RowSum {
     }
   }
 
-  // Starts from what a GEMM left in the row.
+  // Initialises the sum from the partial result that a GEMM wrote to the row.
   __device__ __forceinline__ void start_from(const bf16* row) {
     Segment<H, kChunks> segment;
     segment.template load<true>(row, first, size);

@@ -1,4 +1,4 @@
-// The runs of launches that the C interface is made of.
+// The sequences of kernel launches behind the C interface.
 #pragma once
 
 #include "hybrid.cuh"
@@ -10,7 +10,7 @@ namespace {
 const bf16* in(const void* pointer) { return static_cast<const bf16*>(pointer); }
 bf16* to(void* pointer) { return static_cast<bf16*>(pointer); }
 
-// A product by token is three parts: the hot neurons, the rest of the ELL rows, and then, by the caller, the backup.
+// A per-token product has three parts: the hot neurons, the rest of the ELL rows, and then (by the caller) the backup.
 template <class Done>
 void ell_products(const sl_call& call, const sl_hybrid& pattern, const bf16* a, const bf16* weight, void* workspace,
                   Done done) {
@@ -66,7 +66,7 @@ void activate_backup(const sl_call& call, const Backup& backup, int64_t start, c
          gate, up, h, row_l1);
 }
 
-// Up to this many tokens, launches cost more than rows do, so one kernel does all, a warp a tile.
+// Up to this many tokens, launch overhead dominates, so one kernel does everything, with one warp per tile.
 constexpr int kDecodingTokens = 8;
 
 void decode(const sl_call& call, const sl_twell& twell, const bf16* x, const bf16* gate, const bf16* up,
@@ -84,8 +84,8 @@ void decode(const sl_call& call, const sl_twell& twell, const bf16* x, const bf1
          tiles, out);
 }
 
-// Inference on more tokens builds a pattern of its own. It cannot ask how many rows need the backup, so it has room for
-// half of them, and goes round twice.
+// Inference on more tokens builds its own hybrid pattern. Reading how many rows need the backup would synchronise, so
+// the backup has room for half of the tokens and is processed in two rounds.
 struct InferenceLayout {
   static constexpr int kWidth = 128, kRounds = 2;
   int64_t backup_rows, values, columns, backup_row, lists, bytes;  // all but the first are offsets in the workspace
@@ -93,7 +93,7 @@ struct InferenceLayout {
   explicit InferenceLayout(const sl_call& call) : backup_rows(ceil_div(call.tokens, kRounds)) {
     const int64_t backup_bytes = backup_rows * call.neurons * sizeof(bf16),
                   hot_bytes = sl_product_workspace_bytes(&call);
-    values = ceil_div(backup_bytes > hot_bytes ? backup_bytes : hot_bytes, 16) * 16;  // those two take turns
+    values = ceil_div(backup_bytes > hot_bytes ? backup_bytes : hot_bytes, 16) * 16;  // both reuse one buffer
     columns = values + call.tokens * kWidth * sizeof(bf16);
     backup_row = columns + call.tokens * kWidth * sizeof(int32_t);
     lists = backup_row + call.tokens * sizeof(int32_t);

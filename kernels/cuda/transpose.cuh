@@ -10,7 +10,7 @@ namespace sl {
 
 SL_INLINE int64_t bitmap_words(const sl_call& call) { return ceil_div(call.tokens, 32); }
 
-// A warp a token.
+// One warp per token.
 __global__ void __launch_bounds__(kWarp) mark_tokens_kernel(sl_call call, sl_hybrid pattern, uint32_t* bitmap) {
   const HybridRow row = ell_row(pattern, blockIdx.x);
   for (int place = lane_id(); place < row.length; place += kWarp) {
@@ -18,7 +18,7 @@ __global__ void __launch_bounds__(kWarp) mark_tokens_kernel(sl_call call, sl_hyb
   }
 }
 
-// A warp a neuron.
+// One warp per neuron.
 __global__ void __launch_bounds__(kWarp) count_tokens_kernel(sl_call call, const uint32_t* bitmap, int64_t* counts) {
   const int64_t words = bitmap_words(call);
   int count = 0;
@@ -47,7 +47,7 @@ __device__ __forceinline__ int place_of(const HybridRow& row, int neuron) {
   return low;
 }
 
-// A warp a neuron lists its tokens. Their places are looked up apart, where a hot neuron has more than one warp.
+// One warp per neuron lists its tokens. A separate kernel looks up their positions, with more warps for a hot neuron.
 __global__ void __launch_bounds__(kWarp) list_tokens_kernel(sl_call call, const uint32_t* bitmap, sl_transposed out) {
   const int64_t words = bitmap_words(call);
   int32_t* entries = out.entries + 2 * out.offsets[blockIdx.x];
@@ -60,7 +60,7 @@ __global__ void __launch_bounds__(kWarp) list_tokens_kernel(sl_call call, const 
 
 constexpr int kNeuronWarps = 8;
 
-// A block a neuron.
+// One block per neuron.
 __global__ void __launch_bounds__(kNeuronWarps* kWarp)
     find_places_kernel(sl_call, sl_hybrid pattern, sl_transposed out) {
   for (int64_t i = out.offsets[blockIdx.x] + threadIdx.x; i < out.offsets[blockIdx.x + 1]; i += blockDim.x) {
@@ -88,8 +88,8 @@ __device__ __forceinline__ void join_warps(RowSum<H, kGatherChunks>& sum, int bu
   __syncthreads();
 }
 
-// A block a neuron (x) and segment of the output (y), which holds the backup's part if there is one. Its warps take
-// runs of 32 tokens in turn. Segments vary slowest, so the part of `a` that is being gathered stays in L2.
+// One block per neuron (grid x) and output segment (grid y). The output already holds the backup's part, if any. The
+// warps take chunks of 32 tokens in turn. Segments vary slowest, so the part of `a` being gathered stays in L2.
 template <class H>
 __global__ void __launch_bounds__(kNeuronWarps* kWarp, 2)
     neuron_sums_kernel(sl_call call, sl_hybrid pattern, sl_transposed transposed, const bf16* values,

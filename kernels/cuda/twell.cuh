@@ -1,4 +1,4 @@
-// Packing TwELL after somebody else's GEMM, and the kernels that finish the block from it while decoding.
+// Packing TwELL after an external GEMM, and the kernels that finish the block from TwELL while decoding.
 #pragma once
 
 #include "rows.cuh"
@@ -7,7 +7,7 @@ namespace sl {
 
 constexpr int kPackWarps = 4;
 
-// A warp a tile.
+// One warp per tile.
 __global__ void __launch_bounds__(kPackWarps* kWarp)
     scores_to_twell_kernel(sl_call call, const bf16* scores, sl_twell out) {
   const int64_t tiles = ceil_div(call.neurons, SL_TILE), task = int64_t{blockIdx.x} * kPackWarps + threadIdx.x / kWarp;
@@ -37,7 +37,7 @@ __global__ void __launch_bounds__(kPackWarps* kWarp)
   }
 }
 
-// The whole warp calls visit(neuron, value) for the active neurons of one tile, in rising order.
+// The whole warp calls visit(neuron, value) for the active neurons of one tile, in ascending order.
 template <class H, class Visit>
 __device__ __forceinline__ void read_tile(const sl_call& call, const sl_twell& twell, int64_t token, int tile,
                                           const RowDots<H>& x, const bf16* gate, Visit visit) {
@@ -62,7 +62,7 @@ __device__ __forceinline__ void read_tile(const sl_call& call, const sl_twell& t
   }
 }
 
-// y [tokens, hidden] and each token's statistics. In float, a row for each of a token's tiles.
+// y [tokens, hidden] and each token's statistics. Output<float> holds partial results, one row per token and tile.
 template <class T>
 struct Output {
   T* y;
@@ -70,7 +70,7 @@ struct Output {
   int32_t* counts;
 };
 
-// A warp a token (x), segment of y (y) and tile (z).
+// One warp per token (grid x), segment of the output (grid y) and tile (grid z).
 template <class H, bool kGated>
 __global__ void __launch_bounds__(kWarp, 1)
     tile_output_kernel(sl_call call, sl_twell twell, const bf16* x, const bf16* gate, const bf16* up, const bf16* down,
@@ -84,7 +84,7 @@ __global__ void __launch_bounds__(kWarp, 1)
   int count = 0;
   read_tile(call, twell, token, blockIdx.z, dots, gate, [&](int64_t neuron, float h) {
     Segment<H> weights;
-    weights.load(down + neuron * size, sum.first, size);  // under way during the dot product
+    weights.load(down + neuron * size, sum.first, size);  // overlaps with the dot product
     if constexpr (kGated) h *= dots(up + neuron * size);
     sum.add(h, weights);
     l1 += fabsf(h);
@@ -98,7 +98,7 @@ __global__ void __launch_bounds__(kWarp, 1)
 
 constexpr int kJoinThreads = 128;
 
-// Adds up a token's (x) parts in a fixed order, a thread a column.
+// Adds up the partial results of a token (grid x) in a fixed order, with one thread per column.
 __global__ void __launch_bounds__(kJoinThreads)
     join_output_kernel(sl_call call, Output<float> parts, int splits, Output<bf16> out) {
   const int64_t token = blockIdx.x, k = blockIdx.y * kJoinThreads + threadIdx.x;

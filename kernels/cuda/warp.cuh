@@ -12,7 +12,7 @@ constexpr uint32_t kAllLanes = 0xffffffff;
 
 __device__ __forceinline__ int lane_id() { return threadIdx.x % kWarp; }
 
-// Every lane gets the same bits.
+// Every lane gets a bit-identical result.
 template <class Value>
 __device__ __forceinline__ Value warp_sum(Value value) {
 #pragma unroll

@@ -66,8 +66,8 @@ SL_INLINE Slot<T>* tile_at(const sl_call& call, const sl_twell& twell, int64_t t
 // One token's part of a hybrid pattern.
 struct HybridRow {
   int64_t start;           // of its values
-  int32_t length;          // places to visit: the count in the ELL part, N in the backup, 0 if it found no room
-  const int32_t* columns;  // null in the backup, where place and column are the same
+  int32_t length;          // entries to visit: the count in the ELL part, N in the backup, 0 if it did not fit
+  const int32_t* columns;  // null in the backup, where entry i is column i
 };
 
 SL_INLINE HybridRow hybrid_row(const sl_call& call, const sl_hybrid& pattern, int64_t token) {

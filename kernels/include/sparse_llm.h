@@ -1,4 +1,4 @@
-// The one interface of the CPU and CUDA libraries. docs/kernels.md describes the formats.
+// The C interface shared by the CPU and CUDA libraries. docs/kernels.md describes the formats.
 //
 // M is tokens, K hidden and N neurons. Matrices are row-major and contiguous, and every weight is [N, K].
 // The caller owns all memory. A kernel returns null, or a message that says what failed.
@@ -34,30 +34,30 @@ typedef struct {
 // Where the active values are. Every array of values over this pattern is [M, width] followed by [backup_rows, N].
 typedef struct {
   int32_t* counts;      // [M], the true counts
-  int32_t* backup_row;  // [M]: -1 for a row in the ELL part; backup_rows or more for one that found no room
-  int32_t* columns;     // [M, width], rising within a row
+  int32_t* backup_row;  // [M]: -1 for a row in the ELL part; backup_rows or more for one that did not fit
+  int32_t* columns;     // [M, width], ascending within a row
   void* gate;           // values: relu(x Wg). In the backup, a zero marks an inactive neuron
   int64_t width, backup_rows;
   int32_t*
       lists;  // [2 + M + 2 N], CUDA only: the backup's tokens and the hot neurons, as cuda/dense_parts.cuh has them
 } sl_hybrid;
 
-// The same pattern by neuron, tokens rising.
+// The same pattern by neuron, with each neuron's tokens in ascending order.
 typedef struct {
   int64_t* offsets;  // [N + 1]
-  int32_t* entries;  // [M * width + backup_rows * N, 2]: a token, and the place of the value in that token's row
+  int32_t* entries;  // [M * width + backup_rows * N, 2]: a token, and the index of the value in that token's row
 } sl_transposed;
 
-// The `workspace` sizes of sl_twell_to_output, of the three products by token, and of sl_hybrid_transpose.
+// The `workspace` sizes of sl_twell_to_output, of the three per-token products, and of sl_hybrid_transpose.
 SL_API int64_t sl_output_workspace_bytes(const sl_call* call);
 SL_API int64_t sl_product_workspace_bytes(const sl_call* call);
 SL_API int64_t sl_transpose_workspace_bytes(const sl_call* call);
 
-// out = relu(x gate^T), packed in the GEMM's epilogue. `route` picks among the library's GEMMs; 0 always exists.
+// out = relu(x gate^T), packed in the GEMM's epilogue. `route` is the index of the GEMM to use; 0 always exists.
 SL_API const char* sl_gate_to_twell(const sl_call* call, int32_t route, const void* x, const void* gate,
                                     const sl_twell* out);
 
-// out = relu(scores), for scores [M, N] from somebody else's GEMM.
+// out = relu(scores), for scores [M, N] from an external GEMM such as torch's.
 SL_API const char* sl_scores_to_twell(const sl_call* call, const void* scores, const sl_twell* out);
 
 // y = (twell * (x up^T)) down, or twell down when `up` is null. Also each token's sum |h| and count, and 1 in
@@ -67,8 +67,8 @@ SL_API const char* sl_twell_to_output(const sl_call* call, const sl_twell* twell
                                       uint8_t* fired, void* workspace);
 
 // A row goes to the backup if it is longer than `width` or has an overflowed tile. `needed` gets the number of such
-// rows: above backup_rows, it is the flag that the work must be repeated. out->gate, out->lists and `fired`
-// start zeroed.
+// rows; if that exceeds backup_rows, the caller must repeat the work with a larger backup. out->gate, out->lists and
+// `fired` start zeroed.
 SL_API const char* sl_twell_to_hybrid(const sl_call* call, const sl_twell* twell, const void* x, const void* gate,
                                       const sl_hybrid* out, uint8_t* fired, int32_t* needed);
 
