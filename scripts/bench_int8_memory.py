@@ -2,7 +2,7 @@
 
 python scripts/bench_int8_memory.py [MODEL]
 
-Without a model, one of the 0.5b shape is made, with random weights and about 31 active neurons a token.
+Without a model, one of the 0.5b shape is made, with random weights and about 31 active neurons per token.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from sparse_llm.model.config import ModelConfig
 
 
 def peak_bytes() -> int:
-    """Not getrusage's, which a new process inherits from its parent."""
+    """Peak resident memory, from /proc: a new process inherits getrusage's peak from its parent."""
     return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
@@ -35,7 +35,7 @@ def measure(source: str) -> None:
     model: Any = load(source, weights="int8")
     parameters = sum(weight.numel() for name, weight in model.named_parameters() if not name.endswith("scales"))
     print(f"{parameters:,} parameters; the bare process, with its imports, peaks at {bare / 1e6:,.0f} MB")
-    print(f"after loading: {(peak_bytes() - bare) / parameters:.2f} bytes a parameter above that")
+    print(f"after loading: {(peak_bytes() - bare) / parameters:.2f} bytes per parameter above that")
     for length in (16, 512):
         prompt = torch.randint(model.config.vocab_size, (1, length))
         model.generate(prompt, attention_mask=torch.ones_like(prompt), min_new_tokens=32, max_new_tokens=32)

@@ -17,7 +17,7 @@ from sparse_llm.storage.run_folder import RunFolder
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("run", type=RunFolder)
-    parser.add_argument("--tokens", type=int, default=65536, help="of its held-out text")
+    parser.add_argument("--tokens", type=int, default=65536, help="held-out tokens to score (default: 65536)")
     arguments = parser.parse_args()
     run, losses = arguments.run, {}
     ids = pack(held_out_documents(run.data), load_tokenizer(run.path), arguments.tokens)

@@ -1,1 +1,1 @@
-"""`sparse-llm bench`: the kernels beside dense PyTorch, in one run."""
+"""`sparse-llm bench`: benchmarks the kernels against dense PyTorch, side by side in one process."""

@@ -1,4 +1,4 @@
-"""The cases for one MLP block and for its kernels."""
+"""Benchmark cases for one MLP block and for its kernels."""
 
 import itertools
 import math
@@ -56,7 +56,7 @@ def _csr_forward(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tu
 
 
 def _sparse(backend: str, nonzeros: float, neurons: int, outputs: int) -> Callable[..., tuple[Tensor, ...]]:
-    """A named backend gets buffers that fit the density, as it does in the trainer and in `use_kernels`."""
+    """An explicit backend gets buffers sized for the density, as it does in the trainer and in `use_kernels`."""
     mlp: Callable[..., tuple[Tensor, MlpStats]] = sparse_mlp
     if backend != "auto":
         mlp = partial(planned_mlp, plan=sized_plan(backend, nonzeros, neurons), checked=True)
@@ -69,7 +69,7 @@ def _sparse(backend: str, nonzeros: float, neurons: int, outputs: int) -> Callab
 
 
 def screen_candidates(block: Block) -> float | None:
-    """The scores a token that the screened gate computes in full, if it is the one to run."""
+    """The mean number of scores per token that the screened gate computes in full, or None if another gate runs."""
     x, gate = block.x.contiguous(), (block.up if block.gate is None else block.gate).contiguous()
     if x.is_cuda:
         return None
@@ -80,7 +80,7 @@ def screen_candidates(block: Block) -> float | None:
 
 
 def block_case(name: str, block: Block, train: bool, backends: Sequence[str], others: Sequence[str]) -> Case:
-    """`others` may name `compiled` and `csr`."""
+    """Compares eager dense PyTorch with `backends`. `others` adds baselines: `compiled`, `csr` or both."""
     dense = _dense_with_l1 if train else _dense_forward
     forwards: dict[str, Callable[..., tuple[Tensor, ...]]] = {"eager": dense}
     if "compiled" in others:
@@ -96,11 +96,11 @@ def block_case(name: str, block: Block, train: bool, backends: Sequence[str], ot
     forwards |= {f"sparse-llm {backend}": _sparse(backend, nonzeros, len(block.up), 1 + train) for backend in backends}
 
     copies = _copies(block, train)
-    turns = itertools.cycle(copies)  # shared, so that nobody starts on the copy that was used last
+    rotation = itertools.cycle(copies)  # shared, so that no contender starts on the copy that was used last
     upstream = (torch.randn_like(block.x), torch.full((), 1e-3, device=block.x.device))
 
     def run(forward: Callable[..., tuple[Tensor, ...]]) -> Sequence[Tensor]:
-        inputs = next(turns)
+        inputs = next(rotation)
         outputs = forward(*inputs)
         if not train:
             return outputs
@@ -121,7 +121,7 @@ def block_case(name: str, block: Block, train: bool, backends: Sequence[str], ot
 
 
 class _Recorder(Kernels):
-    """Keeps the first call of each kernel, with its tensors, to be run again alone."""
+    """Records the first call of each kernel, with its tensors, so that it can be replayed alone."""
 
     calls: dict[str, Callable[[], None]]
 
@@ -137,9 +137,9 @@ def _record(block: Block, backend: str) -> dict[str, Callable[[], None]]:
     kernels = _Recorder(open_library(backend, x.device), x, len(block.up))
     kernels.calls = {"eager": partial(lambda: F.linear(x, weights.gate).relu_())}  # type: ignore[dict-item]
     twell = pipeline.empty_twell(kernels, 32)
-    for route, gemm in enumerate(kernels.library.gemms if x.shape[1] % 8 == 0 else ()):
-        pipeline.run_gate(kernels, route, x, weights.gate, twell)
-        kernels.calls[f"gate_to_twell {gemm}"] = kernels.calls.pop("gate_to_twell")
+    for gemm, gemm_name in enumerate(kernels.library.gemms if x.shape[1] % 8 == 0 else ()):
+        pipeline.run_gate(kernels, gemm, x, weights.gate, twell)
+        kernels.calls[f"gate_to_twell {gemm_name}"] = kernels.calls.pop("gate_to_twell")
     kernels.run("scores_to_twell", F.linear(x, weights.gate), twell)
     pipeline.twell_to_output(kernels, twell, x, weights)
     needed = pipeline.twell_to_activations(kernels, twell, x, weights, 128, 0)[2]
@@ -152,16 +152,16 @@ def _record(block: Block, backend: str) -> dict[str, Callable[[], None]]:
 
 
 def kernel_case(block: Block, backend: str) -> Case:
-    """Each kernel alone, beside one dense projection with its ReLU."""
+    """Times each kernel alone, and for comparison one dense projection with its ReLU."""
     x = block.x
     shape = (min(len(x), 256), x.shape[1], len(block.up))
     for result in check_kernels(open_library(backend, x.device), x.device, x.dtype, shape):
         if not result.passed:
-            raise BenchError(f"The kernel '{result.kernel}' is wrong here; run `sparse-llm kernels check`.")
+            raise BenchError(f"The kernel '{result.kernel}' gives wrong results here; run `sparse-llm kernels check`.")
     records = [_record(copy, backend) for copy in _copies(block)[:4]]
 
-    def run(turns: Iterator[Callable[[], None]]) -> Sequence[Tensor]:
-        next(turns)()
+    def run(rotation: Iterator[Callable[[], None]]) -> Sequence[Tensor]:
+        next(rotation)()
         return ()
 
     contenders: dict[str, Contender] = {

@@ -10,7 +10,7 @@ Meter = Callable[[], Callable[[], float]]
 
 
 class NoMeter(Exception):
-    """Says why energy cannot be read here."""
+    """Energy cannot be measured on this machine; the message says why."""
 
 
 def open_meter(device: torch.device) -> Meter:
@@ -46,7 +46,9 @@ def rapl(root: Path) -> Meter:
         zones = [zone for zone in root.glob("intel-rapl:*") if (zone / "name").read_text().startswith("package")]
         ranges, _ = read("max_energy_range_uj"), read("energy_uj")
     except OSError as error:
-        raise NoMeter(f"RAPL's counters cannot be read ({error.strerror}); most systems leave them to root") from error
+        raise NoMeter(
+            f"RAPL's counters cannot be read ({error.strerror}); most systems restrict them to root"
+        ) from error
     if not zones:
         raise NoMeter("this machine has no RAPL counters")
 

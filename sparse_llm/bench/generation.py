@@ -1,4 +1,4 @@
-"""The cases for reading a prompt and for writing tokens: stock, on the kernels, on int8 weights, and in llama.cpp."""
+"""Benchmark cases for prefill and decoding: stock transformers, the sparse kernels, int8 weights and llama.cpp."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -27,14 +27,14 @@ def _generate(model: Any, prompt: Tensor, new_tokens: int) -> Sequence[Tensor]:
 
 
 def _check(stock: Any, model: Any, prompt: Tensor, new_tokens: int, tolerance: float) -> None:
-    """By logits on one text, since after a near tie two right models write different ones."""
+    """Scores `model`'s text by the stock logits: after a near tie, two correct models generate different texts."""
     (text,) = _generate(model, prompt, new_tokens)
     with torch.no_grad():
         logits = stock(text[:, :-1], logits_to_keep=new_tokens).logits[0].float()
     logits[:, stock.generation_config.eos_token_id or 0] = logits.min()  # min_new_tokens forbids it
     shortfall = logits.amax(1) - logits.gather(1, text[0, prompt.shape[1] :, None])[:, 0]
     if not shortfall.max() <= tolerance * logits.abs().max():
-        raise BenchError("Generation with the kernels is not the stock model's; run `sparse-llm kernels check`.")
+        raise BenchError("Generation with the kernels does not match the stock model; run `sparse-llm kernels check`.")
 
 
 def generation_cases(pair: ModelPair) -> Iterator[Case]:
@@ -48,7 +48,7 @@ def generation_cases(pair: ModelPair) -> Iterator[Case]:
             stored = Stored(Path("the model"), stock.config, weights)
             ours["sparse-llm int8"] = int8_model(stored, "auto"), max(_INT8_TOLERANCE, pair.tolerance)
             peers, note = held.enter_context(open_peers(stored, _PROMPT_TOKENS))
-        # After a prompt of one token, every step is one of decoding.
+        # A one-token prompt leaves only decoding steps to time.
         for name, prompt, new_tokens in (("prompt", longest, 1), ("generation", longest[:, :1], _NEW_TOKENS)):
             contenders = {"eager": partial(_generate, stock, prompt, new_tokens)}
             for label, (model, tolerance) in ours.items():

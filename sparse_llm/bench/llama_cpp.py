@@ -1,4 +1,4 @@
-"""llama.cpp as a contender, through llama-cpp-python or else the program llama-bench. Neither is a dependency."""
+"""Benchmarks llama.cpp, through llama-cpp-python or else the program llama-bench. Neither is a dependency."""
 
 import contextlib
 import copy
@@ -25,7 +25,7 @@ from sparse_llm.storage.gguf_model import write_gguf
 from sparse_llm.storage.pretrained import Stored
 
 PEER = "llama.cpp Q8_0"
-_KINDS = ("Q8_0", "Q4_0")
+_QUANT_TYPES = ("Q8_0", "Q4_0")
 _FEATURES = {"avx2": "AVX2", "avx512_f": "AVX512", "avx512_vnni": "AVX512_VNNI", "neon": "NEON"}
 
 
@@ -38,7 +38,7 @@ class _InProcess:
         placing.n_gpu_layers, options.op_offload, options.n_ctx = 0, False, context
         options.n_threads = options.n_threads_batch = torch.get_num_threads()
         if not (model := api.llama_model_load_from_file(bytes(path), placing)):
-            raise BenchError("llama-cpp-python cannot load the model; upgrade it, or remove it to race without it.")
+            raise BenchError("llama-cpp-python cannot load the model; upgrade it, or uninstall it to skip llama.cpp.")
         held.callback(api.llama_model_free, model)
         self._context = api.llama_init_from_model(model, options)
         held.callback(api.llama_free, self._context)
@@ -50,7 +50,7 @@ class _InProcess:
         return partial(self._run, tokens, calls)
 
     def _run(self, tokens: int, calls: int) -> Sequence[Tensor]:
-        api, ids = self._api, (self._api.llama_token * tokens)()  # a dense model takes as long for any
+        api, ids = self._api, (self._api.llama_token * tokens)()  # a dense model's speed ignores the ids
         api.llama_memory_clear(api.llama_get_memory(self._context), False)
         for _ in range(calls):
             if api.llama_decode(self._context, api.llama_batch_get_one(ids, tokens)):
@@ -65,12 +65,12 @@ class _Program:
         self._options = ["-m", str(path), "-t", str(torch.get_num_threads()), "-ngl", "0"]
 
     def build(self) -> str:
-        # llama-bench does not tell, and the program beside it does before it asks for a text.
+        # llama-bench does not print its instruction sets. llama-perplexity does, before it asks for a text.
         with contextlib.suppress(OSError):
-            said = subprocess.run([self._program.with_name("llama-perplexity"), *self._options], **_CAPTURED).stderr
-            if found := re.search(r"system_info:.*?\| (.*)", said):
+            text = subprocess.run([self._program.with_name("llama-perplexity"), *self._options], **_CAPTURED).stderr
+            if found := re.search(r"system_info:.*?\| (.*)", text):
                 return f"{self._program}, {found[1]}"
-        return f"{self._program}, whose instructions are unknown"
+        return f"{self._program}, instruction sets unknown"
 
     def contender(self, tokens: int, calls: int) -> Contender:
         return SelfTimed(partial(self._seconds, *((tokens, 0) if calls == 1 else (0, calls))))
@@ -87,29 +87,29 @@ _CAPTURED: dict[str, Any] = {"capture_output": True, "stdin": subprocess.DEVNULL
 
 
 def describe_build(build: str) -> str:
-    said = f"llama.cpp: {build.strip(' |')}"
+    text = f"llama.cpp: {build.strip(' |')}"
     if unused := [name for flag, name in _FEATURES.items() if cpu_has(flag) and f" {name} = 1" not in build]:
-        said += f"\nThis processor has {', '.join(unused)}, which that build may not use: it is no fair peer."
-    return said
+        text += f"\nThis processor has {', '.join(unused)}, which that build may not use, so the comparison is unfair."
+    return text
 
 
 @contextlib.contextmanager
 def open_peers(stored: Stored, context: int) -> Iterator[tuple[dict[str, Any], str]]:
-    """The model in each of llama.cpp's types, by name, and what to say of the build."""
+    """Yields a llama.cpp runner for each quantisation type, by name, and a note on the build to print."""
     kind = _InProcess if importlib.util.find_spec("llama_cpp") else _Program if shutil.which("llama-bench") else None
     if kind is None:
-        yield {}, "llama.cpp is not raced: install llama-cpp-python, or put llama-bench on the PATH."
+        yield {}, "llama.cpp is not benchmarked: install llama-cpp-python, or put llama-bench on the PATH."
         return
-    # As SiLU, since that is its best-tuned architecture. It reads the same bytes as it would for ReLU.
+    # Exported as SiLU, llama.cpp's best-tuned architecture. It reads the same bytes as it would for ReLU.
     dense = replace(stored, config=copy.deepcopy(stored.config))
     dense.config.hidden_act = "silu"
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as held:
-        peers, paths = {}, {name: Path(folder, f"{name}.gguf") for name in _KINDS}
+        peers, paths = {}, {name: Path(folder, f"{name}.gguf") for name in _QUANT_TYPES}
         try:
             for name, path in paths.items():
                 write_gguf(dense, path, name, lambda writer: writer.add_tokenizer_model("none"))
                 peers[f"llama.cpp {name}"] = kind(path, context, held)
             note = describe_build(peers[PEER].build())
         except ModelError as error:
-            note = f"llama.cpp is not raced. {str(error).partition('. ')[0].partition(';')[0]}."
+            note = f"llama.cpp is not benchmarked. {str(error).partition('. ')[0].partition(';')[0]}."
         yield peers, note

@@ -1,4 +1,4 @@
-"""The cases for a whole transformers model, stock and with the kernels swapped in."""
+"""Benchmark cases for a whole transformers model, stock and with the kernels swapped in."""
 
 import contextlib
 import copy
@@ -30,7 +30,7 @@ class ModelPair:
         self.tolerance = 2.5 * FORWARD_TOLERANCE[stock.dtype]
 
     def watch(self, tokens: Tensor) -> list[tuple[Block, float]]:
-        """Each layer's block with its real input, and its mean count."""
+        """Runs `tokens`, and returns each layer's MLP with its real input, and its mean number of active neurons."""
         seen = []
 
         def observe(mlp: SparseMlp, x: Tensor, stats: MlpStats) -> None:
@@ -79,16 +79,16 @@ class ModelPair:
             return (loss.detach(), *torch.autograd.grad(loss, list(model.parameters())))
 
         contenders = self._contenders(run, compiled)
-        with contextlib.suppress(ModelError):  # a family that the trainer lacks has only the other contenders
+        with contextlib.suppress(ModelError):  # the trainer does not support every model family
             nonzeros = [count for _, count in self.watch(self.tokens[:1, :256])]
             contenders["sparse-llm trainer"] = trainer_step(self.stock, self.tokens, nonzeros)
         fields = {"contenders": contenders, "tolerance": _GRADIENT_TOLERANCE[self.stock.dtype]}
         yield self.case("model forward and backward", self.tokens.numel(), self.tokens.shape[1] / 2, 3, **fields)
 
-        # The same for both models, and on copies, which it may change.
+        # The optimiser step is the same for both models. It runs on copies, since it changes the parameters.
         parameters = [parameter.detach().to(torch.float32, copy=True) for parameter in self.stock.parameters()]
         for parameter in parameters:
             parameter.grad = torch.full_like(parameter, 1e-3)
         optimizer = torch.optim.AdamW(parameters, fused=True)
-        optimizer.step()  # makes its state
+        optimizer.step()  # allocates its state
         yield Case("optimiser step", self.tokens.numel(), {"fused AdamW": lambda: optimizer.step() or ()})

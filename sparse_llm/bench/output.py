@@ -10,20 +10,20 @@ from sparse_llm.bench.race import BASELINES, Row
 
 
 def table(rows: Sequence[Row]) -> str:
-    """One case."""
+    """Formats the rows of one case."""
 
     def cell(value: float | None, pattern: str) -> str:
         return "" if value is None else pattern.format(value)
 
     first = rows[0]
-    title = f"{first.case}: {first.tokens:,} tokens{cell(first.nonzeros, ', {:.1f} active neurons a token')}"
+    title = f"{first.case}: {first.tokens:,} tokens{cell(first.nonzeros, ', {:.1f} active neurons per token')}"
     title += cell(first.candidates, ", {:.1f} candidates")
     columns = {
         "median ms": [f"{row.median_ms:,.2f}" for row in rows],
         "range": [f"{row.low_ms:,.2f} to {row.high_ms:,.2f}" for row in rows],
         "speed-up": [cell(row.speedup, "{:.2f}x") for row in rows],
         "tokens/s": [cell(row.over_peer and 1e3 * row.tokens / row.median_ms, "{:,.1f}") for row in rows],
-        "over Q8_0": [cell(row.over_peer, "{:.2f}x") for row in rows],
+        "vs Q8_0": [cell(row.over_peer, "{:.2f}x") for row in rows],
         "limit": [cell(row.limit, "{:.2f}x") for row in rows],
         "peak MB": [cell(row.peak_mb, "{:,.1f}") for row in rows],
         "kept MB": [cell(row.kept_mb, "{:,.1f}") for row in rows],
@@ -50,20 +50,22 @@ def write_plot(path: Path, rows: Sequence[Row], title: str) -> None:
     from matplotlib.figure import Figure
 
     limited = {row.case for row in rows if row.limit}
-    raced = [row for row in rows if row.case in limited and row.contender not in BASELINES]
+    compared = [row for row in rows if row.case in limited and row.contender not in BASELINES]
     # Without a case that has a limit, there are only times to show.
-    shown = raced or list(rows)
-    values = [(row.speedup or 1) if raced else row.median_ms for row in shown]
+    shown = compared or list(rows)
+    values = [(row.speedup or 1) if compared else row.median_ms for row in shown]
     figure = Figure(figsize=(10, 1.4 + 0.32 * len(shown)), layout="constrained")
     axes = figure.subplots()
     colors = ["tab:gray" if "torch" in row.contender or "llama.cpp" in row.contender else "tab:blue" for row in shown]
     bars = axes.barh(range(len(shown)), values, color=colors)
     axes.bar_label(bars, fmt="%.2f", label_type="center", color="white")
-    if raced:
-        axes.scatter([row.limit or math.nan for row in raced], range(len(raced)), marker="|", s=200, color="black")
+    if compared:
+        axes.scatter(
+            [row.limit or math.nan for row in compared], range(len(compared)), marker="|", s=200, color="black"
+        )
         axes.axvline(1, color="black", linewidth=0.8)
     axes.set_yticks(range(len(shown)), [f"{row.case}, {row.tokens:,} tokens: {row.contender}" for row in shown])
-    axes.set_xlabel("speed-up over the faster dense baseline ( | arithmetic limit)" if raced else "median ms")
+    axes.set_xlabel("speed-up over the faster dense baseline ( | arithmetic limit)" if compared else "median ms")
     axes.invert_yaxis()
     figure.suptitle(title, parse_math=False)
     figure.savefig(path, dpi=110)

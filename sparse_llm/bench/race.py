@@ -1,4 +1,4 @@
-"""Checks the contenders of one case against each other, then times them in turn."""
+"""The benchmark runner: checks that the implementations (contenders) of a case agree, then times them in turn."""
 
 import itertools
 import math
@@ -18,12 +18,12 @@ Contender = Callable[[], Sequence[Tensor]]
 
 
 class BenchError(Exception):
-    """One line, fit to show to the user."""
+    """A benchmark failure, with a one-line message for the user."""
 
 
 @dataclass
 class SelfTimed:
-    """A contender in another process, whose start must not count."""
+    """A contender that runs in another process and reports its own time, so that process start-up is not counted."""
 
     seconds: Callable[[], float]
 
@@ -39,11 +39,11 @@ class Case:
     tokens: int
     contenders: dict[str, Contender]
     nonzeros: float | None = None
-    candidates: float | None = None  # a token, where the gate is screened
+    candidates: float | None = None  # scores per token that the screened gate computes in full
     limit: float | None = None  # the speed-up if only a plain gate and the active neurons' multiplications took time
     tolerance: float | None = None  # None when the contenders do different work, and were checked some other way
     kept_bytes: dict[str, int] = field(default_factory=dict)
-    peer: str | None = None  # a contender from another project, with which all are compared too
+    peer: str | None = None  # an external contender (llama.cpp) that all others are also compared with
     note: str | None = None
 
 
@@ -56,7 +56,7 @@ class Row:
     median_ms: float
     low_ms: float
     high_ms: float
-    speedup: float | None  # over the faster baseline, round by round, so that a slow spell of the machine cancels
+    speedup: float | None  # over the faster baseline; the median of per-round ratios, so that machine noise cancels
     limit: float | None
     peak_mb: float | None
     kept_mb: float | None
@@ -66,17 +66,17 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Track:
+class Benchmark:
     device: torch.device
     rounds: int = 5
     turn_seconds: float = 0.25  # short work is repeated for this long; energy counters tick about every 0.1 s
     meter: Meter | None = None
 
-    def race(self, case: Case) -> list[Row]:
+    def run(self, case: Case) -> list[Row]:
         peaks, calls = self._warm_up(case)
         turns: dict[str, list[tuple[float, float]]] = {name: [] for name in case.contenders}
         for round_index in range(self.rounds):
-            for name in list(turns)[:: -1 if round_index % 2 else 1]:  # so that drift favours nobody
+            for name in list(turns)[:: -1 if round_index % 2 else 1]:  # so that drift favours no contender
                 turns[name].append(self._turn(case.contenders[name], calls[name]))
 
         seconds = {name: [turn[0] for turn in own] for name, own in turns.items()}
@@ -84,7 +84,7 @@ class Track:
         baseline = min((seconds[name] for name in BASELINES if name in seconds), key=statistics.median, default=None)
         peer = seconds.get(case.peer or "")
 
-        def lead(name: str, other: list[float] | None) -> float | None:
+        def speedup_over(name: str, other: list[float] | None) -> float | None:
             return statistics.median(map(operator.truediv, other, seconds[name])) if other else None
 
         return [
@@ -96,19 +96,19 @@ class Track:
                 median_ms=1e3 * median,
                 low_ms=1e3 * min(seconds[name]),
                 high_ms=1e3 * max(seconds[name]),
-                speedup=lead(name, baseline),
-                limit=None if name in BASELINES or "int8" in name or _is_foreign(name) else case.limit,
-                peak_mb=None if _is_foreign(name) else peaks[name] / 1e6,
+                speedup=speedup_over(name, baseline),
+                limit=None if name in BASELINES or "int8" in name or _is_external(name) else case.limit,
+                peak_mb=None if _is_external(name) else peaks[name] / 1e6,
                 kept_mb=case.kept_bytes[name] / 1e6 if name in case.kept_bytes else None,
                 millijoules_per_token=self.meter and 1e3 * statistics.mean(t[1] for t in turns[name]) / case.tokens,
                 candidates=case.candidates,
-                over_peer=lead(name, peer),
+                over_peer=speedup_over(name, peer),
             )
             for name, median in medians.items()
         ]
 
     def _warm_up(self, case: Case) -> tuple[dict[str, int], dict[str, int]]:
-        """Checks the outputs. Gives each contender's peak bytes, and the calls that fill a turn."""
+        """Checks the outputs. Returns each contender's peak bytes, and the number of calls that fill a timed turn."""
         peaks, calls, expected = {}, {}, None
         for name, run in case.contenders.items():
             if name == "compiled":
@@ -120,29 +120,29 @@ class Track:
             _compare(case, name, outputs, expected)
             del outputs
             calls[name] = 1
-            if not slow:  # beside short work, what a first call sets up would show
+            if not slow:  # measure again: for short work, the first call's one-time setup would distort both
                 peaks[name] = self._with_peak(run)[1]
                 calls[name] = math.ceil(self.turn_seconds / self._turn(run, 1)[0])
         return peaks, calls
 
     def _turn(self, run: Contender, calls: int) -> tuple[float, float]:
-        """Seconds and joules a call."""
+        """Times `calls` calls, and returns seconds and joules per call."""
         if isinstance(run, SelfTimed):
             return run.seconds(), math.nan
-        self._wait()
+        self._synchronize()
         joules = self.meter() if self.meter else float
         started = time.perf_counter()
         for _ in range(calls):
             run()
-        self._wait()
+        self._synchronize()
         return (time.perf_counter() - started) / calls, joules() / calls
 
-    def _wait(self) -> None:
+    def _synchronize(self) -> None:
         if self.device.type == "cuda":
             torch.cuda.synchronize(self.device)
 
     def _with_peak(self, run: Contender) -> tuple[Sequence[Tensor], int]:
-        """The outputs, and the most that torch's allocator held during the call, beyond what it held before."""
+        """Returns the outputs, and the peak bytes of torch's allocator during the call, above the starting level."""
         if self.device.type == "cuda":
             torch.cuda.reset_peak_memory_stats(self.device)
             before = torch.cuda.memory_allocated(self.device)
@@ -154,8 +154,8 @@ class Track:
         return outputs, max(itertools.accumulate(event.nbytes() for event in events), default=0)
 
 
-def _is_foreign(contender: str) -> bool:
-    """Its memory is not torch's."""
+def _is_external(contender: str) -> bool:
+    """Whether the contender runs outside torch, whose allocator then does not see its memory."""
     return contender.startswith("llama.cpp")
 
 
@@ -166,13 +166,13 @@ def _compare(case: Case, name: str, outputs: Sequence[Tensor], expected: Sequenc
         error = ((got.float() - wanted.float()).norm() / wanted.float().norm().clamp(min=1e-30)).item()
         if not error <= case.tolerance:
             raise BenchError(
-                f"{case.name}: {name} is {error:.1e} away from {next(iter(case.contenders))}, so nothing was timed; "
+                f"{case.name}: {name} differs from {next(iter(case.contenders))} by {error:.1e}, so nothing was timed; "
                 "run `sparse-llm kernels check`."
             )
 
 
 def kept_bytes(forward: Callable[[], object], given: Sequence[Tensor]) -> int:
-    """What autograd keeps for the backward pass, besides the `given` tensors."""
+    """The bytes that autograd saves for the backward pass, besides the `given` tensors."""
     storages: dict[int, int] = {}
 
     def note(tensor: Tensor) -> Tensor:

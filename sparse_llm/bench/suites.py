@@ -23,30 +23,31 @@ _DENSITIES = {
 _PASSES = {False: "forward", True: "forward and backward"}
 
 
-def crossing(rows: Sequence[Row], backend: str, neurons: int) -> float:
-    """From the density suite's rows: the share up to which the kernels win, both forward and in training."""
+def break_even_density(rows: Sequence[Row], backend: str, neurons: int) -> float:
+    """The density up to which the kernels beat dense, both forward and in training, from the density suite's rows."""
     worst: dict[float, float] = {}
     for row in rows:
         if row.contender == f"sparse-llm {backend}" and row.nonzeros and row.speedup:
             worst[row.nonzeros / neurons] = min(row.speedup, worst.get(row.nonzeros / neurons, math.inf))
-    won, lead = 0.0, 1.0
-    for share, speedup in sorted(worst.items()):
-        if speedup <= 1:  # their time grows about linearly
-            return won and won + (share - won) * (1 - 1 / lead) / (1 / speedup - 1 / lead)
-        won, lead = share, speedup
-    return won
+    last_density, last_speedup = 0.0, 1.0  # the last density at which the kernels were faster, and the speed-up there
+    for density, speedup in sorted(worst.items()):
+        if speedup <= 1:  # interpolate in 1 / speed-up, since the kernels' time grows about linearly with density
+            gap = density - last_density
+            return last_density and last_density + gap * (1 - 1 / last_speedup) / (1 / speedup - 1 / last_speedup)
+        last_density, last_speedup = density, speedup
+    return last_density
 
 
 @dataclass
 class Suites:
-    """Each public method yields one suite's cases, and builds a case only when its turn has come."""
+    """Each public method yields one suite's cases, building each case lazily."""
 
     device: torch.device
     dtype: torch.dtype
     shape: ModelConfig
     tokens: int
     seq_len: int
-    active_share: float
+    active_fraction: float
     compiled: bool
     trained: tuple[Any, Tensor] | None = None  # a stock model and real tokens, in place of the synthetic ones
 
@@ -55,14 +56,14 @@ class Suites:
         if self.trained:
             return ModelPair(*self.trained, "auto")
         length = min(self.tokens, self.seq_len)
-        model = synthetic_model(self.shape, self.active_share, length, self.device).to(self.dtype)
+        model = synthetic_model(self.shape, self.active_fraction, length, self.device).to(self.dtype)
         tokens = torch.randint(model.config.vocab_size, (self.tokens // length, length), device=self.device)
         return ModelPair(model, tokens, "auto")
 
-    def _synthetic(self, tokens: int, share: float | None = None, gated: bool = True) -> Block:
+    def _synthetic(self, tokens: int, density: float | None = None, gated: bool = True) -> Block:
         shape = replace(self.shape, gated=gated)
-        # The non-gated block gets as many active neurons as the gated one, and not the same share.
-        nonzeros = self.active_share * self.shape.neurons if share is None else share * shape.neurons
+        # The non-gated block gets as many active neurons as the gated one, not the same fraction.
+        nonzeros = self.active_fraction * self.shape.neurons if density is None else density * shape.neurons
         return synthetic_block(tokens, shape.hidden_size, shape.neurons, nonzeros, gated).to(self.device, self.dtype)
 
     def _block(self, tokens: int) -> Block:
@@ -72,7 +73,7 @@ class Suites:
         block = layers[len(layers) // 2][0]  # the layer of median density
         return Block(block.x[-tokens:], *(w if w is None else w.detach() for w in block[1:]))  # type: ignore[arg-type]
 
-    def _race_block(self, block: Block, train: bool, backends: list[str], csr: bool = True, note: str = "") -> Case:
+    def _block_case(self, block: Block, train: bool, backends: list[str], csr: bool = True, note: str = "") -> Case:
         name = f"{'non-gated' if block.gate is None else 'gated'} block {_PASSES[train]}{note}"
         return block_case(name, block, train, backends, ["compiled"] * self.compiled + ["csr"] * csr)
 
@@ -83,18 +84,18 @@ class Suites:
         backends = [self.device.type]
         whole = self._block(self.tokens)
         for train in _PASSES:
-            yield self._race_block(whole, train, backends)
+            yield self._block_case(whole, train, backends)
         for tokens in (1, 16):
-            yield self._race_block(self._block(tokens), False, backends)
+            yield self._block_case(self._block(tokens), False, backends)
         if not self.trained:
-            yield self._race_block(self._synthetic(self.tokens, gated=False), False, backends)
+            yield self._block_case(self._synthetic(self.tokens, gated=False), False, backends)
 
     def density(self) -> Iterator[Case]:
-        for share in _DENSITIES[self.device.type]:
-            block = self._synthetic(self.tokens, share)
-            backends = ["auto", self.device.type] if share < 1 else ["auto"]
+        for density in _DENSITIES[self.device.type]:
+            block = self._synthetic(self.tokens, density)
+            backends = ["auto", self.device.type] if density < 1 else ["auto"]
             for train in _PASSES:
-                yield self._race_block(block, train, backends, csr=False, note=f", {100 * share:g}% active")
+                yield self._block_case(block, train, backends, csr=False, note=f", {100 * density:g}% active")
 
     def scaling(self) -> Iterator[Case]:
         for tokens in (self.tokens, 10 * self.tokens):

@@ -1,7 +1,7 @@
 """Blocks and models with random weights, a stated density, and the uneven activity of trained ones.
 
-Some neurons are hot and most are rare, one token in a hundred fires ten times the mean, and in a block one in 256 fires
-a fifth of the neurons.
+Some neurons fire often (hot neurons) and most rarely. One token in a hundred activates ten times the mean number of
+neurons, and in a synthetic block one token in 256 activates a fifth of all neurons.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from sparse_llm.storage.huggingface import stock_config
 
 _NEURON_SPREAD = 0.6  # of each neuron's own offset, in standard deviations of the scores
 _HEAVY_EVERY = 100
-_HEAVIEST_EVERY, _HEAVIEST_SHARE = 256, 0.2
+_HEAVIEST_EVERY, _HEAVIEST_FRACTION = 256, 0.2
 
 
 class Block(NamedTuple):
@@ -31,14 +31,14 @@ class Block(NamedTuple):
 
 
 def _token_counts(tokens: int, nonzeros: float, neurons: int, generator: torch.Generator) -> Tensor:
-    shares = torch.empty(tokens).log_normal_(0, 0.5, generator=generator)
-    shares /= shares.mean()
-    shares[_HEAVY_EVERY // 2 :: _HEAVY_EVERY] = 11
-    counts = shares / shares.mean() * nonzeros
+    relative = torch.empty(tokens).log_normal_(0, 0.5, generator=generator)
+    relative /= relative.mean()
+    relative[_HEAVY_EVERY // 2 :: _HEAVY_EVERY] = 11
+    counts = relative / relative.mean() * nonzeros
     # These overflow every tile. They take at most a sixth of all activity.
     heaviest = slice(_HEAVIEST_EVERY // 2, None, _HEAVIEST_EVERY)
-    level = max(nonzeros, min(_HEAVIEST_SHARE * neurons, nonzeros * _HEAVIEST_EVERY / 6))
-    for _ in range(50):  # what a full token cannot take goes to the others
+    level = max(nonzeros, min(_HEAVIEST_FRACTION * neurons, nonzeros * _HEAVIEST_EVERY / 6))
+    for _ in range(50):  # redistributes the excess of tokens that are clamped at `neurons`
         counts = (counts * nonzeros / counts.mean()).clamp(max=neurons)
         counts[heaviest] = level
     return counts.round().long()

@@ -24,8 +24,8 @@ SUITES = {
     "density": "`auto` and the kernels against dense, from 0.1 to 100% active",
     "scaling": "time and memory at ten times the tokens",
     "model": "a whole model, forward",
-    "train": "a whole model, forward and backward, and its optimiser apart",
-    "generate": "a prompt and decoding, also on int8 weights, against stock transformers and llama.cpp",
+    "train": "a whole model, forward and backward, and separately its optimiser step",
+    "generate": "prefill and decoding, also on int8 weights, against stock transformers and llama.cpp",
 }
 _EXAMPLES = """\
 examples:
@@ -36,19 +36,19 @@ examples:
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
     suites = "\n".join(f"  {name:<10}{purpose}" for name, purpose in SUITES.items())
-    description = f"Times the kernels beside eager and compiled dense PyTorch.\n\nsuites:\n{suites}"
+    description = f"Benchmarks the kernels against eager and compiled dense PyTorch.\n\nsuites:\n{suites}"
     parser = command_parser("bench", description, _EXAMPLES)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help="any of the suites above")
-    parser.add_argument("--recipe", default="0.5b", help="whose shapes to use, with random weights (default: 0.5b)")
-    parser.add_argument("--active", type=float, default=29 / 5632, help="share of active neurons (default: 29/5632)")
+    parser.add_argument("--recipe", default="0.5b", help="model shape, with random weights (default: 0.5b)")
+    parser.add_argument("--active", type=float, default=29 / 5632, help="fraction of active neurons (default: 29/5632)")
     parser.add_argument("--checkpoint", help="a trained model to use in place of --recipe and --active")
     parser.add_argument("--text", nargs="+", metavar="FILE", help="real text for --checkpoint")
     parser.add_argument("--tokens", type=int, default=2048, help="tokens in a batch (default: 2048)")
     parser.add_argument("--device", choices=["cpu", "cuda"], help="default: cuda if there is a GPU")
     parser.add_argument("--dtype", choices=["bf16", "fp32"], help="default: bf16 where the hardware has it")
-    parser.add_argument("--rounds", type=int, default=5, help="timed turns for each contender (default: 5)")
+    parser.add_argument("--rounds", type=int, default=5, help="timing rounds per implementation (default: 5)")
     parser.add_argument("--no-compile", action="store_true", help="leave out the torch.compile baseline")
-    parser.add_argument("--keep", action="store_true", help="have `auto` use the crossing that `density` measures")
+    parser.add_argument("--keep", action="store_true", help="save `density`'s break-even density for `auto` to use")
     parser.add_argument("--out", type=Path, help="folder for bench.csv and bench.png (default: a new runs/bench-N)")
     arguments = parser.parse_args(argv)
     arguments.suites = arguments.suites or ["block"]
@@ -58,9 +58,9 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
         if arguments.checkpoint and suite in ("density", "scaling"):
             fail(f"The {suite} suite sets its own inputs; run it without --checkpoint.")
     if arguments.keep and "density" not in arguments.suites:
-        fail("--keep keeps what the density suite measures; run `sparse-llm bench density --keep`.")
+        fail("--keep saves the density suite's result; run `sparse-llm bench density --keep`.")
     if min(arguments.tokens, arguments.rounds) < 1 or not 0 < arguments.active <= 1:
-        fail("--tokens and --rounds must be at least 1, and --active a share above 0 and up to 1, such as 0.01.")
+        fail("--tokens and --rounds must be at least 1, and --active a fraction above 0 and up to 1, such as 0.01.")
     if bool(arguments.checkpoint) != bool(arguments.text):
         fail("--checkpoint and --text go together: a trained model is sparse only on real text.")
     return arguments
@@ -85,8 +85,8 @@ def _run(arguments: argparse.Namespace) -> None:
     import torch
 
     from sparse_llm.bench import energy, output
-    from sparse_llm.bench.race import Row, Track
-    from sparse_llm.bench.suites import crossing
+    from sparse_llm.bench.race import Benchmark, Row
+    from sparse_llm.bench.suites import break_even_density
     from sparse_llm.ops import bf16_is_fast
     from sparse_llm.ops.native.backends import resolve_backend
     from sparse_llm.ops.native.hardware import describe_hardware
@@ -107,42 +107,44 @@ def _run(arguments: argparse.Namespace) -> None:
     setting = {"hardware": hardware, "dtype": dtype_name, "software": software}
     print("; ".join(setting.values()))
     if not bf16_is_fast(device):
-        print("This device has no bf16 instructions, so only fp32 is a fair race.")
+        print("This device has no bf16 instructions, so only fp32 gives a fair comparison.")
     meter = None
     try:
         meter = energy.open_meter(device)
     except energy.NoMeter as reason:
         print(f"Energy is not measured: {reason}.")
 
-    track = Track(device, arguments.rounds, meter=meter)
+    benchmark = Benchmark(device, arguments.rounds, meter=meter)
     rows: list[Row] = []
     for suite in arguments.suites:
         first = len(rows)
         for case in getattr(suites, suite)():
             if case.note:
                 print(f"\n{case.note}")
-            results = track.race(case)
+            results = benchmark.run(case)
             del case  # before the next is built
             print(f"\n{output.table(results)}", flush=True)
             rows += results
             output.write_csv(folder / "bench.csv", rows, setting)
         if suite == "density":
-            _offer(crossing(rows[first:], device.type, suites.shape.neurons), device, dtype, arguments.keep)
+            _offer_to_save(
+                break_even_density(rows[first:], device.type, suites.shape.neurons), device, dtype, arguments.keep
+            )
     output.write_plot(folder / "bench.png", rows, f"{hardware}, {dtype_name}")
     print(f"\nWrote {folder / 'bench.csv'} and {folder / 'bench.png'}.")
 
 
-def _offer(share: float, device: "torch.device", dtype: "torch.dtype", keep: bool) -> None:
+def _offer_to_save(density: float, device: "torch.device", dtype: "torch.dtype", keep: bool) -> None:
     from sparse_llm.ops.break_even import save_break_even
 
-    print(f"\nAt these sizes the kernels win up to {100 * share:.3g}% active.")
+    print(f"\nBreak-even density: at these sizes the kernels beat dense up to {100 * density:.3g}% active.")
     if not keep and sys.stdin.isatty() and sys.stdout.isatty():
         with contextlib.suppress(EOFError):
-            keep = input("Have `auto` change over there on this kind of device? [y/N] ").strip().lower() in ("y", "yes")
+            keep = input("Use it as `auto`'s threshold on this kind of device? [y/N] ").strip().lower() in ("y", "yes")
     if keep:
-        print(f"Kept in {save_break_even(device, dtype, share)}; delete that file to undo it.")
+        print(f"Saved in {save_break_even(device, dtype, density)}; delete that file to undo it.")
     else:
-        print(f"To have `auto` change over there, add --keep, or set SPARSE_LLM_MAX_DENSITY={share:.3g}.")
+        print(f"To use it as `auto`'s threshold, add --keep, or set SPARSE_LLM_MAX_DENSITY={density:.3g}.")
 
 
 def _suites(arguments: argparse.Namespace, device: "torch.device", dtype: "torch.dtype") -> "Suites":

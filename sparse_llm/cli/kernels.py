@@ -26,7 +26,7 @@ def main(argv: Sequence[str]) -> None:
     style: dict[str, Any] = {"epilog": _EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter}
     parser = argparse.ArgumentParser(prog="sparse-llm kernels", **style)
     actions = parser.add_subparsers(dest="action", required=True)
-    build = actions.add_parser("build", help="compile into the cache, which first use would do too", **style)
+    build = actions.add_parser("build", help="compile the kernels now instead of at first use", **style)
     build.add_argument("--arch", help="CUDA architectures, separated by commas: 80, 89, 90a, 100, 120")
     check = actions.add_parser("check", help="compare each kernel with dense PyTorch", **style)
     check.add_argument("--backend", choices=["cpu", "cuda", "cuda-emulated"], help="default: cuda if there is a GPU")
@@ -39,7 +39,7 @@ def main(argv: Sequence[str]) -> None:
         if arguments.action == "build":
             _build(arguments.arch)
         elif not _check(arguments.backend, arguments.quick):
-            sys.exit("Some kernels are wrong here. Please report the table; until then use kernels.backend=dense.")
+            sys.exit("Some kernels give wrong results. Please report the table; until then use kernels.backend=dense.")
     except KernelError as error:
         sys.exit(f"error: {error}")
 
@@ -78,7 +78,7 @@ def _check(backend: str | None, quick: bool) -> bool:
 
     from sparse_llm.ops import KernelError
     from sparse_llm.ops.native.check import check_kernels
-    from sparse_llm.ops.native.first_use import allowed_routes, open_unchecked
+    from sparse_llm.ops.native.first_use import allowed_gemms, open_unchecked
 
     backend = backend or ("cuda" if torch.cuda.is_available() else "cpu")
     if backend == "cuda" and not torch.cuda.is_available():
@@ -88,13 +88,13 @@ def _check(backend: str | None, quick: bool) -> bool:
     library = open_unchecked(backend, device)
     print(f"{library.path.name}\n")
     print("| tokens x hidden x neurons | dtype | kernel | relative error | |\n|---|---|---|--:|---|")
-    passed, routes = True, None if backend == "cpu" else allowed_routes(library)
+    passed, gemms = True, None if backend == "cpu" else allowed_gemms(library)
     for shape in _SMALL_SHAPES + _LARGE_SHAPES * (backend != "cuda-emulated" and not quick):
         for dtype in library.dtypes:
             case = f"{' x '.join(map(str, shape)):<18} | {str(dtype).removeprefix('torch.'):<8}"
-            for result in check_kernels(library, device, dtype, shape, routes):
+            for result in check_kernels(library, device, dtype, shape, gemms):
                 print(f"| {case} | {result.kernel:<27} | {result.error:.1e} | {'ok' if result.passed else 'WRONG'} |")
                 passed &= result.passed
-                if not result.passed and result.route is None:
+                if not result.passed and result.gemm is None:
                     break
     return passed

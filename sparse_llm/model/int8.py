@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from sparse_llm.model.config import ModelError
-from sparse_llm.model.decoding import short_way
+from sparse_llm.model.decoding import fused_decode
 from sparse_llm.model.swap import SparseMlp
-from sparse_llm.ops.int8 import Int8, int8_linear, int8_mlp, quantise
+from sparse_llm.ops.int8 import Int8, int8_linear, int8_mlp, quantize
 
 
 def _refuse(what: str, *_: object, **__: object) -> NoReturn:
@@ -19,7 +19,7 @@ def _refuse(what: str, *_: object, **__: object) -> NoReturn:
 
 
 class _Untrainable(torch.autograd.Function):
-    """Leaves `loss.backward()` something to say."""
+    """Makes `loss.backward()` raise an error that names the int8 weights as the cause."""
 
     @staticmethod
     def forward(context: Any, y: Tensor, anchor: Tensor) -> Tensor:
@@ -35,7 +35,7 @@ class Int8Linear(nn.Module):
     def __init__(self, weight: Tensor, bias: Tensor | None = None) -> None:
         super().__init__()
         self.out_features, self.in_features = weight.shape
-        self.weight, self.scales = (nn.Parameter(part, requires_grad=False) for part in quantise(weight))
+        self.weight, self.scales = (nn.Parameter(part, requires_grad=False) for part in quantize(weight))
         self.bias = None if bias is None else nn.Parameter(bias.float().clone(), requires_grad=False)
 
     def matrix(self) -> Int8:
@@ -47,9 +47,9 @@ class Int8Linear(nn.Module):
         return _Untrainable.apply(y, torch.empty(0, requires_grad=True)) if torch.is_grad_enabled() else y
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """What `to`, `cuda`, `half` and their like call."""
+        """Called by `to`, `cuda`, `half` and so on. Rejects any change of device or dtype."""
         if not (probe := fn(self.scales[:0])).is_cpu or probe.dtype != torch.float32:
-            _refuse(f"turned into {probe.dtype} on {probe.device}")
+            _refuse(f"converted to {probe.dtype} on {probe.device}")
         return self
 
     def extra_repr(self) -> str:
@@ -63,7 +63,7 @@ class Int8Embedding(Int8Linear):
 
 class Int8Mlp(SparseMlp):
     def _lay_down_by_neuron(self) -> None:
-        """`down_proj` was rounded that way, and holds the transpose."""
+        """Nothing to do: `down_proj` was transposed to [neurons, hidden] before it was quantised."""
 
     def matrices(self) -> list[Any]:
         parts: list[Any] = [self.gate_proj, self.up_proj, self.down_proj]
@@ -78,15 +78,15 @@ class Int8Mlp(SparseMlp):
 
 
 def fill_with_int8(model: Any, weights: Mapping[str, Callable[[], Tensor]], sparse: bool) -> None:
-    """Gives a Llama-like model on the meta device its weights, which are read and rounded one at a time."""
+    """Loads the weights of a Llama-like model on the meta device, reading and quantising one tensor at a time."""
     shapes = {name: weight.shape for name, weight in model.named_parameters()}
-    # The largest first, while little else is held.
+    # The largest first, while little else is in memory, to lower the peak.
     for key in sorted(shapes, key=lambda key: -shapes[key].numel()):
         name, _, part = key.rpartition(".")
         if len(shapes[key]) == 2:
             kind = Int8Embedding if name.endswith("embed_tokens") else Int8Linear
-            turn = torch.t if sparse and name.endswith("down_proj") else torch.detach
-            model.set_submodule(name, kind(turn(weights[key]()), weights.get(f"{name}.bias", lambda: None)()))
+            orient = torch.t if sparse and name.endswith("down_proj") else torch.detach
+            model.set_submodule(name, kind(orient(weights[key]()), weights.get(f"{name}.bias", lambda: None)()))
         elif part == "weight":
             model.get_submodule(name).weight = nn.Parameter(weights[key]().float().clone(), requires_grad=False)
     if model.config.tie_word_embeddings:
@@ -95,7 +95,7 @@ def fill_with_int8(model: Any, weights: Mapping[str, Callable[[], Tensor]], spar
     model.model.rotary_emb = type(model.model.rotary_emb)(model.config)
     for index, layer in enumerate(model.model.layers):
         layer.mlp = Int8Mlp(layer.mlp, "cpu") if sparse else layer.mlp
-        layer.forward = partial(short_way, layer, index)
+        layer.forward = partial(fused_decode, layer, index)
     model.eval()
     model.train = partial(_stay_in_eval, model)
     model.save_pretrained = partial(_refuse, "saved")

@@ -1,4 +1,4 @@
-"""The block as `torch.library` ops, with shapes that do not depend on the data, so that it compiles whole.
+"""The sparse MLP as `torch.library` ops. Shapes do not depend on the data, so it compiles without a graph break.
 
 `gate` decides which neurons are active and `up` is None in a non-gated block. `scores` is `x @ gate.T` if the caller
 has it already. `l1` is the mean over tokens of sum |h|.
@@ -14,7 +14,7 @@ from sparse_llm.ops.native.backends import open_library
 from sparse_llm.ops.native.library import Hybrid, Kernels
 
 
-def _packed(tensor: Tensor) -> Tensor:
+def _aligned(tensor: Tensor) -> Tensor:
     # A view into a flat buffer may start anywhere, and the CUDA kernels load 16 bytes at a time.
     if tensor.is_contiguous() and not tensor.data_ptr() % 16:
         return tensor
@@ -24,17 +24,17 @@ def _packed(tensor: Tensor) -> Tensor:
 def _prepare(
     x: Tensor, gate: Tensor, up: Tensor | None, down: Tensor, backend: str
 ) -> tuple[Kernels, Tensor, block.Weights]:
-    x = _packed(x)
-    weights = block.Weights(_packed(gate), None if up is None else _packed(up), _packed(down))
+    x = _aligned(x)
+    weights = block.Weights(_aligned(gate), None if up is None else _aligned(up), _aligned(down))
     return Kernels(open_library(backend, x.device), x, gate.shape[0]), x, weights
 
 
 def infer(
     x: Tensor, gate: Tensor, up: Tensor | None, down: Tensor, scores: Tensor | None, backend: str, slots: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Returns y, l1, nonzeros and fired. Keeps nothing, and never waits for the device."""
+    """Returns y, l1, nonzeros and fired. Saves nothing for backward, and never synchronises with the device."""
     kernels, x, weights = _prepare(x, gate, up, down, backend)
-    twell = block.gate_to_twell(kernels, x, weights.gate, slots, None if scores is None else _packed(scores))
+    twell = block.gate_to_twell(kernels, x, weights.gate, slots, None if scores is None else _aligned(scores))
     y, row_l1, counts, fired = block.twell_to_output(kernels, twell, x, weights)
     return y, row_l1.mean(), counts, fired
 
@@ -65,13 +65,13 @@ def mlp_train(
     backup_rows: int,
     checked: bool,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """Returns y, l1, nonzeros, fired, the backup rows needed, and then what the backward pass keeps.
+    """Returns y, l1, nonzeros, fired, the backup rows needed, and then the tensors saved for the backward pass.
 
-    If `checked`, the op itself reads whether the backup was large enough, and is right either way. Otherwise that is
-    the caller's job, and the op never waits for the device.
+    If `checked`, the op checks whether the backup was large enough, and gives the right result either way. Otherwise
+    the caller must check, and the op never synchronises with the device.
     """
     kernels, x, weights = _prepare(x, gate, up, down, backend)
-    twell = block.gate_to_twell(kernels, x, weights.gate, slots, None if scores is None else _packed(scores))
+    twell = block.gate_to_twell(kernels, x, weights.gate, slots, None if scores is None else _aligned(scores))
     saved, fired, needed = block.twell_to_activations(kernels, twell, x, weights, width, backup_rows)
     if checked and needed.item() > backup_rows:
         y, row_l1, _, fired = block.twell_to_output(kernels, twell, x, weights)
@@ -104,17 +104,17 @@ def mlp_backward(
     checked: bool,
     of_weights: bool,
 ) -> list[Tensor]:
-    """The gradient of x and, if `of_weights`, those of the weights that exist. `grad_l1` is for the sum of all |h|."""
+    """The gradients of x and, if `of_weights`, of each weight that is not None. `grad_l1` is d loss / d sum |h|."""
     kernels, x, weights = _prepare(x, gate, up, down, backend)
     needed, counts, backup_row, columns, gate_values, lists, up_values = kept
     width, backup_rows = columns.shape[1], (gate_values.numel() - columns.numel()) // kernels.neurons
     pattern = Hybrid(counts, backup_row, columns, gate_values, width, backup_rows, lists)
     saved = block.Activations(pattern, None if up is None else up_values)
-    # A loop, since the forward pass may have had its scores from another GEMM, which rounds differently.
+    # A loop, since the forward pass may have used another GEMM for its scores, which rounds differently.
     while checked and (rows := int(needed.item())) > saved.pattern.backup_rows:
         twell = block.gate_to_twell(kernels, x, weights.gate, slots)
         saved, _, needed = block.twell_to_activations(kernels, twell, x, weights, width, rows)
-    return block.gradients(kernels, saved, x, weights, _packed(grad_y), grad_l1, of_weights)
+    return block.gradients(kernels, saved, x, weights, _aligned(grad_y), grad_l1, of_weights)
 
 
 @mlp_backward.register_fake
@@ -123,7 +123,7 @@ def _fake_backward(grad_y: Tensor, grad_l1: Tensor, x: Tensor, *rest: Any) -> li
     return [tensor.new_empty(tensor.shape) for tensor in (x, *weights) if tensor is not None]
 
 
-def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+def _save_for_backward(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
     x, gate, up, down, _, ctx.backend, ctx.slots, _, _, ctx.checked = inputs
     _, _, counts, _, needed, *hybrid = output
     ctx.mark_non_differentiable(*output[2:])
@@ -142,4 +142,4 @@ def _backward(ctx: Any, grad_y: Tensor | None, grad_l1: Tensor | None, *_: Any) 
     return (*grads, *[None] * (len(ctx.needs_input_grad) - len(grads)))
 
 
-mlp_train.register_autograd(_backward, setup_context=_keep)
+mlp_train.register_autograd(_backward, setup_context=_save_for_backward)

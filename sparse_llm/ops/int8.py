@@ -1,4 +1,4 @@
-"""8-bit weights with a scale for each row, and the CPU kernels that multiply fp32 tokens with them."""
+"""int8 weight quantisation with one scale per row, and the CPU kernels that multiply fp32 inputs by such weights."""
 
 import ctypes
 import math
@@ -13,10 +13,10 @@ from sparse_llm.ops.native.backends import open_library
 from sparse_llm.ops.native.library import Kernels, to_c
 
 _CPU = torch.device("cpu")
-_ROUNDED_AT_ONCE = 2**18  # values
-TOKENS_AT_ONCE = 128  # bounds the memory; twice as many are a little faster
-_FEW_TOKENS = 16  # up to here, gathering even every row is faster than widening the weights
-_PAYING_DENSITY = 0.25
+_QUANTIZE_CHUNK = 2**18  # values
+CHUNK_TOKENS = 128  # bounds peak memory; twice as many are a little faster
+_FEW_TOKENS = 16  # up to this many, gathering even every row is faster than converting the weights to fp32
+_BREAK_EVEN_DENSITY = 0.25
 
 
 class Int8(NamedTuple):
@@ -29,20 +29,20 @@ class Int8(NamedTuple):
     columns: int
 
 
-def lasting_empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """Outside the heap, where it would keep the gaps between it and the next from going back to the system."""
+def mmap_empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """`torch.empty` outside the heap, where a long-lived tensor would keep freed memory from returning to the OS."""
     pages = mmap.mmap(-1, math.prod(shape) * dtype.itemsize, flags=mmap.MAP_PRIVATE)
     return torch.frombuffer(pages, dtype=dtype).view(shape)
 
 
-def quantise(weight: Tensor) -> tuple[Tensor, Tensor]:
-    """The values and the scales. Works in pieces, so that no second copy of `weight` is held."""
-    values, scales = lasting_empty(weight.shape, torch.int8), lasting_empty(weight.shape[:1], torch.float32)
-    step = max(1, _ROUNDED_AT_ONCE // weight.shape[1])
-    room = lasting_empty((step, weight.shape[1]), torch.float32)
+def quantize(weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns the int8 values and the row scales. Works in chunks, so that no second copy of `weight` is held."""
+    values, scales = mmap_empty(weight.shape, torch.int8), mmap_empty(weight.shape[:1], torch.float32)
+    step = max(1, _QUANTIZE_CHUNK // weight.shape[1])
+    buffer = mmap_empty((step, weight.shape[1]), torch.float32)
     for rows, row_values, row_scales in zip(weight.split(step), values.split(step), scales.split(step), strict=True):
-        wide = room[: len(rows)].copy_(rows)
-        # A weight that is not finite lives on in its scale.
+        wide = buffer[: len(rows)].copy_(rows)
+        # A NaN or infinite weight makes its row's scale non-finite, so it still shows in the output.
         row_scales.copy_(torch.maximum(wide.amax(1), -wide.amin(1)) / 127)
         row_values.copy_(wide.div_(row_scales[:, None]).nan_to_num_(0).round_().clamp_(-127, 127))
     return values, scales
@@ -63,13 +63,13 @@ def int8_linear(x: Tensor, weight: Int8, backend: str = "cpu") -> Tensor:
 def int8_mlp(
     x: Tensor, gate: Int8 | None, up: Int8, down: Int8, backend: str = "cpu", with_stats: bool = False
 ) -> tuple[Tensor, MlpStats | None]:
-    """The ReLU block. Every weight is [neurons, hidden]; of `down`, and of a gated `up`, only active rows are read."""
+    """The ReLU MLP. Weights are [neurons, hidden]. Only the active rows of `down`, and of a gated `up`, are read."""
     rows, y, seen = _rows(x, up.columns), x.new_empty(x.shape), []
-    for first in range(0, len(rows), TOKENS_AT_ONCE):
-        part, out = rows[first : first + TOKENS_AT_ONCE], y.view(rows.shape)[first : first + TOKENS_AT_ONCE]
+    for first in range(0, len(rows), CHUNK_TOKENS):
+        part, out = rows[first : first + CHUNK_TOKENS], y.view(rows.shape)[first : first + CHUNK_TOKENS]
         h = int8_linear(part, up if gate is None else gate, backend)
         active = h > 0 if with_stats else None
-        if len(part) > _FEW_TOKENS and _share_active(h) > _PAYING_DENSITY:
+        if len(part) > _FEW_TOKENS and _active_fraction(h) > _BREAK_EVEN_DENSITY:
             h.relu_().mul_(1 if gate is None else int8_linear(part, up, backend))
             torch.mm(h * down.scales, down.values.float(), out=out)
         else:
@@ -83,13 +83,13 @@ def int8_mlp(
     return y, MlpStats(l1.mean(), nonzeros.view(x.shape[:-1]), fired.any(0), None)
 
 
-def _share_active(scores: Tensor) -> float:
+def _active_fraction(scores: Tensor) -> float:
     sample = scores[:: len(scores) // _FEW_TOKENS] > 0
     return int(sample.count_nonzero()) / sample.numel()
 
 
-class Decoder:
-    """A whole layer for one token at a time. The arguments are those of `sl_layer`, in its order; None is left out."""
+class FusedDecoderLayer:
+    """Decodes one token through a whole layer. The arguments follow `sl_layer`'s fields, with None for absent parts."""
 
     def __init__(
         self,
@@ -101,23 +101,23 @@ class Decoder:
         backend: str = "cpu",
     ) -> None:
         absent = (None,) * len(Int8._fields)
-        # Held here, as the struct has only their addresses.
+        # Keeps the tensors alive, since the struct holds only their addresses.
         self._parts = (
             *(matrix or absent for matrix in matrices),
             *(n if n is None else n.data for n in norms),
             keys,
             values,
         )
-        self._room, self._head_size = keys.shape[2:]
-        self._layer, self._eps = to_c((*self._parts, self._room, self._head_size)), ctypes.c_float(eps)
+        self._capacity, self._head_size = keys.shape[2:]
+        self._layer, self._eps = to_c((*self._parts, self._capacity, self._head_size)), ctypes.c_float(eps)
         self._normed = keys.new_empty(1, 1, len(norms[0]))
         self._kernels = Kernels(open_library(backend, _CPU), self._normed[0], 1)
 
     def __call__(self, x: Tensor, cos: Tensor, sin: Tensor, length: int) -> tuple[Tensor, Tensor]:
-        """The layer's output, and the MLP's input. The token's key and value go after the `length` earlier ones."""
+        """Returns the layer's output and the MLP's input. Appends a key and value after the `length` cached ones."""
         given = (x.contiguous(), cos.contiguous(), sin.contiguous())
         for tensor, size in zip(given, (self._kernels.hidden, self._head_size, self._head_size), strict=True):
-            if tensor.dtype != torch.float32 or tensor.numel() != size or not tensor.is_cpu or length >= self._room:
+            if tensor.dtype != torch.float32 or tensor.numel() != size or not tensor.is_cpu or length >= self._capacity:
                 raise ValueError(f"int8 decoding takes {size} float32 values, not {tensor.dtype} {list(tensor.shape)}.")
         out = torch.empty_like(self._normed)
         self._kernels.run("int8_decode", self._layer, *given, length, self._eps, out, self._normed)

@@ -11,8 +11,8 @@ import torch
 from sparse_llm.bench import llama_cpp
 from sparse_llm.bench.blocks import screen_candidates
 from sparse_llm.bench.energy import NoMeter, rapl
-from sparse_llm.bench.race import BenchError, Case, Track, kept_bytes
-from sparse_llm.bench.suites import Suites, crossing
+from sparse_llm.bench.race import BenchError, Benchmark, Case, kept_bytes
+from sparse_llm.bench.suites import Suites, break_even_density
 from sparse_llm.bench.workloads import synthetic_block
 from sparse_llm.cli.main import main
 from sparse_llm.ops.mlp import layer_of
@@ -20,13 +20,13 @@ from sparse_llm.ops.native.backends import open_library
 from sparse_llm.ops.native.cpu import PLAIN, SCREENED
 from sparse_llm.ops.plan import choose_plan
 
-TRACK = Track(torch.device("cpu"), rounds=3, turn_seconds=0)
+BENCHMARK = Benchmark(torch.device("cpu"), rounds=3, turn_seconds=0)
 
 
-@pytest.mark.parametrize("share", [0.001, 0.02, 0.4, 1])
-def test_a_synthetic_block_has_the_stated_density(share):
-    assert synthetic_block(400, 64, 2000, share * 2000, gated=True).mean_nonzeros() == pytest.approx(
-        share * 2000, rel=0.03
+@pytest.mark.parametrize("density", [0.001, 0.02, 0.4, 1])
+def test_a_synthetic_block_has_the_stated_density(density):
+    assert synthetic_block(400, 64, 2000, density * 2000, gated=True).mean_nonzeros() == pytest.approx(
+        density * 2000, rel=0.03
     )
 
 
@@ -41,8 +41,8 @@ def test_a_few_tokens_overflow_their_tiles_and_the_candidates_are_counted(monkey
     block = synthetic_block(512, 256, 5632, 29, gated=True)
     counts = (block.x @ block.gate.T > 0).sum(1)
     assert (counts > 0.199 * 5632).sum() == 2 and counts.float().mean() == pytest.approx(29, rel=0.01)
-    for route, low, high in ((SCREENED, 29, 32), (PLAIN, None, None)):
-        monkeypatch.setattr(open_library("cpu", torch.device("cpu")), "route", lambda *_, route=route: route)
+    for gemm, low, high in ((SCREENED, 29, 32), (PLAIN, None, None)):
+        monkeypatch.setattr(open_library("cpu", torch.device("cpu")), "select_gemm", lambda *_, gemm=gemm: gemm)
         found = screen_candidates(block)
         assert low < found < high if low else found is None
 
@@ -50,7 +50,7 @@ def test_a_few_tokens_overflow_their_tiles_and_the_candidates_are_counted(monkey
 def test_a_wrong_contender_is_not_timed():
     case = Case("sum", 1, {"eager": lambda: [torch.ones(4)], "ours": lambda: [torch.ones(4) * 1.01]}, tolerance=1e-3)
     with pytest.raises(BenchError, match=r"ours is 1\.0e-02 away from eager"):
-        TRACK.race(case)
+        BENCHMARK.run(case)
 
 
 def test_contenders_take_turns_and_their_peak_memory_is_counted():
@@ -63,7 +63,7 @@ def test_contenders_take_turns_and_their_peak_memory_is_counted():
 
         return run
 
-    rows = TRACK.race(Case("alloc", 1, {"eager": contender("a", 8), "ours": contender("b", 2)}))
+    rows = BENCHMARK.run(Case("alloc", 1, {"eager": contender("a", 8), "ours": contender("b", 2)}))
     assert "".join(order[-6:]) == "abbaab"
     assert [row.peak_mb for row in rows] == [8, 2]
 
@@ -117,7 +117,7 @@ def test_a_build_of_llama_cpp_without_the_processors_instructions_is_called_out(
     ("arguments", "message"),
     [
         (["blok"], "no suite 'blok'"),
-        (["--active=5"], "a share"),
+        (["--active=5"], "a density"),
         (["--checkpoint=x"], "go together"),
         (["--recipe=9b"], "0.5b"),
     ],
@@ -137,7 +137,7 @@ def test_the_crossing_is_where_the_slower_pass_stops_winning(speedups, expected)
         for nonzeros, speedup in zip((10, 20, 40), speedups, strict=True)
         for contender, factor in (("sparse-llm cpu", 3), ("sparse-llm cpu", 1), ("sparse-llm auto", 0.01))
     ]
-    assert crossing(rows, "cpu", 1000) == pytest.approx(expected)
+    assert break_even_density(rows, "cpu", 1000) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -147,7 +147,7 @@ def test_the_crossing_is_kept_only_if_asked_and_then_decides(tmp_path, monkeypat
     open_library("cpu", torch.device("cpu"))  # before the cache moves
     monkeypatch.setenv("SPARSE_LLM_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr(Suites, "density", Suites.scaling)
-    monkeypatch.setattr("sparse_llm.bench.suites.crossing", lambda *_: 0.31)
+    monkeypatch.setattr("sparse_llm.bench.suites.break_even_density", lambda *_: 0.31)
     for stream in (sys.stdin, sys.stdout):
         monkeypatch.setattr(stream, "isatty", lambda: terminal)
     monkeypatch.setattr("builtins.input", lambda _: "y")

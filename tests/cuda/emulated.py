@@ -7,7 +7,7 @@ import torch
 
 from sparse_llm.ops.native.build import SOURCES, build_library
 from sparse_llm.ops.native.cpu import find_compiler
-from sparse_llm.ops.native.cuda import GEMMS, find_cutlass, find_toolkit, fixed_route
+from sparse_llm.ops.native.cuda import GEMMS, find_cutlass, find_toolkit, fixed_gemm
 from sparse_llm.ops.native.library import Library
 
 EMULATOR = Path(__file__).with_name("emulator")
@@ -47,4 +47,4 @@ def open_emulated(flags=(), hopper=False):
         ]
         arguments += ["-DSL_HOPPER", _build("emulated-hopper", driver, [device, sources, EMULATOR / "cute"])]
     path = _build("cuda-emulated", arguments, [device, EMULATOR / "runtime", sources])
-    return Library(path, (torch.bfloat16,), GEMMS[: 1 + hopper], fixed_route(int(hopper)))
+    return Library(path, (torch.bfloat16,), GEMMS[: 1 + hopper], fixed_gemm(int(hopper)))

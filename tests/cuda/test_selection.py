@@ -11,9 +11,9 @@ import torch
 from sparse_llm.cli.main import main
 from sparse_llm.ops import KernelError, sparse_mlp
 from sparse_llm.ops.native import backends, cuda, first_use
-from sparse_llm.ops.native.first_use import passing_routes
+from sparse_llm.ops.native.first_use import passing_gemms
+from sparse_llm.ops.native.gemm_autotune import GemmAutotuner
 from sparse_llm.ops.native.library import Kernels
-from sparse_llm.ops.native.routes import FastestRoute
 from tests.cuda.emulated import open_emulated
 from tests.cuda.test_emulator import damaged_sources
 from tests.ops.reference import assert_exact, make_inputs
@@ -96,9 +96,9 @@ def test_a_wrong_kernel_makes_auto_warn_and_go_dense(monkeypatch, caplog):
 
 @pytest.mark.slow
 def test_a_wrong_gemm_gives_way_to_torchs(monkeypatch, caplog):
-    assert passing_routes("cuda-emulated", open_emulated(), CPU) == [0]
+    assert passing_gemms("cuda-emulated", open_emulated(), CPU) == [0]
     spoil(monkeypatch, "gate_to_twell", lambda arguments: arguments[-1].tiles[..., 1])
-    assert passing_routes("cuda-emulated", open_emulated(), CPU) == []
+    assert passing_gemms("cuda-emulated", open_emulated(), CPU) == []
     assert "Another GEMM will be used" in caplog.text
 
 
@@ -114,30 +114,30 @@ def test_a_gemm_that_faults_ends_only_the_child_and_is_left_out(monkeypatch, tmp
 
 def test_the_switch_leaves_gemms_out(monkeypatch):
     library = SimpleNamespace(gemms=cuda.GEMMS)
-    for setting, routes in (("", [0, 1]), ("mma.sync, torch", [0]), ("torch", [])):
+    for setting, gemms in (("", [0, 1]), ("mma.sync, torch", [0]), ("torch", [])):
         monkeypatch.setenv("SPARSE_LLM_CUDA_GEMMS", setting)
-        assert first_use.allowed_routes(library) == routes
+        assert first_use.allowed_gemms(library) == gemms
     monkeypatch.setenv("SPARSE_LLM_CUDA_GEMMS", "hopper")
     with pytest.raises(KernelError, match=r"list some of mma\.sync, wgmma and torch"):
-        first_use.allowed_routes(library)
+        first_use.allowed_gemms(library)
 
 
-@pytest.mark.parametrize("processors", [58, 114, 132])
-def test_the_check_makes_every_persistent_block_loop(processors):
-    tokens, _, neurons = first_use.shapes_for(processors)[-1]
-    assert tokens // 128 * (neurons // 256) >= 3 * processors
+@pytest.mark.parametrize("sm_count", [58, 114, 132])
+def test_the_check_makes_every_persistent_block_loop(sm_count):
+    tokens, _, neurons = first_use.shapes_to_check(sm_count)[-1]
+    assert tokens // 128 * (neurons // 256) >= 3 * sm_count
 
 
 @pytest.mark.slow
 def test_the_fastest_route_is_timed_once_and_remembered(monkeypatch, tmp_path):
     library, gate = open_emulated(), torch.zeros(300, 16, dtype=torch.bfloat16)
     library.path = tmp_path / "library.so"
-    monkeypatch.setattr(FastestRoute, "trial_tokens", 4)
-    assert FastestRoute(library, [0], 4, "a")(1000, gate, 32) in (None, 0)
+    monkeypatch.setattr(GemmAutotuner, "trial_tokens", 4)
+    assert GemmAutotuner(library, [0], 4, "a")(1000, gate, 32) in (None, 0)
     for device, times in (("b", {None: 2, 0: 1}), ("b", {})):
-        monkeypatch.setattr(FastestRoute, "_seconds", lambda self, route, gate, times=times: times[route])
-        route = FastestRoute(library, [0], 4, device)
-        assert [route(1000, gate, 32), route(1, gate, 32), route(1000, gate[:, :15], 32)] == [0, None, None]
+        monkeypatch.setattr(GemmAutotuner, "_seconds", lambda self, gemm, gate, times=times: times[gemm])
+        gemm = GemmAutotuner(library, [0], 4, device)
+        assert [gemm(1000, gate, 32), gemm(1, gate, 32), gemm(1000, gate[:, :15], 32)] == [0, None, None]
 
 
 @pytest.mark.slow

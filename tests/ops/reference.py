@@ -7,7 +7,7 @@ L1_WEIGHT = 0.7
 
 
 def make_inputs(target, tokens, hidden, neurons, density, gated=True, seed=0):
-    """x, gate, up and down. `density` is one share of active neurons, or one for each token."""
+    """x, gate, up and down. `density` is one fraction of active neurons, or one for each token."""
     generator = torch.Generator().manual_seed(seed)
 
     def normal(*shape):

@@ -11,7 +11,7 @@ import torch
 from sparse_llm.ops import KernelError
 from sparse_llm.ops.native import backends
 from sparse_llm.ops.native.cpu import GATES, ISA_FLAGS, PLAIN, SCREENED, build_cpu, find_compiler
-from sparse_llm.ops.native.cuda import find_cutlass, find_toolkit, fixed_route, open_cuda
+from sparse_llm.ops.native.cuda import find_cutlass, find_toolkit, fixed_gemm, open_cuda
 from sparse_llm.ops.native.hardware import CPU_ISAS, cpu_has
 from sparse_llm.ops.native.library import Library
 from tests.cuda.emulated import open_emulated
@@ -59,19 +59,19 @@ def require_cutlass():
         unavailable("needs CUTLASS: pip install '.[cuda]'")
 
 
-def gpu_library(route):
+def gpu_library(gemm):
     if not torch.cuda.is_available():
         pytest.skip("needs an NVIDIA GPU")
     library = open_cuda(GPU)
-    if route >= len(library.gemms):
+    if gemm >= len(library.gemms):
         pytest.skip("needs a Hopper GPU and CUTLASS")
-    library.route = fixed_route(route)
+    library.select_gemm = fixed_gemm(gemm)
     return library
 
 
 def make_library(name):
     if name.startswith("gpu"):
-        return gpu_library(route=int(name == "gpu-wgmma"))
+        return gpu_library(gemm=int(name == "gpu-wgmma"))
     if name == "cuda-emulated":
         return open_emulated(SANITIZER_FLAGS * SANITIZE)
     return cpu_library(name)

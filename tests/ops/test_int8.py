@@ -5,7 +5,7 @@ import random
 import pytest
 import torch
 
-from sparse_llm.ops.int8 import Int8, int8_linear, int8_mlp, quantise
+from sparse_llm.ops.int8 import Int8, int8_linear, int8_mlp, quantize
 from sparse_llm.ops.native.hardware import CPU_ISAS, cpu_has
 from tests.ops.targets import open_target
 
@@ -21,12 +21,12 @@ def backend(request):
 
 
 def rounded(weight, bias=None):
-    matrix = Int8(*quantise(weight), bias, *weight.shape)
+    matrix = Int8(*quantize(weight), bias, *weight.shape)
     return matrix, matrix.values.double() * matrix.scales[:, None]
 
 
-def assert_within(actual, expected, share):
-    assert ((actual - expected).norm(dim=-1) <= share * expected.norm(dim=-1) + 1e-12).all()
+def assert_within(actual, expected, tolerance):
+    assert ((actual - expected).norm(dim=-1) <= tolerance * expected.norm(dim=-1) + 1e-12).all()
 
 
 def test_rounding_is_to_the_nearest_of_255_steps_in_each_row():

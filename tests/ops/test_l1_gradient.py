@@ -25,8 +25,8 @@ def assert_whole_l1_gradient(block, gated, tokens, hidden=16, neurons=64, activa
         weights = [weight.to(device).requires_grad_() for weight in (gate.clone(), up.clone())[not gated :]]
         y, stats = block(x.to(device), weights[0] if gated else None, weights[-1], down.to(device))
         grads = torch.autograd.grad((y.float() * grad_y.to(device)).sum() + each * tokens * stats.l1, weights)
-        share = (torch.cat(grads).cpu().double() * exact).sum() / exact.square().sum() / each
-        assert share.item() == pytest.approx(1, abs=0.03), ratio
+        fraction = (torch.cat(grads).cpu().double() * exact).sum() / exact.square().sum() / each
+        assert fraction.item() == pytest.approx(1, abs=0.03), ratio
 
 
 @pytest.mark.parametrize("name", [param.values[0][0] for param in TARGETS if param.values[0][1] == torch.bfloat16])

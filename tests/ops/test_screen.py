@@ -31,7 +31,7 @@ def screen(request):
 
 
 def screened(library, x, gate):
-    """relu(x gate^T), and the share of the scores that were computed in full."""
+    """relu(x gate^T), and the fraction of the scores that were computed in full."""
     kernels, candidates = Kernels(library, x, len(gate)), torch.zeros((), dtype=torch.int64)
     kernels.count_candidates(candidates)
     twell = block.empty_twell(kernels, 257)
@@ -46,7 +46,7 @@ def screened(library, x, gate):
 def assert_same_active_set(library, x, gate, dtype=torch.float32, most_candidates=0.2):
     """Beyond a fifth of candidates the plain gate takes over, and the screen would not be tested."""
     x, gate = x.to(dtype).contiguous(), gate.to(dtype).contiguous()
-    values, share = screened(library, x, gate)
+    values, fraction = screened(library, x, gate)
     exact = x.double() @ gate.double().T
     rounding = 2**-20 * (x.double().abs() @ gate.double().abs().T).nan_to_num(0, 0)
     clear = ~(exact.abs() <= rounding) | (rounding == 0)
@@ -56,8 +56,8 @@ def assert_same_active_set(library, x, gate, dtype=torch.float32, most_candidate
     # The usual bound for a sum of K terms in fp32, and the rounding of the result.
     allowed = (1 + x.shape[1] / 16) * rounding + torch.finfo(dtype).eps / 2 * exact.abs()
     assert ((values - exact.relu()).abs() <= allowed)[finite].all()
-    assert share <= most_candidates
-    return share
+    assert fraction <= most_candidates
+    return fraction
 
 
 def among_quiet_neurons(x, gate):
@@ -146,11 +146,11 @@ def test_the_layers_of_a_trained_model(screen, tmp_path_factory):
         trained_run(tmp_path_factory, "model.hidden_size=128", "sparsity.l1=1e-4"), dtype=torch.float32
     )
     tokens = torch.randint(257, 301, (8, 32), generator=torch.Generator().manual_seed(0))
-    shares = [
+    fractions = [
         screen(layer.x, layer.gate.detach(), most_candidates=1)
         for layer, _ in ModelPair(model, tokens, "cpu").watch(tokens)
     ]
-    assert any(0.005 < share < 0.2 for share in shares), shares
+    assert any(0.005 < fraction < 0.2 for fraction in fractions), fractions
 
 
 @pytest.mark.slow

@@ -158,6 +158,6 @@ def test_repeats_bit_for_bit_at_any_thread_count(target):
 
 @both_blocks
 def test_scores_from_torchs_gemm(target, gated, monkeypatch):
-    monkeypatch.setattr(open_library(target.backend, target.device), "route", lambda *_: None)
+    monkeypatch.setattr(open_library(target.backend, target.device), "select_gemm", lambda *_: None)
     assert_exact(kernels(target), make_inputs(target, 9, 40, 533, [0.02, 0, 0.4] * 3, gated))
     assert_exact(kernels(target), make_inputs(target, 300, 8, 20, 0.2, gated))  # on a CPU, in two parts

@@ -1,4 +1,4 @@
-"""From a backend's name to its library."""
+"""Resolves a backend name, such as `auto` or `cpu`, to a loaded kernel library."""
 
 import functools
 import logging
@@ -7,13 +7,13 @@ import torch
 
 from sparse_llm.ops.native.build import KernelError
 from sparse_llm.ops.native.cpu import open_cpu
-from sparse_llm.ops.native.first_use import open_unchecked, passing_routes
+from sparse_llm.ops.native.first_use import open_unchecked, passing_gemms
+from sparse_llm.ops.native.gemm_autotune import GemmAutotuner
 from sparse_llm.ops.native.library import Library
-from sparse_llm.ops.native.routes import FastestRoute
 
 BACKENDS = ("auto", "dense", "cpu", "cuda", "cuda-emulated")
 
-# By backend and device. Tests add the same sources built in other ways.
+# Loaded libraries, by backend and device. Tests register other builds of the same sources here.
 opened: dict[tuple[str, torch.device], Library] = {}
 
 
@@ -33,18 +33,18 @@ def open_library(backend: str, device: torch.device) -> Library:
 
 def _open_checked(backend: str, device: torch.device) -> Library:
     library = open_unchecked(backend, device)
-    routes = passing_routes(backend, library, device)
+    gemms = passing_gemms(backend, library, device)
     if backend == "cuda":
-        processors = torch.cuda.get_device_properties(device).multi_processor_count
-        library.route = FastestRoute(library, routes, processors, torch.cuda.get_device_name(device))
-    elif not routes:
-        library.route = lambda *_: None
+        sm_count = torch.cuda.get_device_properties(device).multi_processor_count
+        library.select_gemm = GemmAutotuner(library, gemms, sm_count, torch.cuda.get_device_name(device))
+    elif not gemms:
+        library.select_gemm = lambda *_: None
     return library
 
 
 @torch.compiler.assume_constant_result
 def resolve_backend(backend: str, device: torch.device, dtype: torch.dtype) -> str:
-    """The kernels that `backend` stands for, built and loaded. Only `auto` may come back as dense, and it says so."""
+    """Resolves `backend` and builds and loads its library. Only `auto` may fall back to dense, with a warning."""
     if backend == "dense":
         return backend
     if backend == "auto":
@@ -59,7 +59,7 @@ def resolve_backend(backend: str, device: torch.device, dtype: torch.dtype) -> s
 
 
 def best_backend(device: torch.device, dtype: torch.dtype) -> tuple[str, str | None]:
-    """What `auto` stands for and, if that is dense, why."""
+    """The backend that `auto` resolves to and, if that is `dense`, the reason."""
     try:
         if device.type not in ("cpu", "cuda"):
             raise KernelError(f"there are no kernels for {device.type}")

@@ -1,4 +1,4 @@
-"""The MLP block as sequences of kernels. Inputs are contiguous, two-dimensional and not empty."""
+"""The MLP block as sequences of kernels. Inputs must be contiguous, two-dimensional and not empty."""
 
 from typing import NamedTuple
 
@@ -25,11 +25,11 @@ def empty_twell(kernels: Kernels, slots: int) -> Twell:
     return Twell(kernels.empty(kernels.tokens, -(-kernels.neurons // TILE), slots, 2), slots)
 
 
-def run_gate(kernels: Kernels, route: int | None, x: Tensor, gate: Tensor, twell: Twell) -> None:
-    if route is not None:
-        kernels.run("gate_to_twell", route, x, gate, twell)
+def run_gate(kernels: Kernels, gemm: int | None, x: Tensor, gate: Tensor, twell: Twell) -> None:
+    if gemm is not None:
+        kernels.run("gate_to_twell", gemm, x, gate, twell)
         return
-    # On a CPU, few enough tokens at a time that their scores take a quarter of the weight's memory.
+    # torch's GEMM. On a CPU it runs in chunks of tokens, so that the scores take a quarter of the weight's memory.
     size = kernels.tokens if x.is_cuda else max(kernels.hidden // 4, 256)
     for rows, tiles in zip(x.split(size), twell.tiles.split(size), strict=True):
         # `out=` keeps autocast from choosing another dtype.
@@ -41,7 +41,7 @@ def run_gate(kernels: Kernels, route: int | None, x: Tensor, gate: Tensor, twell
 def gate_to_twell(kernels: Kernels, x: Tensor, gate: Tensor, slots: int, scores: Tensor | None = None) -> Twell:
     twell = empty_twell(kernels, slots)
     if scores is None:
-        run_gate(kernels, kernels.library.route(kernels.tokens, gate, slots), x, gate, twell)
+        run_gate(kernels, kernels.library.select_gemm(kernels.tokens, gate, slots), x, gate, twell)
     else:
         kernels.run("scores_to_twell", scores, twell)
     return twell
@@ -50,7 +50,7 @@ def gate_to_twell(kernels: Kernels, x: Tensor, gate: Tensor, slots: int, scores:
 def twell_to_output(
     kernels: Kernels, twell: Twell, x: Tensor, weights: Weights
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Returns y, each token's sum |h| and count, and which neurons fired."""
+    """Returns y, each token's sum |h| and number of active neurons, and which neurons fired."""
     y = torch.empty_like(x)
     row_l1 = kernels.empty(kernels.tokens, dtype=torch.float32)
     counts = kernels.empty(kernels.tokens, dtype=torch.int32)
@@ -75,7 +75,7 @@ def empty_pattern(x: Tensor, neurons: int, width: int, backup_rows: int) -> Hybr
 def twell_to_activations(
     kernels: Kernels, twell: Twell, x: Tensor, weights: Weights, width: int, backup_rows: int
 ) -> tuple[Activations, Tensor, Tensor]:
-    """Also returns which neurons fired, and how many backup rows were needed."""
+    """Returns the activations, which neurons fired, and how many backup rows were needed."""
     pattern = empty_pattern(x, kernels.neurons, width, backup_rows)
     fired = kernels.zeros(kernels.neurons, dtype=torch.bool)
     needed = kernels.empty(dtype=torch.int32)
@@ -100,7 +100,7 @@ def activations_to_output(kernels: Kernels, saved: Activations, down: Tensor) ->
 def gradients(
     kernels: Kernels, saved: Activations, x: Tensor, weights: Weights, grad_y: Tensor, grad_l1: Tensor, of_weights: bool
 ) -> list[Tensor]:
-    """The gradient of x and, if `of_weights`, those of the weights that exist. `grad_l1` is for the sum of all |h|."""
+    """The gradients of x and, if `of_weights`, of each weight that is not None. `grad_l1` is d loss / d sum |h|."""
     pattern = saved.pattern
     grad_gate = torch.empty_like(pattern.gate)
     grad_up = None if saved.up is None else torch.empty_like(saved.up)

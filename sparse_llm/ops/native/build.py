@@ -33,7 +33,7 @@ def cache_folder() -> Path:
 
 
 def compiler_version(compiler: Sequence[str]) -> str | None:
-    """What the compiler says of itself, or None if it does not run."""
+    """The output of `compiler --version`, or None if it does not run."""
     try:
         return subprocess.run([*compiler, "--version"], capture_output=True, text=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
@@ -45,7 +45,7 @@ def build_library(name: str, command: Sequence[str], version: str, folders: Iter
 
     `folders` hold all the sources that the command reads, besides the shared headers.
     """
-    # Without the sources' location, so that two checkouts or environments share a build.
+    # The key leaves out the sources' location, so that two checkouts or environments share a build.
     digest = hashlib.sha256(repr([version, *command]).replace(str(SOURCES.parent), "").encode())
     for folder in (SOURCES / "include", *folders):
         for source in sorted(path for path in folder.iterdir() if path.suffix in {".h", ".cpp", ".cu", ".cuh"}):
@@ -65,34 +65,34 @@ def build_library(name: str, command: Sequence[str], version: str, folders: Iter
     return library
 
 
-def remembered(library: Path, question: object, answer: Callable[[], T]) -> T:
-    """An answer about a library, kept beside it as JSON, and found by one process while the others wait."""
-    record = library.with_suffix(f".{hashlib.sha256(repr(question).encode()).hexdigest()[:12]}.json")
+def cached_result(library: Path, key: object, compute: Callable[[], T]) -> T:
+    """Caches `compute()` under `key` in a JSON file beside the library. One process computes while the others wait."""
+    record = library.with_suffix(f".{hashlib.sha256(repr(key).encode()).hexdigest()[:12]}.json")
     with contextlib.ExitStack() as held:
         with contextlib.suppress(OSError, ValueError):
             return json.loads(record.read_text())
-        with contextlib.suppress(OSError, ValueError):  # a cache that is read-only gives no lock
+        with contextlib.suppress(OSError, ValueError):  # a read-only cache cannot be locked
             held.enter_context(FileLock(record.with_suffix(".lock")))
             return json.loads(record.read_text())
-        found = answer()
+        result = compute()
         try:
-            write_atomically(record, json.dumps(found))
+            write_atomically(record, json.dumps(result))
         except OSError:
             _warn_unwritable(library.parent)
-        return found
+        return result
 
 
 @functools.cache
 def _warn_unwritable(folder: Path) -> None:
     logging.getLogger(__name__).warning(
-        "%s cannot be written, so every start checks and times the kernels anew, and a resume may round differently; "
-        "set SPARSE_LLM_CACHE to a folder you can write.",
+        "%s is not writable, so the kernels are checked and autotuned again at every launch, and a resumed run may "
+        "round differently; set SPARSE_LLM_CACHE to a folder you can write.",
         folder,
     )
 
 
 def _compile(command: Sequence[str], library: Path) -> None:
-    # Published by rename, under a name of its own: some network file systems ignore locks.
+    # Written under a unique name and then renamed, since some network file systems ignore locks.
     partial = library.with_suffix(f".{os.urandom(8).hex()}.partial")
     log = library.with_suffix(".log")
     try:

@@ -1,4 +1,4 @@
-"""Compares each kernel with dense PyTorch in float64, on the device at hand."""
+"""Compares each kernel with dense PyTorch in float64, on a given device."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -18,16 +18,16 @@ Shape = tuple[int, int, int]  # tokens, hidden, neurons
 
 class Result(NamedTuple):
     kernel: str
-    error: float  # relative to the size of the right answer
+    error: float  # relative to the norm of the reference
     passed: bool
-    route: int | None = None  # set for the gate GEMMs, which can stand in for each other
+    gemm: int | None = None  # index in `Library.gemms`; set only for gate GEMMs, which can replace each other
 
 
 def _inputs(shape: Shape, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
     """x, gate, up, down and the gradient of y. A few tokens are empty, and a few overflow their tiles."""
     tokens, hidden, neurons = shape
     generator = torch.Generator().manual_seed(0)
-    # Scores are whole numbers less a half: exact in any order of summing, and never on ReLU's kink.
+    # Scores are integers minus 0.5: exact in any summation order, and never at ReLU's kink.
     x, gate = (torch.randint(-1, 2, (rows, hidden), generator=generator).float() for rows in (tokens, neurons))
     spread, token = (4 / 9 * hidden) ** 0.5, torch.arange(tokens)
     x[:, 0] = torch.where(token % 37 == 1, 0, torch.where(token % 37 == 2, 8, 2.2) * spread).round()
@@ -37,7 +37,7 @@ def _inputs(shape: Shape, device: torch.device, dtype: torch.dtype) -> list[Tens
 
 
 def _unpack_twell(twell: Twell, expected: Tensor) -> Tensor:
-    """As a dense matrix. An overflowed tile promises only its count, so with the right count it gets `expected`."""
+    """TwELL as a dense matrix. Only an overflowed tile's count is valid; if that is right, it gets `expected`."""
     tokens, tiles = twell.tiles.shape[:2]
     index = twell.tiles.view(torch.int16)[..., 0].long()
     counts = index[..., :1]
@@ -60,14 +60,14 @@ def _unpack_hybrid(pattern: Hybrid, values: Tensor, neurons: int) -> Tensor:
 
 
 def check_kernels(
-    library: Library, device: torch.device, dtype: torch.dtype, shape: Shape, routes: Sequence[int] | None = None
+    library: Library, device: torch.device, dtype: torch.dtype, shape: Shape, gemms: Sequence[int] | None = None
 ) -> Iterator[Result]:
-    """Later kernels read what earlier ones wrote, so stop at a failure that is not a gate GEMM's."""
+    """Later kernels read earlier ones' outputs, so the caller should stop at any failure but a gate GEMM's."""
 
-    def compare(kernel: str, *pairs: tuple[Tensor, Tensor], route: int | None = None) -> Result:
+    def compare(kernel: str, *pairs: tuple[Tensor, Tensor], gemm: int | None = None) -> Result:
         errors = [(got.double() - wanted).norm() / wanted.double().norm().clamp(min=1e-30) for got, wanted in pairs]
         error = torch.stack(errors).max().item()
-        return Result(kernel, error, error <= TOLERANCE[dtype], route)
+        return Result(kernel, error, error <= TOLERANCE[dtype], gemm)
 
     tokens, hidden, neurons = shape
     x, gate, up, down, grad_y = _inputs(shape, device, dtype)
@@ -76,15 +76,15 @@ def check_kernels(
     g, active = scores.relu(), (scores > 0).double()
     kernels = Kernels(library, x, neurons)
 
-    for route, name in enumerate(library.gemms):
-        if hidden % 8 == 0 and (routes is None or route in routes):  # the CUDA GEMMs leave other sizes to torch
+    for gemm, name in enumerate(library.gemms):
+        if hidden % 8 == 0 and (gemms is None or gemm in gemms):  # the CUDA GEMMs leave other sizes to torch
             twell = block.empty_twell(kernels, _SLOTS)
             try:
-                block.run_gate(kernels, route, x, gate, twell)
+                block.run_gate(kernels, gemm, x, gate, twell)
             except KernelError as error:
-                yield Result(f"gate to TwELL ({name}): {error}", torch.inf, False, route)
+                yield Result(f"gate to TwELL ({name}): {error}", torch.inf, False, gemm)
             else:
-                yield compare(f"gate to TwELL ({name})", (_unpack_twell(twell, g), g), route=route)
+                yield compare(f"gate to TwELL ({name})", (_unpack_twell(twell, g), g), gemm=gemm)
     twell = block.gate_to_twell(kernels, x, gate, _SLOTS, scores.to(dtype))
     yield compare("scores to TwELL", (_unpack_twell(twell, g), g))
 

@@ -18,7 +18,7 @@ from sparse_llm.ops.native.library import Library
 _AVX2 = ["-DSL_AVX2", "-mavx2", "-mfma"]
 _AVX512 = ["-DSL_AVX512", "-mavx512f", "-mavx512bw", "-mavx512vl", "-mfma"]
 _AVX512_VNNI = [*_AVX512, "-DSL_VNNI", "-mavx512vnni"]
-# Named features and not -march=native: a cluster's unlike nodes often share one cache.
+# Explicit features instead of -march=native: cluster nodes with different CPUs often share one cache.
 ISA_FLAGS = {
     "avx512-bf16": [*_AVX512_VNNI, "-DSL_AVX512_BF16", "-mavx512bf16"],
     "avx512-vnni": _AVX512_VNNI,
@@ -31,7 +31,7 @@ ISA_FLAGS = {
 
 GATES = ("plain", "screened")
 PLAIN, SCREENED = range(2)
-_FEWEST_SCREENED_TOKENS = 48
+_MIN_SCREENED_TOKENS = 48
 _SCREENED_HIDDEN = range(256, 2**16 + 1)  # below, there is too little to save; above, the margin is not derived
 
 
@@ -67,21 +67,21 @@ def build_cpu(name: str, flags: list[str]) -> Path:
     compiler, version = find_compiler()
     command = [*compiler, "-std=c++17", "-O3", "-shared", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast"]
     command += [*_openmp_flags(compiler), *flags, f"-I{SOURCES / 'include'}", str(SOURCES / "cpu" / "api.cpp")]
-    # The machine's name is in the key because the portable flags are the same on ARM and x86.
+    # The CPU architecture is in the cache key because the portable flags are the same on ARM and x86.
     return build_library(f"cpu-{name}", command, version + os.uname().machine, [SOURCES / "cpu"])
 
 
 def choose_gate(isa: str, tokens: int, gate: torch.Tensor, slots: int) -> int | None:
-    """The plain gate, the screened one, or None for torch's GEMM."""
+    """Selects the gate GEMM: PLAIN, SCREENED, or None for torch's."""
     hidden, is_bf16 = gate.shape[1], gate.dtype == torch.bfloat16
-    # Matrix units (AMX, Apple's, ARM's bf16) leave vector code far behind, and torch's GEMM uses them.
+    # Matrix units (AMX, Apple's, ARM's bf16) are far faster than vector code, and torch's GEMM uses them.
     if isa == "portable" or (is_bf16 and cpu_has("amx_bf16")):
         return None if tokens > 3 else PLAIN
-    # Rounding the weights costs as much as some tokens do, and a tile of more slots means too many candidates.
-    pays = tokens >= _FEWEST_SCREENED_TOKENS and hidden in _SCREENED_HIDDEN and slots <= 128
-    if pays and int16_is_fast(isa) and not (is_bf16 and isa == "avx512-bf16"):
+    # Rounding the weights to int16 needs enough tokens to amortise it, and more slots imply too many candidates.
+    worth_screening = tokens >= _MIN_SCREENED_TOKENS and hidden in _SCREENED_HIDDEN and slots <= 128
+    if worth_screening and int16_is_fast(isa) and not (is_bf16 and isa == "avx512-bf16"):
         return SCREENED
-    # On Intel's processors MKL is ahead of ours for large products. On AMD's it is behind.
+    # For large products MKL is faster than our GEMM on Intel CPUs, and slower on AMD's.
     return None if tokens >= 128 and hidden >= 1024 and not is_bf16 and is_intel() else PLAIN
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 
 from sparse_llm.ops.native.build import SOURCES, KernelError, build_library, compiler_version
-from sparse_llm.ops.native.library import Library, Route
+from sparse_llm.ops.native.library import GemmSelector, Library
 
 ARCHITECTURES = ("80", "89", "90a", "100", "120")
 GEMMS = ("mma.sync", "wgmma")
@@ -78,7 +78,7 @@ def find_cutlass() -> tuple[Path, str] | None:
 
 
 def architecture_for(capability: tuple[int, int]) -> str:
-    """Machine code runs on later GPUs of its own generation too."""
+    """The architecture to compile for. Machine code also runs on later GPUs of the same major version."""
     major, minor = capability
     if major < 8:
         raise KernelError(f"the CUDA kernels need compute capability 8.0 (Ampere) or later, not {major}.{minor}")
@@ -96,7 +96,7 @@ def _has_wgmma(architecture: str) -> bool:
 
 
 def build_cuda(architecture: str) -> Path:
-    """Needs no GPU. The log beside the library has each kernel's registers and spills."""
+    """Builds the CUDA library; needs no GPU. The log beside it has each kernel's registers and spills."""
     toolkit, folder = find_toolkit(), SOURCES / "cuda"
     # Without NDEBUG, CUTLASS's assertions make ptxas serialise every WGMMA.
     command = [str(toolkit.nvcc), "-std=c++17", "-O3", "-DNDEBUG", "-shared", "-Xcompiler=-fPIC,-fvisibility=hidden"]
@@ -116,13 +116,13 @@ def build_cuda(architecture: str) -> Path:
     return build_library(f"cuda-sm{architecture}", command, version + os.uname().machine, [folder])
 
 
-def fixed_route(route: int) -> Route:
-    """This GEMM wherever it applies: both need rows that start on 16 bytes."""
-    return lambda tokens, gate, slots: None if gate.shape[1] % 8 else route
+def fixed_gemm(gemm: int) -> GemmSelector:
+    """Always selects this GEMM, unless rows are not 16-byte aligned: those need torch's."""
+    return lambda tokens, gate, slots: None if gate.shape[1] % 8 else gemm
 
 
 def open_cuda(device: torch.device) -> Library:
     if torch.version.hip:
         raise KernelError("the CUDA kernels need an NVIDIA GPU")
     architecture = architecture_for(torch.cuda.get_device_capability(device))
-    return Library(build_cuda(architecture), (torch.bfloat16,), GEMMS[: 1 + _has_wgmma(architecture)], fixed_route(0))
+    return Library(build_cuda(architecture), (torch.bfloat16,), GEMMS[: 1 + _has_wgmma(architecture)], fixed_gemm(0))

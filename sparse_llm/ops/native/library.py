@@ -1,4 +1,4 @@
-"""The Python side of kernels/include/sparse_llm.h, for every library that implements it."""
+"""ctypes bindings for kernels/include/sparse_llm.h, which both the CPU and the CUDA library implement."""
 
 import ctypes
 from collections.abc import Callable, Iterator
@@ -15,9 +15,9 @@ from sparse_llm.ops.native.build import KernelError
 TILE = 256
 _DTYPE_CODES = {torch.float32: 0, torch.bfloat16: 1}
 
-# Picks the gate GEMM from the token count, the weight and the slots of a tile, which tell the density: one of the
-# library's own, or None for torch's.
-Route = Callable[[int, Tensor, int], int | None]
+# (tokens, gate weight, slots per tile) -> an index into `Library.gemms`, or None for torch's GEMM.
+# The number of slots stands in for the layer's density.
+GemmSelector = Callable[[int, Tensor, int], int | None]
 
 
 class _Call(ctypes.Structure):
@@ -71,17 +71,19 @@ def to_c(argument: Argument) -> Any:
 
 
 class Library:
-    """One loaded kernel library. `gemms` names its gate GEMMs, by route."""
+    """One loaded kernel library. `gemms` names its gate GEMMs, and `select_gemm` picks one for each call."""
 
-    def __init__(self, path: Path, dtypes: tuple[torch.dtype, ...], gemms: tuple[str, ...], route: Route) -> None:
+    def __init__(
+        self, path: Path, dtypes: tuple[torch.dtype, ...], gemms: tuple[str, ...], select_gemm: GemmSelector
+    ) -> None:
         try:
             self.functions = ctypes.CDLL(str(path))
         except OSError as error:
-            raise KernelError(f"the kernels do not load ({error}); delete {path} to have them built again") from error
+            raise KernelError(f"the kernels do not load ({error}); delete {path} to rebuild them") from error
         self.path = path
         self.gemms = gemms
         self.dtypes = dtypes
-        self.route = route
+        self.select_gemm = select_gemm
 
 
 class Kernels:
@@ -102,7 +104,7 @@ class Kernels:
         return torch.cuda.current_stream(x.device).cuda_stream if x.is_cuda else None
 
     def count_candidates(self, total: Tensor) -> None:
-        """From now on, the screened gate adds to this int64 the scores that it computes in full."""
+        """Makes the screened gate add to `total`, an int64, the number of scores that it computes in full precision."""
         self._call.candidates = total.data_ptr()
 
     def run(self, name: str, *arguments: Argument) -> None:
