@@ -50,6 +50,8 @@ train:
   shard_size: null  # for hsdp; null is the ranks of one node
   timeout_minutes: 10
   dry_run: false
+  plan_gpu: null
+  expect_gpu: false
 
 kernels:
   backend: auto

@@ -13,3 +13,4 @@ data:
 
 train:
   steps: 10000
+  expect_gpu: true

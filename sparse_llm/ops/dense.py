@@ -82,9 +82,11 @@ class _DownWithTotal(torch.autograd.Function):
 def _count(activated: Tensor) -> tuple[Tensor, Tensor]:
     """Each token's active neurons, and which neurons fired."""
     tokens, neurons = activated.shape[:-1].numel(), activated.shape[-1]
-    active = activated.detach().bool().reshape(tokens, neurons).view(torch.uint8)
+    active = activated.detach().bool().reshape(tokens, neurons)
+    if torch.compiler.is_compiling():  # the sums are fused, and Triton cannot view bool as uint8
+        return active.sum(1, dtype=torch.int32).view(activated.shape[:-1]), active.any(0)
     # Bytes are summed as bytes as far as they cannot overflow, since a wider sum would first copy them all.
-    run = 1 if torch.compiler.is_compiling() else math.gcd(neurons, 128)
+    active, run = active.view(torch.uint8), math.gcd(neurons, 128)
     counts = active.view(tokens, neurons // run, run).sum(2, dtype=torch.uint8).sum(1, dtype=torch.int32)
     return counts.view(activated.shape[:-1]), (active.amax(0) if tokens else active.sum(0)).bool()
 

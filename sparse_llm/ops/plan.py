@@ -13,7 +13,11 @@ from sparse_llm.ops.native.library import TILE
 # Few distinct sizes, and a margin before any change, because torch.compile compiles each plan anew.
 _TILE_SLOTS = (32, 64, 128, TILE + 1)
 _BACKUP_SHARES = (1 / 8, 1 / 4, 1 / 2, 1.0)
-_MARGIN = 1.2
+MARGIN = 1.2
+# On a GPU a warp walks an ELL row. Tokens with more active neurons are faster in the backup, on tensor cores.
+GPU_ELL_WIDTH = 128
+# With this fraction of the tokens in it, the backup alone costs what the dense MLP does (docs/cuda.md).
+_GPU_BREAK_EVEN_BACKUP = 0.25
 
 
 @dataclass(frozen=True)
@@ -48,15 +52,19 @@ def choose_plan(
     """Dense or sparse, and with which buffers, at a mean of `nonzeros` a token.
 
     A caller that pays Python for each call gives its `tokens`. One that pays for each change of plan gives the
-    `previous` plan and the `backup_share` that it needed, and that plan is kept while it is near enough.
+    `previous` plan, which is kept while it is near enough. `backup_share` is the fraction of the tokens that needed
+    the dense backup, or in a dense layer would have.
     """
-    padded = nonzeros if previous is None else nonzeros * _MARGIN
+    padded = nonzeros if previous is None else nonzeros * MARGIN
     if layer.backend == "dense":
         return Plan()
     if layer.automatic:
         if tokens is not None and not _worth_calling(layer, tokens):
             return Plan()
-        if (nonzeros if previous and previous.sparse else padded) > layer.neurons * break_even_density(layer, tokens):
+        limit = layer.neurons * break_even_density(layer, tokens)
+        if layer.device.type == "cuda":
+            limit *= 1 - backup_share / _GPU_BREAK_EVEN_BACKUP
+        if (nonzeros if previous and previous.sparse else padded) > limit:
             return Plan()
     least = sized_plan(layer.backend, nonzeros, layer.neurons)
     if previous is None:
@@ -102,8 +110,7 @@ def sized_plan(backend: str, nonzeros: float, neurons: int) -> Plan:
             break
     else:
         slots, width = _TILE_SLOTS[-1], neurons
-    # On a GPU a warp walks an ELL row, and longer rows are faster in the backup, which goes through tensor cores.
-    return Plan(backend, slots, min(width, 128) if backend.startswith("cuda") else width)
+    return Plan(backend, slots, min(width, GPU_ELL_WIDTH) if backend.startswith("cuda") else width)
 
 
 def _backup_share(needed: float) -> float:

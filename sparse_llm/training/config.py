@@ -50,6 +50,8 @@ class TrainConfig:
     schedule: Literal["cosine", "wsd"] = "cosine"
     decay_steps: int | None = None
     continue_data: bool = False
+    expect_gpu: bool = False
+    plan_gpu: str | None = None
 
     @property
     def stable_steps(self) -> int:
@@ -104,7 +106,10 @@ class RunConfig:
 _FREE_ON_RESUME = {
     *("run", "wandb", "checkpoint", "kernels", "parallel", "eval"),
     *(f"train.{key}" for key in ("micro_batch_size", "device", "compile", "activation_checkpointing", "shard_size")),
-    *(f"train.{key}" for key in ("validate_every", "validation_tokens", "timeout_minutes", "dry_run")),
+    *(
+        f"train.{key}"
+        for key in ("validate_every", "validation_tokens", "timeout_minutes", "dry_run", "expect_gpu", "plan_gpu")
+    ),
     *(f"data.{key.removeprefix('data.')}" for key in RESUME_FREE_KEYS),
 }
 _POSITIVE = (

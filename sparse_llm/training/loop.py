@@ -11,7 +11,7 @@ from sparse_llm.training.checkpoints import Checkpoints
 from sparse_llm.training.divergence import MOST_IN_A_ROW, divergence
 from sparse_llm.training.errors import DataOutage, RunError, Stopped
 from sparse_llm.training.logs.log import Log
-from sparse_llm.training.logs.metrics import Row, data_row, step_row
+from sparse_llm.training.logs.metrics import PeakMemory, Row, data_row, step_row
 from sparse_llm.training.optimizer import learning_rate
 from sparse_llm.training.signals import StopRequest
 from sparse_llm.training.start import RunState
@@ -27,10 +27,11 @@ class Loop:
 
     def run(self) -> None:
         state, learner, config, train = self.state, self.state.learner, self.config, self.config.train
+        memory = PeakMemory(self.world.device)
         with self._open_batches() as batches:
             self.stop.wake = batches.close
             for step in range(state.step + 1, train.steps + 1):
-                started = time.perf_counter()
+                started, setup = time.perf_counter(), learner.setup
                 lr, l1 = learning_rate(train, step), learner.l1.coefficient(step)
                 batch, of_data = self._next_batch_or_stop(batches)
                 outcome = learner.accumulate_gradients(batch.tokens, l1)
@@ -45,7 +46,10 @@ class Loop:
                 row = step_row(learner, step, outcome, lr=lr, l1=l1, skipped=state.skipped, seconds=seconds) | of_data
                 if self._due(train.validate_every):
                     row |= self._validate()
-                self.log.write(row)
+                if learner.setup != setup:
+                    self.world.say(f"All ranks go on eagerly from step {step}, since {learner.setup.why_eager}.")
+                    self.world.run_on_rank0(lambda: learner.setup.save(self.checkpoints.run))
+                self.log.write(row | memory.read())
                 if state.skipped_in_a_row >= MOST_IN_A_ROW:
                     self._stop_diverged()
                 if self._due(config.checkpoint.every) or step == self.checkpoints.spared_step:

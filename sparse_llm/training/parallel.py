@@ -1,4 +1,4 @@
-"""Places the plain model on the ranks: DDP, FSDP2 or HSDP, activation checkpointing and compilation."""
+"""Places the plain model on the ranks: DDP, FSDP2 or HSDP, and activation checkpointing."""
 
 import contextlib
 import functools
@@ -39,7 +39,7 @@ def _mesh(world: World, shards: int) -> DeviceMesh:
     return init_device_mesh(world.device.type, (world.size // shards, shards), mesh_dim_names=("replicate", "shard"))
 
 
-def wrap_model(model: Transformer, config: Config, world: World, dtype: torch.dtype, compiled: bool) -> nn.Module:
+def wrap_model(model: Transformer, config: Config, world: World, dtype: torch.dtype) -> nn.Module:
     """The module to call in training. `model` keeps its parameters' names, so checkpoints suit any setting."""
     wrapped: nn.Module = model
     if world.size > 1 and config.parallel == "ddp":
@@ -51,15 +51,9 @@ def wrap_model(model: Transformer, config: Config, world: World, dtype: torch.dt
             loss, _ = wrapped(tokens, tokens)
         loss.backward()
         clear_gradients(wrapped)
-    if compiled:
-        # Blocks share their code, and each plan is one more compilation of it, for training and for validation.
-        torch._dynamo.config.recompile_limit = 128
-        torch._dynamo.config.optimize_ddp = False  # it splits graphs at bucket edges; ours are one block each
-    for block in model.blocks:
-        if config.train.activation_checkpointing:
+    if config.train.activation_checkpointing:
+        for block in model.blocks:
             block.forward = _recomputed(block.forward)
-        if compiled:
-            block.forward = torch.compile(block.forward, fullgraph=True, dynamic=False)
     return wrapped
 
 

@@ -38,7 +38,7 @@ _LOST_RANK = re.compile(r"Connection (closed|reset) by peer|Broken pipe|Timed ou
 
 def train(config: Config, given: Collection[str]) -> None:
     """Every rank calls this, with a config that has passed `check`, and the keys that the user has `given`."""
-    world = join(config.train.device, config.train.timeout_minutes)
+    world = join(config.train.device, config.train.timeout_minutes, config.train.expect_gpu)
     folder = RunFolder(config.folder)
     held = contextlib.ExitStack()
     try:
@@ -86,6 +86,8 @@ def _train(config: Config, folder: RunFolder, run_id: str, world: World, origin:
         state = resume(config, folder, world, checkpoint) if checkpoint else begin(config, folder, world, origin)
         if state.corpus.is_mixed:
             world.say(summary.mixture(config, state.corpus))
+        state.learner.compile_ahead()
+        world.run_on_rank0(lambda: state.learner.setup.save(folder))
         world.say(summary.opening(state.learner, folder))
         with StopRequest() as stop:
             with Log(config, folder, run_id, state.step, world) as log:

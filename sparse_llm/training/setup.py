@@ -6,9 +6,11 @@ from dataclasses import asdict, dataclass
 import torch
 
 from sparse_llm.durable import write_atomically
+from sparse_llm.model.attention import attention_kernel
 from sparse_llm.ops import bf16_is_fast
+from sparse_llm.ops.gpu import allocator_settings
 from sparse_llm.ops.native.backends import best_backend, resolve_backend
-from sparse_llm.ops.plan import Layer, break_even_density
+from sparse_llm.ops.plan import MARGIN, Layer, break_even_density
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.config import Config
 from sparse_llm.training.errors import RunError
@@ -26,6 +28,8 @@ class Setup:
     max_density: float | None  # None if the backend was named, and runs at any
     compiled: bool
     why_eager: str | None
+    attention: str | None = None  # the kernel; earlier releases did not record it
+    allocator: str | None = None  # the settings of torch's GPU allocator
 
     @property
     def torch_dtype(self) -> torch.dtype:
@@ -38,8 +42,22 @@ class Setup:
             "" if self.max_density is None else f" for layers up to {100 * self.max_density:g}% active"
         )
 
+    def target_warning(self, target: float | None) -> str | None:
+        return None if self.kernels == "dense" else target_warning(target, self.max_density)
+
     def save(self, folder: RunFolder) -> None:
         write_atomically(folder.setup, json.dumps(asdict(self), indent=1) + "\n")
+
+
+def target_warning(target: float | None, max_density: float | None) -> str | None:
+    if target is None or max_density is None or target * MARGIN <= max_density:
+        return None
+    limit = max_density / MARGIN
+    return (
+        f"Warning: sparsity.target={target:g} lies above the break-even density: on this device a layer moves to the "
+        f"sparse kernels only below {100 * limit:.2g}% active, so most layers will stay dense. For a speed-up, use "
+        f"sparsity.target={0.85 * limit:.1g} or less."
+    )
 
 
 def read_setup(folder: RunFolder) -> Setup | None:
@@ -60,7 +78,7 @@ def agree(config: Config, world: World, before: Setup | None = None) -> Setup:
     """All ranks call it. `before` is the setup of the run that is being resumed."""
     dtype = agreed_dtype(config, world)
     kernels, why_dense = world.together(lambda: _own_kernels(config, world.device, DTYPES[dtype]))
-    if why_dense := _first_reason(world, why_dense):
+    if why_dense := first_reason(world, why_dense):
         kernels = "dense"
     max_density = None
     if config.kernels.backend == "auto":
@@ -70,11 +88,11 @@ def agree(config: Config, world: World, before: Setup | None = None) -> Setup:
             if before.max_density != max_density:
                 world.say(f"The run keeps the limit of active neurons that it began with, not {100 * max_density:g}%.")
             max_density = before.max_density
-    wanted = compiles_by_default(world.device) if config.train.compile is None else config.train.compile
-    why_eager = _first_reason(world, _compile_obstacle(world.device)) if wanted else None
-    if why_eager and config.train.compile:
-        raise RunError(f"train.compile=true cannot be met: {why_eager}. Repair that, or use train.compile=false.")
-    return Setup(world.device.type, dtype, kernels, why_dense, max_density, wanted and not why_eager, why_eager)
+    train, on_gpu = config.train, world.device.type == "cuda"
+    compiled = compiles_by_default(world.device) if train.compile is None else train.compile
+    attention = attention_kernel(config.model, train.seq_len, train.mask_documents, world.device, DTYPES[dtype])
+    allocator = allocator_settings() if on_gpu else None
+    return Setup(world.device.type, dtype, kernels, why_dense, max_density, compiled, None, attention, allocator)
 
 
 def compiles_by_default(device: torch.device) -> bool:
@@ -90,17 +108,8 @@ def _own_kernels(config: Config, device: torch.device, dtype: torch.dtype) -> tu
     return resolve_backend(backend, device, dtype), "kernels.backend=dense" if backend == "dense" else None
 
 
-def _first_reason(world: World, reason: str | None) -> str | None:
+def first_reason(world: World, reason: str | None) -> str | None:
     reasons = world.gather(reason)
     return next(
         (text if all(reasons) else f"on rank {rank}, {text}" for rank, text in enumerate(reasons) if text), None
     )
-
-
-def _compile_obstacle(device: torch.device) -> str | None:
-    try:
-        torch.compile(lambda x: x.sin() + 1, fullgraph=True)(torch.ones(8, device=device))
-    except Exception as error:  # Triton's, the C compiler's or the cache's
-        cause = str(error).strip().partition("\n")[0].rstrip(".")
-        return f"torch.compile does not build ({cause})"
-    return None

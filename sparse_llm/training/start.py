@@ -132,7 +132,6 @@ def _learner(
 ) -> Learner:
     setup = agree(config, world, before)
     check_memory(config, shape, setup, world)
-    world.run_on_rank0(lambda: setup.save(folder))
     return Learner(
         config,
         shape,

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
@@ -13,6 +14,7 @@ import torch.distributed as dist
 from sparse_llm.data.errors import DataError, Outage
 from sparse_llm.model.config import ModelError
 from sparse_llm.ops import KernelError
+from sparse_llm.ops.gpu import unusable_gpu, use_expandable_segments
 from sparse_llm.ops.native.hardware import keep_freed_memory
 from sparse_llm.training.errors import DataOutage, RunError
 
@@ -70,8 +72,10 @@ def _describe(error: BaseException) -> str:
 
 
 @functools.cache
-def join(device_type: str, timeout_minutes: float) -> World:
+def join(device_type: str, timeout_minutes: float, expect_gpu: bool = False) -> World:
     """Makes the process group once a process: the jobs of a sweep under torchrun must share it."""
+    if device_type != "cpu":
+        _check_gpu(device_type, expect_gpu)
     device = _choose_device(device_type)
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         return World(0, 1, device)
@@ -109,6 +113,17 @@ def leave() -> None:
         dist.destroy_process_group()
 
 
+def _check_gpu(device_type: str, expect_gpu: bool) -> None:
+    """A run never lands on the CPU in silence where a GPU was there to use, or was expected."""
+    problem = unusable_gpu()
+    if problem and (expect_gpu or device_type == "cuda"):
+        raise RunError(f"{problem}, or use train.device=cpu.")
+    if expect_gpu and device_type == "auto" and not torch.cuda.is_available():
+        problem = "PyTorch sees no GPU, and this recipe is sized for GPUs; recipe=small is sized for a CPU"
+    if problem and int(os.environ.get("LOCAL_RANK", 0)) == 0:
+        print(f"Warning: running on the CPU. {problem}. train.device=cpu silences this.", file=sys.stderr, flush=True)
+
+
 def _choose_device(device_type: str) -> torch.device:
     if device_type == "cpu" or (device_type == "auto" and not torch.cuda.is_available()):
         keep_freed_memory()
@@ -119,5 +134,6 @@ def _choose_device(device_type: str) -> torch.device:
             f"train.device={device_type} needs GPU {index}, but PyTorch sees {torch.cuda.device_count()} here; "
             f"start one rank a GPU, or use train.device=cpu."
         )
+    use_expandable_segments()
     torch.cuda.set_device(index)
     return torch.device("cuda", index)

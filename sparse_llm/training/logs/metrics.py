@@ -12,35 +12,32 @@ import torch
 
 from sparse_llm.data.stream.loader import Batch
 from sparse_llm.durable import sync
+from sparse_llm.training.gpus import gpu_named
 from sparse_llm.training.learner import Learner, Outcome
 
 Row = dict[str, Any]
-
-# Dense bf16 TFLOP/s by NVIDIA's figures. The first name that is part of the device's name counts.
-_PEAK_TFLOPS = {
-    "H100 NVL": 835,
-    "H100 PCIe": 756,
-    "H100": 989,
-    "H200 NVL": 835,
-    "H200": 989,
-    "GB200": 2500,
-    "B200": 2250,
-    "A100": 312,
-    "L40S": 362,
-}
 
 
 def peak_flops(device: torch.device, dtype: torch.dtype) -> float | None:
     if device.type != "cuda" or dtype != torch.bfloat16:
         return None
-    words = set(torch.cuda.get_device_name(device).replace("-", " ").split())
-    return next((1e12 * peak for name, peak in _PEAK_TFLOPS.items() if set(name.split()) <= words), None)
+    gpu = gpu_named(torch.cuda.get_device_name(device))
+    return gpu and 1e12 * gpu.tflops
 
 
-def _peak_memory(device: torch.device) -> int:
-    if device.type == "cuda":
-        return torch.cuda.max_memory_allocated(device)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+class PeakMemory:
+    def __init__(self, device: torch.device) -> None:
+        self._device, self._peak = device, 0.0
+
+    def read(self) -> Row:
+        """The run's peak, and on a GPU also the peak since the last call, which falls as layers go sparse."""
+        if self._device.type != "cuda":
+            unit = 1 if sys.platform == "darwin" else 1024
+            return {"perf/peak_memory_gib": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30}
+        in_step = torch.cuda.max_memory_allocated(self._device) / 2**30
+        torch.cuda.reset_peak_memory_stats(self._device)
+        self._peak = max(self._peak, in_step)
+        return {"perf/peak_memory_gib": self._peak, "perf/step_peak_memory_gib": in_step}
 
 
 def step_row(
@@ -66,7 +63,6 @@ def step_row(
         "kernels/sparse_layers": outcome.sparse_layers,
         "kernels/repeats": outcome.repeats,
         "perf/tokens_per_second": speed,
-        "perf/peak_memory_gib": _peak_memory(world.device) / 2**30,
     }
     if world.device.type == "cpu":  # on a GPU the host does not wait for the update
         row["perf/optimizer_share"] = seconds[1] / seconds[0]

@@ -31,11 +31,13 @@ def opening(learner: Learner, folder: RunFolder) -> str:
     ranks = f", {world.size} ranks with {config.parallel}" if world.size > 1 else ""
     setup, dtype = learner.setup, str(learner.dtype).removeprefix("torch.")
     compiled = ", compiled" if setup.compiled else f", eager since {setup.why_eager}" if setup.why_eager else ""
+    attention = f", attention {setup.attention}" if world.device.type == "cuda" else ""
+    warning = setup.target_warning(config.sparsity.target)
     return (
         f"Training {learner.model.config.parameters:,} parameters for {train.steps:,} steps of "
         f"{train.step_tokens:,} tokens in {folder.path}\n"
-        f"Device {world.device.type}, {dtype}, kernels {setup.describe_kernels()}{compiled}{ranks}"
-    )
+        f"Device {world.device.type}, {dtype}, kernels {setup.describe_kernels()}{attention}{compiled}{ranks}"
+    ) + (f"\n{warning}" if warning else "")
 
 
 def closing(folder: RunFolder) -> str:

@@ -1,0 +1,43 @@
+"""torch.compile for the blocks and the loss, with an eager fallback that the ranks take together."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch._dynamo.exc import FailOnRecompileLimitHit, TorchDynamoException
+
+from sparse_llm.data.errors import one_line
+from sparse_llm.model.cross_entropy import chunked_cross_entropy, softmax_loss
+from sparse_llm.model.transformer import Transformer
+
+
+class Compiler:
+    """Compiles the model in place, keeping its parameters' names.
+
+    A block is compiled again for each kernel plan, so a failure can come at any step. The call that meets it runs
+    eagerly, which keeps the rank's collectives in step, and leaves the cause in `failure` for the other ranks.
+    """
+
+    def __init__(self, model: Transformer) -> None:
+        self.failure: str | None = None
+        torch._dynamo.config.recompile_limit = 128  # blocks share their code, for every plan and for validation
+        torch._dynamo.config.optimize_ddp = False  # it splits graphs at bucket edges; ours are one block each
+        torch._functorch.config.force_non_lazy_backward_lowering = True  # in a backward pass, it is too late to fail
+        for block in model.blocks:
+            block.forward = self._compile(block.forward)
+        model.loss = partial(chunked_cross_entropy, fused=self._compile(softmax_loss))
+
+    def _compile(self, eager: Callable[..., Any]) -> Callable[..., Any]:
+        compiled = torch.compile(eager, fullgraph=True, dynamic=False)
+
+        def call(*args: Any) -> Any:
+            if self.failure is None:
+                try:
+                    return compiled(*args)
+                except (TorchDynamoException, FailOnRecompileLimitHit) as error:
+                    cause = getattr(error, "inner_exception", error)
+                    self.failure = f"torch.compile does not build ({type(cause).__name__}: {one_line(cause)})"
+            return eager(*args)
+
+        return call
