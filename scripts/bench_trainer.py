@@ -2,8 +2,9 @@
 
 usage: python scripts/bench_trainer.py [OVERRIDE ...]
 
-Both leave out start-up, validation and saving. The Trainer gets its tokens ready-made and computes no L1 term. Its
-pace does not change over a run, so it takes a short turn before ours and one after, each in a new process.
+Both leave out start-up, validation and saving, and both have the same malloc settings. The Trainer gets its tokens
+ready-made and computes no L1 term. Its speed does not change over a run, so it takes a short turn before ours and
+one after, each in a new process.
 """
 
 import json
@@ -24,16 +25,16 @@ def stock_rate(overrides: list[str], folder: Path, compiled: bool) -> float:
     import torch
     import transformers
 
-    from sparse_llm.cli.hydra_app import run_with_hydra
+    from sparse_llm import load_config
     from sparse_llm.data.corpus import open_corpus
     from sparse_llm.data.preparation import prepare
     from sparse_llm.ops import bf16_is_fast
+    from sparse_llm.ops.native.hardware import keep_freed_memory
     from sparse_llm.storage.huggingface import stock_config
-    from sparse_llm.training.config import Config
 
-    configs: list[Config] = []
-    run_with_hydra("train", Config, configs.append, overrides)
-    config, train = configs[0], configs[0].train
+    keep_freed_memory()
+    config = load_config(*overrides)
+    train = config.train
     prepare(config.data, folder / "data")
     corpus = open_corpus(config.data, folder / "data")
     with corpus.batches(seed=0, batch_size=train.batch_size, seq_len=train.seq_len, rank=0, world_size=1) as batches:

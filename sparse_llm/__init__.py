@@ -5,7 +5,13 @@ from typing import Any
 
 __version__ = "0.1.0"
 
-_HOMES = {"load": "sparse_llm.loading", "use_kernels": "sparse_llm.model.swap"}
+_HOMES = {
+    "load_config": "sparse_llm.config.resolve",
+    "train": "sparse_llm.training.api",
+    "load": "sparse_llm.loading",
+    "use_kernels": "sparse_llm.model.swap",
+    "SparseLlmError": "sparse_llm.errors",
+}
 
 
 def __getattr__(name: str) -> Any:
@@ -15,3 +21,7 @@ def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(importlib.import_module(_HOMES[name]), name)
     raise AttributeError(f"module 'sparse_llm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES, "ops"})

@@ -2,13 +2,18 @@ import ast
 import graphlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "sparse_llm"
 # A part may import those after it. So may the parts of `data`, and `ops.native` stands below the rest of `ops`.
-ORDER = "__main__ cli training evaluation report bench analysis loading storage data model sparsity ops durable".split()  # noqa: SIM905
+BASE = ["settings", "errors", "durable"]
+ORDER = [
+    *("__main__", "cli", "training", "report", "config", "evaluation", "bench", "analysis", "loading", "storage"),
+    *("data", "model", "sparsity", "distributed", "ops", *BASE),
+]
 DATA_ORDER = ["stream", "formats", "sources"]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -42,10 +47,14 @@ def test_every_part_has_its_place_in_the_order():
 
 def test_imports_point_down():
     assert [(a, b) for a, b in EDGES if b and ORDER.index(b[0]) < ORDER.index(a[0])] == []
-    assert [(a, b) for a, b in EDGES if a[0] == "data" and b[:1] not in (["data"], ["durable"])] == []
+    assert [(a, b) for a, b in EDGES if a[0] == "data" and b and b[0] not in ("data", *BASE)] == []
     assert [(a, b) for a, b in EDGES if a[:2] == ["ops", "native"] and b[0] == "ops" and b[:2] != a[:2]] == []
     in_data = [(a, b) for a, b in EDGES if a[0] == "data" and len(a) > 2 and len(b) > 2]
     assert [(a, b) for a, b in in_data if DATA_ORDER.index(b[1]) < DATA_ORDER.index(a[1])] == []
+
+
+def test_no_folder_holds_more_than_16_modules():
+    assert [folder for folder, count in Counter(path.parent for path in MODULES.values()).items() if count > 16] == []
 
 
 def test_no_import_circles():

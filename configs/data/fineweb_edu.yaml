@@ -1,8 +1,4 @@
 # FineWeb-Edu, streamed. Smaller subsets: sample-10BT, sample-100BT, sample-350BT.
-defaults:
-  - local
-  - _self_
-
 name: fineweb_edu
 repo: HuggingFaceFW/fineweb-edu
 subset: default

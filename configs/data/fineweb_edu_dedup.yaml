@@ -1,8 +1,4 @@
 # The paper's data: the deduplicated FineWeb-Edu of the SmolLM corpus, streamed.
-defaults:
-  - local
-  - _self_
-
 name: fineweb_edu_dedup
 repo: HuggingFaceTB/smollm-corpus
 subset: fineweb-edu-dedup

@@ -1,7 +1,3 @@
-defaults:
-  - paper
-  - _self_
-
 layers: 4
 hidden_size: 128
 heads: 4

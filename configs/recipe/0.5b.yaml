@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's smallest model. Its optimiser and batch are the defaults in train.yaml.
+# The paper's smallest model. Its optimiser and batch are the defaults.
 defaults:
   - override /model: paper
   - override /data: fineweb_edu_dedup

@@ -7,11 +7,12 @@ from pathlib import Path
 from pydantic import BaseModel, ConfigDict, Field
 
 from sparse_llm.durable import write_atomically
+from sparse_llm.errors import SparseLlmError
 
 FORMAT = 1
 
 
-class AnalysisError(Exception):
+class AnalysisError(SparseLlmError):
     """One line that names the cause and the way out."""
 
 

@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from sparse_llm.bench.energy import Meter
+from sparse_llm.errors import SparseLlmError
 
 BASELINES = ("eager", "compiled")
 Contender = Callable[[], Sequence[Tensor]]
 
 
-class BenchError(Exception):
+class BenchError(SparseLlmError):
     """A benchmark failure, with a one-line message for the user."""
 
 

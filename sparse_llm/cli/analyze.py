@@ -48,10 +48,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 def main(argv: Sequence[str]) -> None:
     arguments = parse(argv)
 
+    from sparse_llm.analysis.job import analyze
     from sparse_llm.analysis.printable import printable
     from sparse_llm.analysis.record import AnalysisError, write_analysis
     from sparse_llm.analysis.tables import describe
-    from sparse_llm.cli.analyze_job import analyze
 
     # A run's analysis.json is about its newest weights, so a step that is named outright does not replace it.
     run = RunFolder(arguments.model)

@@ -6,6 +6,7 @@ import itertools
 import os
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -148,18 +149,15 @@ def _offer_to_save(density: float, device: "torch.device", dtype: "torch.dtype",
 
 
 def _suites(arguments: argparse.Namespace, device: "torch.device", dtype: "torch.dtype") -> "Suites":
-    import hydra
-
     from sparse_llm.bench.suites import Suites
-    from sparse_llm.cli.hydra_app import config_folder
-    from sparse_llm.model.config import ModelConfig
+    from sparse_llm.config.compose import config_folder
+    from sparse_llm.config.resolve import load_config
 
     recipes = sorted(path.stem for path in (config_folder() / "recipe").glob("*.yaml"))
     if arguments.recipe not in recipes:
         fail(f"--recipe {arguments.recipe} does not exist; use one of {', '.join(recipes)}.")
-    with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
-        recipe = hydra.compose("train", [f"recipe={arguments.recipe}"])
-    shape = ModelConfig(**{**recipe.model, "vocab_size": recipe.model.vocab_size or recipe.data.vocab_size})
+    recipe = load_config(f"recipe={arguments.recipe}", "sparsity.fit_tokens=0")  # which would need a source model
+    shape = replace(recipe.model, vocab_size=recipe.model.vocab_size or recipe.data.vocab_size)
     trained = _trained(arguments, device, dtype) if arguments.checkpoint else None
     compiled = not arguments.no_compile
     return Suites(device, dtype, shape, arguments.tokens, recipe.train.seq_len, arguments.active, compiled, trained)

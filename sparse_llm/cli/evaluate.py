@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from sparse_llm.cli.failure import fail
-from sparse_llm.evaluation.config import EvalError, JobConfig, check_tasks
+from sparse_llm.evaluation.config import JobConfig, check_tasks
 
 _HELP = """\
 usage: sparse-llm evaluate checkpoint=MODEL [KEY=VALUE ...] [--multirun] [--cfg job]
@@ -40,18 +40,12 @@ def main(argv: Sequence[str]) -> None:
     run_with_hydra("evaluate", JobConfig, _job, argv)
 
 
-def _job(config: JobConfig) -> None:
-    from sparse_llm.cli.hydra_app import end_job
-    from sparse_llm.training.errors import RunError
-
+def _job(config: JobConfig, _: object) -> None:
     if not config.checkpoint:
         fail("Name the model to evaluate, as in checkpoint=runs/my-run; --help has examples.")
     if config.eval.tasks in ([], None):
         fail("eval.tasks is empty; name at least one task.")
-    try:
-        check_tasks(config.eval)
-        from sparse_llm.cli.evaluate_job import evaluate
+    check_tasks(config.eval)
+    from sparse_llm.evaluation.job import evaluate  # which loads torch
 
-        evaluate(config)
-    except (EvalError, RunError) as error:
-        end_job(error)
+    evaluate(config)

@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+import traceback
 from typing import NoReturn
 
 _FIRST_RANK_SECONDS = 2
@@ -13,10 +14,17 @@ def fail(message: object, exit_code: int = 1) -> NoReturn:
     # only if the failure is its own.
     if int(os.environ.get("LOCAL_RANK", 0)) and "TORCHELASTIC_RUN_ID" in os.environ:
         time.sleep(_FIRST_RANK_SECONDS)
+    show_traceback()
     print(" ".join(str(message).splitlines()), file=sys.stderr, flush=True)
     sys.exit(exit_code)
 
 
+def show_traceback() -> None:
+    """Of the exception that is being handled, on request. It includes that of another rank which was the cause."""
+    if sys.exception() and os.environ.get("SPARSE_LLM_TRACEBACK", "0") not in ("", "0"):
+        traceback.print_exc()
+
+
 def leave_process_group() -> None:
-    if world := sys.modules.get("sparse_llm.training.world"):  # not loaded unless a job began
-        world.leave()
+    if launch := sys.modules.get("sparse_llm.distributed.launch"):  # not loaded unless a job began
+        launch.leave()

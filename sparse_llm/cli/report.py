@@ -48,14 +48,13 @@ def main(argv: Sequence[str]) -> None:
     from sparse_llm.report.comparison import compare
     from sparse_llm.report.runs import ReportError, read_runs
     from sparse_llm.report.summary import describe
-    from sparse_llm.training.config import defining_keys
 
     try:
         runs = read_runs(folders)
         (output / "figures").mkdir(parents=True, exist_ok=True)  # before the slow part, so that a failure comes at once
         if not arguments.no_analyze:
             _analyze_missing(runs)
-        comparison = compare(runs, defining_keys, arguments.within / 100)
+        comparison = compare(runs, arguments.within / 100)
 
         from sparse_llm.report.files import write_report
 
@@ -74,7 +73,7 @@ def _analyze_missing(runs: Sequence["Run"]) -> None:
     missing = [run for run in runs if run.wants_analysis]
     for count, run in enumerate(missing, 1):
         print(f"Analyzing {printable(run.name)} ({count} of {len(missing)})", file=sys.stderr, flush=True)
-        from sparse_llm.cli.analyze_job import analyze as study  # loads torch
+        from sparse_llm.analysis.job import analyze as study  # loads torch
 
         try:
             run.analysis = study(analyze.parse(["--", str(run.path)]))

@@ -6,14 +6,15 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, get_type_hints
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.sources.kinds import FORMATS
 from sparse_llm.data.sources.listing import entries, is_url, local_matches
-
-# These never change the tokens, so a run may resume with other values.
-RESUME_FREE_KEYS = ("endpoint", "retries", "backoff", "timeout", "connections", "prefetch")
+from sparse_llm.errors import ConfigError
+from sparse_llm.settings import MayChange, parse
 
 # What one source of a mixture may set. The first it never takes from the keys around the mixture.
 _OWN_KEYS = ("files", "validation_files", "repo", "subset")
@@ -27,13 +28,13 @@ _SOURCE_KEYS = (
 MAX_DOCUMENT_CHARS = 50_000_000
 
 
-@dataclass
+@dataclass(frozen=True)
 class DataConfig:
     name: str = "sample"
 
     files: Any = None  # a file, folder, glob or URL, or a list of them
     validation_files: Any = None
-    validation_documents: int = 2048
+    validation_documents: PositiveInt = 2048
     stream: bool | None = None
 
     repo: str | None = None
@@ -44,21 +45,21 @@ class DataConfig:
     text_column: str = "text"
     format: str | None = None
     encoding: str | None = None
-    text_unit: str = "file"
+    text_unit: Literal["file", "paragraph", "line"] = "file"
     csv_quotes: bool = True
-    section_chars: int | None = None
+    section_chars: Annotated[int, Field(ge=16)] | None = None
 
-    tokenizer: str | None = None
-    vocab_size: int = 4096
+    tokenizer: str | None = None  # None trains a byte-level BPE
+    vocab_size: Annotated[int, Field(ge=257)] = 4096  # of that BPE, which needs 256 bytes and an end-of-text token
 
-    lanes: int = 128
+    lanes: PositiveInt = 128
 
-    endpoint: str | None = None
-    retries: int = 10
-    backoff: float = 1.0
-    timeout: float = 20.0
-    connections: int = 8
-    prefetch: int = 8
+    endpoint: MayChange[str | None] = None
+    retries: MayChange[NonNegativeInt] = 10
+    backoff: MayChange[NonNegativeFloat] = 1.0
+    timeout: MayChange[PositiveFloat] = 20.0
+    connections: MayChange[PositiveInt] = 8
+    prefetch: MayChange[PositiveInt] = 8
 
     mix: Any = None  # a list of sources, each with a `weight`
 
@@ -70,7 +71,7 @@ class DataConfig:
         unset: dict[str, Any] = dict.fromkeys(("mix", *_OWN_KEYS, *["stream"] * bool(self.repo)))
         around = replace(self, **unset)
         own = [{key: value for key, value in entry.items() if key != "weight"} for entry in self.mix]
-        return [replace(around, name="hub" if keys.get("repo") else "local", **keys) for keys in own]
+        return [_parsed(vars(around) | keys | {"name": "hub" if keys.get("repo") else "local"}) for keys in own]
 
     def shares(self) -> list[float]:
         weights = [entry["weight"] for entry in self.mix] if self.mix else [1]
@@ -97,21 +98,11 @@ class DataConfig:
                     local_matches(entry, f"data.{key}", any_suffix=self.format is not None)
 
     def check_values(self) -> None:
-        # A byte-level BPE needs its 256 bytes and the end-of-text token.
-        minimums = {"vocab_size": 257, "validation_documents": 1, "lanes": 1, "connections": 1, "prefetch": 1}
-        for key, least in {**minimums, "retries": 0, "backoff": 0}.items():
-            if not getattr(self, key) >= least:
-                raise DataError(f"data.{key}={getattr(self, key)} is too small; use at least {least}.")
-        if self.section_chars is not None and self.section_chars < 16:
-            raise DataError(f"data.section_chars={self.section_chars} is too small; use at least 16, or null.")
-        if not self.timeout > 0:
-            raise DataError(f"data.timeout={self.timeout} is too small; use a positive number of seconds.")
+        _parsed(self)
         if self.endpoint is not None and not re.fullmatch(r"https?://[\w.\[\]:-]+(/\S*)?", self.endpoint):
             raise DataError(f"data.endpoint={self.endpoint} is not a URL; write it as https://HOST.")
         if not self.text_column.strip():
             raise DataError("data.text_column is empty; name the column that holds the text.")
-        if self.text_unit not in ("file", "paragraph", "line"):
-            raise DataError(f"data.text_unit={self.text_unit} is unknown; use file, paragraph or line.")
         formats = sorted(set(FORMATS.values()))
         if self.format is not None and self.format not in formats:
             raise DataError(f"data.format={self.format} is unknown; use one of {', '.join(formats)}.")
@@ -155,14 +146,20 @@ class DataConfig:
             raise DataError(f"data.repo={self.repo} is not the name of a hub data set; write it as OWNER/NAME.")
 
 
+def _parsed(values: object) -> DataConfig:
+    try:
+        return parse(DataConfig, values, "data.")
+    except ConfigError as error:
+        raise DataError(str(error)) from None
+
+
 def _check_entry(entry: dict[str, Any]) -> None:
-    weight, kinds = entry.get("weight"), get_type_hints(DataConfig)
+    weight = entry.get("weight")
     if not isinstance(weight, int | float) or isinstance(weight, bool) or not 0 < weight < math.inf:
         raise DataError(f"its weight is {weight!r}; give a number above 0, as in weight:1, or remove the source.")
     for key in sorted(entry.keys() - {"weight"}):
         if key not in _SOURCE_KEYS:
             raise DataError(f"{key} is not a key of one source; use weight, {', '.join(_SOURCE_KEYS)}.")
-        if kinds[key] is not Any and not isinstance(entry[key], kinds[key]):
-            raise DataError(f"{key} cannot be {entry[key]!r}; give what data.{key} takes, and put text in quotes.")
+    _parsed({key: value for key, value in entry.items() if key != "weight"})
     if not entry.get("files") and not entry.get("repo"):
         raise DataError("it has neither files nor repo; add files:PATH or repo:OWNER/NAME.")

@@ -1,7 +1,9 @@
 """The errors of this package."""
 
+from sparse_llm.errors import SparseLlmError
 
-class DataError(Exception):
+
+class DataError(SparseLlmError):
     """One line that names the key or file, the cause and the way out."""
 
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import xxhash
 
-from sparse_llm.data.config import RESUME_FREE_KEYS, DataConfig
+from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError, one_line
 from sparse_llm.data.sources.listing import entries, is_url
 from sparse_llm.data.sources.pinning import check_unchanged
 from sparse_llm.data.sources.source_file import SourceFile
+from sparse_llm.settings import settings_in
 
 FORMAT_VERSION = 2
 MANIFEST = "corpus.json"
@@ -72,7 +73,8 @@ def settings_of(cfg: DataConfig) -> dict[str, Any]:
 
     Local paths are left out, because the files themselves are pinned.
     """
-    settings = {key: value for key, value in vars(cfg).items() if key not in (*RESUME_FREE_KEYS, "mix")}
+    keys = [key for key, setting in settings_in(DataConfig).items() if not setting.may_change and key != "mix"]
+    settings = {key: getattr(cfg, key) for key in keys}
     for key in ("files", "validation_files"):
         settings[key] = [entry for entry in entries(settings[key], f"data.{key}") if is_url(entry)]
     return settings

@@ -6,24 +6,27 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+from pydantic import NonNegativeInt, PositiveInt
+
 from sparse_llm.data.errors import one_line
+from sparse_llm.errors import SparseLlmError
 
 PAPER_TASKS = ("hellaswag", "commonsense_qa", "piqa", "winogrande", "arc_easy", "arc_challenge", "openbookqa")
 HELDOUT = "heldout"
 
 
-class EvalError(Exception):
+class EvalError(SparseLlmError):
     """An evaluation that cannot start or finish. The message is one line, fit to show to the user."""
 
 
 @dataclass(frozen=True)
 class EvalConfig:
     tasks: Any = PAPER_TASKS  # a name or a list of them, as the user wrote it; read `names`
-    limit: int | None = None  # examples a task
+    limit: PositiveInt | None = None  # examples a task
     data_dir: str | None = None
-    batch_size: int = 16
-    num_fewshot: int | None = None  # None is each task's own
-    max_length: int | None = None  # tokens in a request; None is the model's context
+    batch_size: PositiveInt = 16
+    num_fewshot: NonNegativeInt | None = None  # None is each task's own
+    max_length: PositiveInt | None = None  # tokens in a request; None is the model's context
 
     @property
     def names(self) -> list[str]:
@@ -39,19 +42,19 @@ class EvalConfig:
 
 @dataclass(frozen=True)
 class KernelsConfig:
-    backend: Literal["auto", "dense", "cpu", "cuda", "cuda-emulated"]
+    backend: Literal["auto", "dense", "cpu", "cuda", "cuda-emulated"] = "auto"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class JobConfig:
     """The settings of `sparse-llm evaluate`."""
 
-    checkpoint: str | None
-    output: str | None
+    checkpoint: str | None = None
+    output: str | None = None
     eval: EvalConfig
     kernels: KernelsConfig
-    device: Literal["auto", "cpu", "cuda"]
-    dtype: Literal["auto", "fp32", "bf16"]
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    dtype: Literal["auto", "fp32", "bf16"] = "auto"
     weights: Literal["int8"] | None = None
 
 
@@ -62,9 +65,6 @@ def is_own_task(name: str) -> bool:
 
 def check_tasks(config: EvalConfig) -> None:
     """Refuses what would fail only after training. It makes no request, so it cannot tell if the hub will answer."""
-    for key, least in (("limit", 1), ("batch_size", 1), ("num_fewshot", 0), ("max_length", 1)):
-        if (value := getattr(config, key)) is not None and value < least:
-            raise EvalError(f"eval.{key}={value} is out of range; use {least} or more.")
     for name in config.names:
         if name != HELDOUT:
             for task in [name] if name in PAPER_TASKS else find_tasks(name).stock:

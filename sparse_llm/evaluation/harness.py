@@ -14,9 +14,11 @@ import torch.distributed as dist
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from sparse_llm import __version__
+from sparse_llm.distributed.downloads import download_once
+from sparse_llm.distributed.world import World
+from sparse_llm.errors import SparseLlmError
 from sparse_llm.evaluation.config import EvalConfig, EvalError
 from sparse_llm.evaluation.console import quietly
-from sparse_llm.evaluation.ranks import Ranks
 from sparse_llm.evaluation.results import FORMAT_VERSION, summarise_scores
 from sparse_llm.evaluation.scorer import Scorer
 from sparse_llm.evaluation.tasks import build_tasks
@@ -45,7 +47,7 @@ def evaluate_folder(
         return evaluate_model(model, load_tokenizer(folder), config, heldout=heldout, group=group)
 
     with _own_random_state(choose_device(device)):
-        return Ranks(group).gather(work)[0]
+        return _world(group).together(work)
 
 
 def evaluate_model(
@@ -66,17 +68,17 @@ def evaluate_model(
         raise EvalError("eval.tasks is empty; name at least one task.")
     if isinstance(model, torch.nn.parallel.DistributedDataParallel):  # lm-eval refuses the wrapper
         model = model.module
-    ranks = Ranks(group)
+    world = _world(group)
 
-    def work() -> dict[str, Any] | None:
-        tasks = ranks.first_then_rest(lambda: build_tasks(config, heldout))
-        scorer = Scorer(model, copy.deepcopy(tokenizer), config, ranks)  # it sets a padding token
-        rounds = _BOOTSTRAP_ROUNDS if ranks.rank == 0 else 0
+    def work() -> dict[str, Any]:
+        tasks = download_once(world, lambda: build_tasks(config, heldout))
+        scorer = Scorer(model, copy.deepcopy(tokenizer), config, world)  # it sets a padding token
+        rounds = _BOOTSTRAP_ROUNDS if world.rank == 0 else 0
         # Not `simple_evaluate`, which reseeds every GPU, asks the hub and returns None off a node's first rank.
         raw = lm_eval.evaluate(scorer, tasks, limit=config.limit, bootstrap_iters=rounds, log_samples=with_samples)
-        counts = ranks.gather(lambda: [scorer.tokens, scorer.truncated, *scorer.nonzeros.tolist()])
+        counts = world.gather([scorer.tokens, scorer.truncated, *scorer.nonzeros.tolist()])
         tokens, truncated, *nonzeros = (sum(column) for column in zip(*counts, strict=True))
-        results = {
+        return {
             "format_version": FORMAT_VERSION,
             **summarise_scores(raw),
             **_sparsity(model, [count / tokens for count in nonzeros]),
@@ -85,12 +87,24 @@ def evaluate_model(
             "settings": _settings(model, config),
             **({"samples": raw["samples"]} if with_samples else {}),
         }
-        return results if ranks.rank == 0 else None
 
-    with _own_random_state(model.device), _restored(model), quietly(ranks.rank):
-        results = ranks.gather(work)[0]
-    assert results is not None
-    return results
+    with _own_random_state(model.device), _restored(model), quietly(world.rank):
+        results = world.together(work)
+    return world.run_on_rank0(lambda: results)  # only rank 0 has the standard errors
+
+
+def _world(group: dist.ProcessGroup | None) -> World:
+    rank, size = (dist.get_rank(group), dist.get_world_size(group)) if dist.is_initialized() else (0, 1)
+    return World(rank, size, torch.device("cpu"), group, explain=_as_eval_error)
+
+
+def _as_eval_error(error: Exception) -> EvalError:
+    if isinstance(error, SparseLlmError):
+        return EvalError(str(error))
+    if isinstance(error, torch.OutOfMemoryError):
+        return EvalError("The GPU is out of memory; lower eval.batch_size.")
+    cause = f"{type(error).__name__}: {next(iter(str(error).strip().splitlines()), '')}"
+    return EvalError(f"lm-eval failed ({cause}); check the task's data, or leave it out of eval.tasks.")
 
 
 def _sparsity(model: PreTrainedModel, by_layer: list[float]) -> dict[str, Any]:

@@ -12,8 +12,8 @@ from lm_eval.models.utils import normalize_gen_kwargs
 from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
+from sparse_llm.distributed.world import World
 from sparse_llm.evaluation.config import EvalConfig, EvalError
-from sparse_llm.evaluation.ranks import Ranks
 from sparse_llm.model.swap import sparse_mlps
 from sparse_llm.ops import MlpStats
 
@@ -23,11 +23,11 @@ class Scorer(HFLM):
     out the ranks.
     """
 
-    def __init__(self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, config: EvalConfig, ranks: Ranks):
+    def __init__(self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, config: EvalConfig, world: World):
         sizes = {"batch_size": config.batch_size, "max_length": config.max_length}
         # In bf16, a sum of log-probabilities would keep three digits.
         super().__init__(model, backend="causal", tokenizer=tokenizer, softmax_dtype="float32", **sizes)
-        self._ranks = ranks
+        self._world = world
         self._lengths: dict[tuple[int, ...], int] = {}
         self._token_mask: Tensor | None = None  # bool [batch, position]: the current batch's non-padding tokens
         self.tokens = self.truncated = 0
@@ -53,9 +53,9 @@ class Scorer(HFLM):
     def _split_over_ranks(self, answer: Callable[[list[Instance]], list[Any]], requests: list[Instance]) -> list[Any]:
         # Requests with one context stay together, since lm-eval scores one-token choices in one pass.
         context_ids = {context: index for index, context in enumerate(dict.fromkeys(r.args[0] for r in requests))}
-        owners = [context_ids[request.args[0]] % self._ranks.size for request in requests]
-        mine = [request for request, owner in zip(requests, owners, strict=True) if owner == self._ranks.rank]
-        answers = [iter(part) for part in self._ranks.gather(lambda: answer(mine) if mine else [])]
+        owners = [context_ids[request.args[0]] % self._world.size for request in requests]
+        mine = [request for request, owner in zip(requests, owners, strict=True) if owner == self._world.rank]
+        answers = list(map(iter, self._world.gather(self._world.together(lambda: answer(mine) if mine else []))))
         return [next(answers[owner]) for owner in owners]
 
     def _loglikelihood_tokens(self, requests: list[Any], *args: Any, **kwargs: Any) -> list[tuple[float, bool]]:

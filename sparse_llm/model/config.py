@@ -4,6 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from pydantic import PositiveFloat, PositiveInt
+
+from sparse_llm.errors import SparseLlmError
+
 # The kinds of `rope_scaling`, each with its numbers, under transformers' names.
 ROPE_SCALINGS = {
     "linear": ("factor",),
@@ -11,27 +15,27 @@ ROPE_SCALINGS = {
 }
 
 
-class ModelError(Exception):
+class ModelError(SparseLlmError):
     """A model that cannot be built or read. The message is one line, fit to show to the user."""
 
 
 @dataclass(frozen=True)
 class ModelConfig:
-    layers: int
-    hidden_size: int
-    heads: int
-    kv_heads: int | None = None
-    intermediate_size: int | None = None
-    vocab_size: int | None = None  # None until the tokenizer is known
+    layers: PositiveInt
+    hidden_size: PositiveInt
+    heads: PositiveInt
+    kv_heads: PositiveInt | None = None  # None is as many as `heads`
+    intermediate_size: PositiveInt | None = None  # read `neurons`
+    vocab_size: PositiveInt | None = None  # None until the tokenizer is known
     gated: bool = True
     activation: Literal["relu", "silu"] = "relu"
     tie_embeddings: bool = True
-    rope_theta: float = 10_000.0
-    norm_eps: float = 1e-5
-    init_std: float = 0.02
-    head_size: int | None = None
-    qk_norm: bool = False
-    qkv_bias: bool = False
+    rope_theta: PositiveFloat = 10_000.0
+    norm_eps: PositiveFloat = 1e-5
+    init_std: PositiveFloat = 0.02
+    head_size: PositiveInt | None = None  # read `head_dim`
+    qk_norm: bool = False  # as in Qwen3
+    qkv_bias: bool = False  # as in Qwen2
     rope_scaling: Any = None  # `rope_type` and its numbers
 
     @property
@@ -71,11 +75,7 @@ class ModelConfig:
         return 6 * weights + 12 * self.layers * self.heads * self.head_dim * seq_len
 
     def check(self) -> None:
-        sizes = ("layers", "hidden_size", "heads", "kv_heads", "intermediate_size", "vocab_size", "head_size")
-        for key in (*sizes, "rope_theta", "norm_eps", "init_std"):
-            value = getattr(self, key)
-            if value is not None and value <= 0:
-                raise ModelError(f"model.{key}={value} is out of range; use a value above 0.")
+        """Refuses sizes and options that conflict."""
         if self.head_size and self.head_size % 2:
             raise ModelError(f"model.head_size={self.head_size} is odd, and RoPE turns pairs; use an even size.")
         if self.hidden_size % (2 * self.heads) and not (self.head_size and self.gated):

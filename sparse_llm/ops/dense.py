@@ -20,9 +20,10 @@ class MlpStats(NamedTuple):
     backup_share: Tensor | None  # scalar: the share of tokens that needed the dense backup, which inference lacks
 
 
-def relu_hidden(x: Tensor, gate: Tensor | None, up: Tensor) -> Tensor:
-    """The ReLU MLP's hidden activations as transformers computes them: the reference for checks and benchmarks."""
-    return F.linear(x, up).relu() if gate is None else F.linear(x, gate).relu() * F.linear(x, up)
+def relu_hidden(x: Tensor, gate: Tensor | None, up: Tensor, scores: Tensor | None = None) -> Tensor:
+    """The ReLU MLP's hidden activations in plain PyTorch. `scores` is the first projection, if the caller has it."""
+    activated = (F.linear(x, up if gate is None else gate) if scores is None else scores).relu()
+    return activated if gate is None else activated * F.linear(x, up)
 
 
 def activate(

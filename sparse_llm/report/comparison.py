@@ -1,16 +1,15 @@
 """Averages runs over seeds, finds their baselines, and picks the sparsest config that keeps the baseline's loss."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
 from sparse_llm.analysis.printable import printable
+from sparse_llm.config.identity import defining_settings
 from sparse_llm.report.labels import SEED, Labels, format_value
 from sparse_llm.report.runs import Run
-
-DefiningKeys = Callable[[Mapping[str, Any]], Mapping[str, Any]]
 
 _REINIT = "sparsity.reinit"
 
@@ -63,8 +62,8 @@ def signature(run: Run, keys: Iterable[str], without: Collection[str] = ()) -> s
     return repr([(key, format_value(run.settings.get(key))) for key in sorted(keys) if key not in without])
 
 
-def _family(run: Run, defining_keys: DefiningKeys) -> str:
-    keys = [key for key in defining_keys(run.settings) if not key.startswith(("sparsity.", "eval."))]
+def _family(run: Run) -> str:
+    keys = [key for key in defining_settings(run.settings) if not key.startswith(("sparsity.", "eval."))]
     return signature(run, [*keys, "train.validation_tokens"], without=(SEED, "model.activation"))
 
 
@@ -76,14 +75,14 @@ def _order(run: Run, labels: Labels) -> tuple[Any, ...]:
     return not run.settings, variant, run.has_target, strength, len(seed), seed, run.name
 
 
-def compare(runs: Sequence[Run], defining_keys: DefiningKeys, within: float) -> Comparison:
-    """`defining_keys` picks the settings that determine a run's result. `within` is a fraction of the loss."""
+def compare(runs: Sequence[Run], within: float) -> Comparison:
+    """`within` is a fraction of the loss."""
     labels = Labels(runs)
     runs_by_config = defaultdict(list)
     for run in sorted(runs, key=lambda run: _order(run, labels)):
         runs_by_config[signature(run, labels.keys, without=[SEED]) if run.settings else run.name].append(run)
     names = _unique({seeds[0]: labels.of(seeds[0], without=[SEED]) for seeds in runs_by_config.values()})
-    groups = [SeedGroup(names[seeds[0]], seeds, _family(seeds[0], defining_keys)) for seeds in runs_by_config.values()]
+    groups = [SeedGroup(names[seeds[0]], seeds, _family(seeds[0])) for seeds in runs_by_config.values()]
 
     families = defaultdict(list)
     for group in groups:

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from sparse_llm.analysis.record import Analysis, AnalysisError, read_analysis
+from sparse_llm.config.identity import stored_settings
+from sparse_llm.errors import SparseLlmError
 from sparse_llm.model.config import ModelError
 from sparse_llm.report.history import History, finite, read_history
 from sparse_llm.storage.run_folder import RunFolder
@@ -15,7 +17,7 @@ from sparse_llm.storage.run_folder import RunFolder
 State = Literal["finished", "running", "stopped", "failed", "unreadable"]
 
 
-class ReportError(Exception):
+class ReportError(SparseLlmError):
     """One line that names the cause and the way out."""
 
 
@@ -111,7 +113,7 @@ def _read_run(path: Path, name: str) -> Run:
     run, folder = Run(path, name), RunFolder(path)
     try:
         folder.read_identity()
-        run.settings = folder.read_settings()
+        run.settings = stored_settings(folder)
     except ModelError as error:
         run.notes.append(str(error).replace(f"{path}/", "Its ").replace(str(path), "It"))
         return run

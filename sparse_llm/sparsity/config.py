@@ -1,19 +1,22 @@
 """The sparsity settings, and the L1 coefficient that they give at each step."""
 
 from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
 
 @dataclass(frozen=True)
 class SparsityConfig:
-    l1: float
-    l1_scale: float
-    warmup_start: int
-    warmup_steps: int
-    reinit: float
-    target: float | None = None
-    target_steps: int | None = None
-    fit_tokens: int = 0
-    fit_passes: int = 4
+    l1: NonNegativeFloat = 2e-5  # in the paper's units
+    l1_scale: NonNegativeFloat = 64.0
+    warmup_start: NonNegativeInt = 0
+    warmup_steps: NonNegativeInt = 0
+    reinit: Annotated[float, Field(ge=0, le=1, description="from 0 to 1")] = 0.0  # the paper's ablation uses 0.1
+    target: Annotated[float | None, Field(gt=0, lt=1, description="between 0 and 1, such as 0.01 for 1% active")] = None
+    target_steps: PositiveInt | None = None  # after `warmup_start`; None is 70% of those
+    fit_tokens: NonNegativeInt = 0
+    fit_passes: PositiveInt = 4
 
     def l1_at(self, step: int) -> float:
         """In the paper's units. Steps count from 1: zero up to `warmup_start`, then a linear rise."""

@@ -1,14 +1,15 @@
-"""The L1 coefficient of each step: the schedule's, corrected towards `sparsity.target` if there is one."""
+"""The L1 coefficient of each step: the scheduled one, corrected towards `sparsity.target` if there is one."""
 
 import math
 from typing import Any
 
+from sparse_llm.ops.plan import MARGIN
 from sparse_llm.sparsity.config import SparsityConfig
 
-_UNREGULARISED = 0.25  # about the share that a ReLU model keeps active without L1
-_DEFAULT_DESCENT = 0.7  # of the steps after `warmup_start`; the rest is for settling while the rate is still above 0
+_UNREGULARISED = 0.25  # about the fraction that a ReLU model keeps active without L1
+_DEFAULT_DESCENT = 0.7  # of the steps after `warmup_start`; the rest is for settling
 _PROPORTIONAL = 2.0
-_INTEGRAL, _SMOOTHING = 0.04, 0.01  # time constants, as shares of the descent
+_INTEGRAL, _SMOOTHING = 0.04, 0.01  # time constants, as fractions of the descent
 _MAX_CORRECTION = math.log(1000)
 
 
@@ -46,6 +47,17 @@ class L1Controller:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._error, self._integral = state["error"], state["integral"]
+
+
+def target_warning(target: float | None, break_even_density: float | None) -> str | None:
+    if target is None or break_even_density is None or target * MARGIN <= break_even_density:
+        return None
+    limit = break_even_density / MARGIN
+    return (
+        f"Warning: sparsity.target={target:g} lies above the break-even density: on this device a layer moves to the "
+        f"sparse kernels only below {100 * limit:.2g}% active, so most layers will stay dense. For a speed-up, use "
+        f"sparsity.target={0.85 * limit:.1g} or less."
+    )
 
 
 def _clip(value: float, limit: float) -> float:

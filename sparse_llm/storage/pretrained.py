@@ -16,6 +16,7 @@ from sparse_llm.data.errors import one_line
 from sparse_llm.data.tokenizer import open_tokenizer
 from sparse_llm.model.config import ModelConfig, ModelError
 from sparse_llm.ops import bf16_is_fast
+from sparse_llm.ops.gpu import unusable_gpu
 from sparse_llm.storage import checkpoint_format, huggingface, paper_checkpoints
 from sparse_llm.storage.download import VOCABULARIES, download
 from sparse_llm.storage.location import Location
@@ -63,6 +64,8 @@ def open_for_inference(found: Location) -> Stored:
 
 
 def choose_device(device: torch.device | str | None) -> torch.device:
+    if device is None and (problem := unusable_gpu()):
+        logger.warning("Warning: running on the CPU. %s. Naming the CPU as the device silences this.", problem)
     try:
         chosen = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
     except RuntimeError as error:

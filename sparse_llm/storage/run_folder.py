@@ -1,5 +1,6 @@
 """What is where in a run's folder. Free of torch, so that a report reads it quickly."""
 
+import contextlib
 import fcntl
 import json
 import re
@@ -14,13 +15,9 @@ import yaml
 from sparse_llm import __version__
 from sparse_llm.durable import write_atomically
 from sparse_llm.model.config import ModelError
+from sparse_llm.settings import flatten
 
 FORMAT = 1
-# Keys that came after the first release, at the values that its runs had in effect.
-LATER_KEYS = {
-    **{"train.optimizer": "adamw", "train.schedule": "cosine", "train.continue_data": False},
-    **{"model.qk_norm": False, "model.qkv_bias": False, "sparsity.fit_tokens": 0, "sparsity.fit_passes": 4},
-}
 
 
 class RunFolder:
@@ -64,11 +61,27 @@ class RunFolder:
             raise ModelError(f"{self.identity} is damaged or not ours; restore it, or use another folder.") from error
         return identity
 
+    def add_to_identity(self, **facts: object) -> None:
+        if (identity := self.read_identity()) | facts != identity:
+            write_atomically(self.identity, json.dumps(identity | facts) + "\n")
+
+    def write_settings(self, settings: Mapping[str, Any]) -> None:
+        write_atomically(self.config, yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
+
     def read_settings(self) -> dict[str, Any]:
+        """By dotted key, without the keys that are newer than the run."""
         try:
-            return LATER_KEYS | flatten(yaml.safe_load(self.config.read_bytes()))
+            return flatten(yaml.safe_load(self.config.read_bytes()))
         except (OSError, ValueError, AttributeError, yaml.YAMLError) as error:
             raise ModelError(f"{self.config} is missing or damaged; restore it, or use another folder.") from error
+
+    def read_metrics(self) -> list[dict[str, Any]]:
+        """Every whole row. A line that a crash or an editor has damaged is not one."""
+        rows = []
+        for line in self.metrics.read_bytes().splitlines() if self.metrics.exists() else []:
+            with contextlib.suppress(ValueError):
+                rows.append(json.loads(line))
+        return rows
 
     def last_metrics(self, step: int | None = None) -> dict[str, Any]:
         """The last step's row of a run that has ended, or that of `step`, or nothing."""
@@ -98,9 +111,12 @@ class RunFolder:
     def step_of(self, checkpoint: Path) -> int:
         return int(checkpoint.name.removeprefix("step-"))
 
-    def shorter_run(self, steps: int) -> "RunFolder":
-        """What this run was when it had that many steps."""
-        return RunFolder(self.earlier / f"steps-{steps}")
+    def saved_steps(self) -> list[int]:
+        return list(map(self.step_of, self.saved_checkpoints()))
+
+    def earlier_run(self, steps: int, number: int = 1) -> "RunFolder":
+        """What this run was when it had that many steps. It may have had them twice, with another decay."""
+        return RunFolder(self.earlier / (f"steps-{steps}" if number == 1 else f"steps-{steps}.{number}"))
 
     def scores_of(self, checkpoint: Path) -> Path:
         return self.scores.with_stem(f"{self.scores.stem}-{checkpoint.resolve().name}")
@@ -109,12 +125,7 @@ class RunFolder:
         """Every evaluation of the final model, the numbered ones too."""
         return list(self.path.glob(f"{self.scores.stem}.*json"))
 
-
-def flatten(settings: Mapping[Any, Any]) -> dict[str, Any]:
-    """By dotted key."""
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        flat |= (
-            {f"{key}.{k}": v for k, v in flatten(value).items()} if isinstance(value, Mapping) else {str(key): value}
-        )
-    return flat
+    def scores_after(self, step: int) -> list[Path]:
+        """Every evaluation, in int8 too, of the final model and of the checkpoints after `step`."""
+        matches = ((path, re.match(r"eval-step-([0-9]+)", path.name)) for path in self.path.glob("eval[.-]*json"))
+        return [path for path, match in matches if not match or int(match[1]) > step]

@@ -1,1 +1,1 @@
-"""The training loop, and what it calls: parallelism, the optimiser, checkpoints and logs."""
+"""A run, from its frozen config to its results. Read `run.py` first."""

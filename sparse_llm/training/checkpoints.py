@@ -1,4 +1,4 @@
-"""A run's checkpoints: written in the background, published by rename, verified before use, and thinned out."""
+"""A run's checkpoints: written in the background, published by rename, verified before use, and pruned."""
 
 import shutil
 import tempfile
@@ -10,33 +10,31 @@ import torch.distributed.checkpoint as dcp
 from torch import Tensor
 from torch.distributed.tensor import DTensor
 
+from sparse_llm.distributed.world import World
 from sparse_llm.durable import sync
+from sparse_llm.errors import RunError
 from sparse_llm.storage.checkpoint_format import checksums, find_damage, root_cause, seal
 from sparse_llm.storage.run_folder import RunFolder
-from sparse_llm.training.errors import RunError
-from sparse_llm.training.world import World
 
 
 class Checkpoints:
     def __init__(self, run: RunFolder, keep: int | None, world: World, spared_step: int | None = None) -> None:
-        self.spared_step = spared_step  # the one that a longer run would go on from
+        self.spared_step = spared_step  # never removed, since an extended run would resume from it
         self.run, self.root, self.keep, self.world = run, run.checkpoints, keep, world
         self._scratch = self.root / ".partial"  # whatever is here is unfinished, or on its way out
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="checkpoint")
         self._writing: Future[None] | None = None
+        self._damaged: dict[Path, str] = {}
 
-    def newest_whole(self) -> Path | None:
-        """The checkpoint to resume from. Newer, damaged ones are named and set aside."""
-        world = self.world
-        damaged: dict[Path, str] = {}
-        for folder in reversed(world.run_on_rank0(self.run.saved_checkpoints)):
-            if damage := self._find_damage(folder):
-                damaged[folder] = damage
-                continue
-            world.run_on_rank0(lambda: self._set_aside(damaged))
-            return folder
-        if damaged:
-            causes = "; ".join(f"{folder.name}: {damage}" for folder, damage in damaged.items())
+    def newest_intact(self, up_to: int) -> Path | None:
+        """The checkpoint to resume from. Newer, damaged ones are noted for `set_aside_damaged`."""
+        steps = [step for step in self.world.run_on_rank0(self.run.saved_steps) if step <= up_to]
+        for folder in map(self.run.checkpoint, reversed(steps)):
+            if not (damage := self._find_damage(folder)):
+                return folder
+            self._damaged[folder] = damage
+        if self._damaged:
+            causes = "; ".join(f"{folder.name}: {damage}" for folder, damage in self._damaged.items())
             raise RunError(f"Every checkpoint in {self.root} is damaged ({causes}). Restore one, or set a new run.dir.")
         return None
 
@@ -45,15 +43,15 @@ class Checkpoints:
         found = world.together(lambda: find_damage(folder, world.rank, world.size))
         return next(filter(None, world.gather(found)), None)
 
-    def _set_aside(self, damaged: dict[Path, str]) -> None:
-        for folder, damage in damaged.items():
+    def set_aside_damaged(self) -> None:
+        for folder, damage in self._damaged.items():
             kept = folder.rename(tempfile.mkdtemp(prefix=f"{folder.name}.damaged-", dir=self.root))
             self.world.say(f"Checkpoint {folder} is damaged: {damage}. It is now {kept.name}; using the one before.")
 
     def save(self, step: int, tensors: dict[str, Tensor], state: dict[str, Any]) -> None:
         """Returns as soon as the tensors are copied to host memory."""
         self.wait()
-        # Of the tensors that all ranks hold, each rank copies and writes only its turn.
+        # Of the tensors that all ranks hold, each is copied and written by one rank.
         mine = {
             name: tensor
             for index, (name, tensor) in enumerate(tensors.items())

@@ -1,20 +1,20 @@
-"""The way on from a run whose steps are no longer finite."""
+"""The command with which to retry a run whose steps are no longer finite."""
 
 import itertools
 import math
 from pathlib import Path
 
+from sparse_llm.errors import Diverged
 from sparse_llm.storage.checkpoint_format import read_state
 from sparse_llm.storage.run_folder import RunFolder
-from sparse_llm.training.errors import Diverged
-from sparse_llm.training.optimizer import learning_rate
 from sparse_llm.training.start import RunState
+from sparse_llm.training.step.optimizer import learning_rate
 
-MOST_IN_A_ROW = 3
+MAX_SKIPPED_IN_A_ROW = 3
 
 
 def divergence(state: RunState, folder: RunFolder, weights_are_good: bool) -> Diverged:
-    """`weights_are_good` is about the present ones, which no step has yet shown to be."""
+    """`weights_are_good` says whether the current weights still validate better than chance."""
     first_bad, train = state.step - state.skipped_in_a_row + 1, state.learner.config.train
     good = [path for path in folder.saved_checkpoints() if weights_are_good or folder.step_of(path) < first_bad - 1]
     names = (
@@ -22,14 +22,14 @@ def divergence(state: RunState, folder: RunFolder, weights_are_good: bool) -> Di
     )
     overrides: dict[str, object] = {"train.lr": train.lr / 2, "train.final_lr": train.final_lr / 2}
     if good:
-        overrides |= _sequel(state, good[-1], folder.step_of(good[-1]))
+        overrides |= _remaining_run(state, good[-1], folder.step_of(good[-1]))
     overrides["run.dir"] = str(next(path for path in names if not path.exists()))
     way = f"go on from step {folder.step_of(good[-1])}" if good else "start anew, as no good checkpoint is left,"
     cause = f"The loss or its gradient is not finite in steps {first_bad} to {state.step}, so the run has stopped."
-    return Diverged(f"{cause} To {way} at half the rate:", overrides)
+    return Diverged(f"{cause} To {way} at half the learning rate:", overrides)
 
 
-def _sequel(state: RunState, checkpoint: Path, done: int) -> dict[str, object]:
+def _remaining_run(state: RunState, checkpoint: Path, done: int) -> dict[str, object]:
     """A run of the steps that are left, whose schedules end where this one's would have."""
     config, controller = state.learner.config, state.learner.l1
     train, sparsity, left = config.train, config.sparsity, config.train.steps - done

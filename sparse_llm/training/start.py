@@ -1,4 +1,4 @@
-"""Brings a run to the step where it goes on: from its checkpoint, from `train.init_from`, or from nothing."""
+"""Brings a run to its next step: from its checkpoint, from `train.init_from`, or from random weights."""
 
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -9,23 +9,20 @@ import torch
 
 from sparse_llm.data.corpus import Corpus, open_corpus
 from sparse_llm.data.preparation import prepare
+from sparse_llm.data.stream.loader import Loader
 from sparse_llm.data.tokenizer import write_tokenizer
+from sparse_llm.distributed.world import World
 from sparse_llm.durable import fill_atomically
+from sparse_llm.errors import RunError
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.storage.checkpoint_format import load_tensors, read_state
 from sparse_llm.storage.huggingface import SourceMetadata
-from sparse_llm.storage.run_folder import RunFolder
-from sparse_llm.training.config import Config
-from sparse_llm.training.errors import RunError
-from sparse_llm.training.extend import first_steps
-from sparse_llm.training.fit import fitted_mlps, fitting_rows
-from sparse_llm.training.inherit import describe_changes
-from sparse_llm.training.init_from import Origin, find_origin
-from sparse_llm.training.learner import Learner
-from sparse_llm.training.memory import check_memory
-from sparse_llm.training.parallel import fill_weights
-from sparse_llm.training.setup import Setup, agree, read_setup
-from sparse_llm.training.world import World
+from sparse_llm.storage.source_model import SourceModel, open_source
+from sparse_llm.training.distill import distill_mlps, distillation_rows
+from sparse_llm.training.run_dir import Run
+from sparse_llm.training.runtime import Runtime, read_runtime, resolve_runtime
+from sparse_llm.training.step.learner import Learner
+from sparse_llm.training.step.parallel import fill_weights
 
 
 @dataclass
@@ -41,6 +38,15 @@ class RunState:
     position: dict[str, Any] | None = None  # in the data
     skipped: int = 0  # steps that were not finite
     skipped_in_a_row: int = 0
+
+    def __post_init__(self) -> None:
+        train = self.learner.config.train
+        self.validation_sets = self.corpus.validation_sets(train.seq_len, -(-train.validation_tokens // train.seq_len))
+
+    def open_batches(self) -> Loader:
+        train, world = self.learner.config.train, self.learner.world
+        order = partial(self.corpus.batches, seed=train.seed, batch_size=train.batch_size, seq_len=train.seq_len)
+        return world.together(lambda: order(rank=world.rank, world_size=world.size, state=self.position))
 
     def to_json(self) -> dict[str, Any]:
         """The checkpoint's state.json. All ranks call it."""
@@ -58,12 +64,12 @@ class RunState:
         }
 
 
-def resume(config: Config, folder: RunFolder, world: World, checkpoint: Path) -> RunState:
-    saved = world.together(lambda: read_state(checkpoint))
-    corpus = _open_data(config, saved["tokenizer"], folder, world)
+def resume(run: Run, world: World, checkpoint: Path) -> RunState:
+    config, saved = run.config, world.together(lambda: read_state(checkpoint))
+    corpus = _open_data(run, world, saved["tokenizer"])
     skipped, in_a_row = saved.get("skipped", (0, 0))
-    before = world.run_on_rank0(lambda: read_setup(folder))
-    learner = _learner(config, ModelConfig(**saved["model"]), folder, world, corpus, before, saved["step"] - skipped)
+    before = world.run_on_rank0(lambda: read_runtime(run.folder))
+    learner = _learner(run, world, ModelConfig(**saved["model"]), corpus, before, updates=saved["step"] - skipped)
     world.together(lambda: load_tensors(checkpoint, learner.optimizer.tensors()))
     learner.planner.load_state_dict(saved["kernels"])
     learner.l1.load_state_dict(saved["controller"])
@@ -76,78 +82,70 @@ def resume(config: Config, folder: RunFolder, world: World, checkpoint: Path) ->
         )
     context = saved.get("context", config.train.seq_len)
     metadata = SourceMetadata(**saved.get("heritage", {})).with_tokens(corpus.tokenizer)
-    progress = (saved["step"], saved["data"], skipped, in_a_row)
-    return RunState(learner, corpus, saved["tokenizer"], context, metadata, *progress)
+    return RunState(
+        learner, corpus, saved["tokenizer"], context, metadata, saved["step"], saved["data"], skipped, in_a_row
+    )
 
 
-def begin(config: Config, folder: RunFolder, world: World, origin: Origin | None) -> RunState:
-    """`origin` is that of `train.init_from`, if it has been opened."""
+def initialize(run: Run, world: World) -> RunState:
+    config = run.config
     if (name := config.train.init_from) is not None:
-        origin = origin or world.run_on_rank0(lambda: find_origin(name))
-        if origin.tokenizer is None and config.data.tokenizer is None:
-            raise RunError("train.init_from has no tokenizer; name that of its weights with data.tokenizer.")
-    tokenizer = config.data.tokenizer or (str(origin.tokenizer) if origin else None)
+        return _initialize_from(world.run_on_rank0(lambda: open_source(name)), run, world)
+    corpus = _open_data(run, world, config.data.tokenizer)
+    learner = _learner(run, world, _shape(config.model, corpus), corpus)
+    fill_weights(learner.model, learner.model.initial_weights(config.train.seed))
+    metadata = SourceMetadata().with_tokens(corpus.tokenizer)
+    return RunState(learner, corpus, config.data.tokenizer, config.train.seq_len, metadata)
+
+
+def _initialize_from(source: SourceModel, run: Run, world: World) -> RunState:
+    config, train = run.config, run.config.train
+    if source.tokenizer is None and config.data.tokenizer is None:
+        raise RunError("train.init_from has no tokenizer; name that of its weights with data.tokenizer.")
+    tokenizer: str | None = config.data.tokenizer or str(source.tokenizer)
     position = None
-    if origin and config.train.continue_data:
-        tokenizer, position = world.run_on_rank0(lambda: origin.hand_over_data(config, folder))
-    corpus = _open_data(config, tokenizer, folder, world)
-    vocab_size = config.model.vocab_size or max(corpus.vocab_size, (origin and origin.shape.vocab_size) or 0)
+    if train.continue_data:
+        hand_over = partial(source.hand_over_data, run.folder, config.data, train.seed, train.batch_size)
+        tokenizer, position = world.run_on_rank0(hand_over)
+    corpus = _open_data(run, world, tokenizer)
+    learner = _learner(run, world, _shape(config.model, corpus, source.shape.vocab_size or 0), corpus)
+    model = learner.model
+    world.run_on_rank0(lambda: source.check_tokenizer(corpus.tokenizer.get_vocab()))
+    world.together(lambda: fill_weights(model, source.weights(dict(model.named_parameters()), model.config)))
+    world.say(source.describe_changes(model.config))
+    if config.sparsity.fit_tokens:  # on one rank, so that the result is the same on any number
+        rows = world.run_on_rank0(lambda: distillation_rows(config, corpus, position))
+        layers = distill_mlps(source, model.config, rows, config, world.device)
+        for _ in model.blocks:
+            weights, line = world.run_on_rank0(lambda: next(layers))
+            fill_weights(model, weights.items())
+            world.say(line)
+    metadata = source.metadata.with_tokens(corpus.tokenizer)
+    return RunState(learner, corpus, tokenizer, max(train.seq_len, source.context), metadata, position=position)
+
+
+def _shape(model: ModelConfig, corpus: Corpus, source_vocab_size: int = 0) -> ModelConfig:
+    vocab_size = model.vocab_size or max(corpus.vocab_size, source_vocab_size)
     if corpus.vocab_size > vocab_size:
         raise RunError(
             f"The tokenizer has ids up to {corpus.vocab_size - 1}, beyond model.vocab_size={vocab_size}; "
             f"use model.vocab_size=null to follow the tokenizer, or another data.tokenizer."
         )
-    learner = _learner(config, replace(config.model, vocab_size=vocab_size), folder, world, corpus)
-    if origin is None:
-        fill_weights(learner.model, learner.model.initial_weights(config.train.seed))
-    else:
-        world.run_on_rank0(lambda: origin.check_tokenizer(corpus.tokenizer.get_vocab()))
-        world.together(lambda: origin.load_into(learner.model))
-        world.say(describe_changes(origin, learner.model.config))
-        if config.sparsity.fit_tokens:
-            _fit(learner, origin, world.run_on_rank0(lambda: fitting_rows(config, corpus, position)))
-    context = max(config.train.seq_len, origin.context if origin else 0)
-    metadata = (origin.metadata if origin else SourceMetadata()).with_tokens(corpus.tokenizer)
-    return RunState(learner, corpus, tokenizer, context, metadata, 0, position)
-
-
-def _fit(learner: Learner, origin: Origin, rows: torch.Tensor) -> None:
-    """On one rank, so that the result is the same on any number."""
-    world, model = learner.world, learner.model
-    layers = fitted_mlps(origin, model.config, rows, learner.config, world.device)
-    for _ in range(model.config.layers):
-        weights, line = world.run_on_rank0(lambda: next(layers))
-        fill_weights(model, weights.items())
-        world.say(line)
+    return replace(model, vocab_size=vocab_size)
 
 
 def _learner(
-    config: Config,
-    shape: ModelConfig,
-    folder: RunFolder,
-    world: World,
-    corpus: Corpus,
-    before: Setup | None = None,
-    updates: int = 0,
+    run: Run, world: World, shape: ModelConfig, corpus: Corpus, before: Runtime | None = None, updates: int = 0
 ) -> Learner:
-    setup = agree(config, world, before)
-    check_memory(config, shape, setup, world)
-    return Learner(
-        config,
-        shape,
-        world,
-        setup,
-        corpus.eos_id,
-        updates,
-        world.run_on_rank0(lambda: first_steps(folder, config.train.steps)),
-    )
+    runtime = resolve_runtime(run.config, shape, world, before)
+    return Learner(run.config, shape, world, runtime, corpus.eos_id, updates, run.first_steps)
 
 
-def _open_data(config: Config, tokenizer: str | None, folder: RunFolder, world: World) -> Corpus:
-    data = replace(config.data, tokenizer=tokenizer)
+def _open_data(run: Run, world: World, tokenizer: str | None) -> Corpus:
+    data, folder = replace(run.config.data, tokenizer=tokenizer), run.folder
     world.say(world.run_on_rank0(lambda: prepare(data, folder.data)))
     corpus = world.together(lambda: open_corpus(data, folder.data))
-    if config.train.mask_documents and any(part.ends_in_chats for part in corpus.parts):
+    if run.config.train.mask_documents and any(part.ends_in_chats for part in corpus.parts):
         raise RunError(
             f"The chat template ends turns with {corpus.tokenizer.eos_token}, so train.mask_documents=true would hide "
             f"each turn from the next; use train.mask_documents=false."

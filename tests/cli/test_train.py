@@ -6,12 +6,13 @@ from dataclasses import replace
 import pytest
 import torch
 
-from sparse_llm import __version__
+from sparse_llm import __version__, load_config
 from sparse_llm.cli.main import COMMANDS, main
-from sparse_llm.cli.typed import all_keys
+from sparse_llm.config.identity import run_folder
+from sparse_llm.config.schema import Config
 from sparse_llm.model.transformer import Transformer
-from sparse_llm.training.config import Config
-from tests.training.runs import ROOT, compose, metrics, refusal
+from sparse_llm.settings import settings_in
+from tests.training.runs import ROOT, metrics, refusal
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +30,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     ],
 )
 def test_the_papers_recipes(recipe, steps, gated, non_gated):
-    config = compose(f"recipe={recipe}")
+    config = load_config(f"recipe={recipe}")
     config.check(ranks=8)
     assert (config.train.steps, config.train.step_tokens, config.data.name) == (steps, 2**20, "fineweb_edu_dedup")
     for shape, count in ((config.model, gated), (replace(config.model, gated=False), non_gated)):
@@ -54,12 +55,12 @@ def test_the_papers_recipes(recipe, steps, gated, non_gated):
         ("model.gated=1", "use true or false"),
         ("parallel=tp", "use one of ddp, fsdp, hsdp"),
         ("checkpoint=3", "checkpoint is a section"),
-        ("~train.seed", "train.seed is missing"),
+        ("~model.layers", "model.layers is missing"),
         ("train.lr=${nothing}", "train.lr"),
         ("train.steps", "key=value"),
         ("sparsity.l1=0,1e-4", "--multirun"),
         ("train.steps=0", "train.steps=0 is out of range"),
-        ("sparsity.l1=-1", "sparsity.l1=-1.0 is out of range"),
+        ("sparsity.l1=-1", "sparsity.l1=-1 is out of range"),
         ("sparsity.reinit=2", "from 0 to 1"),
         ("sparsity.target=1", "such as 0.01"),
         ("sparsity.target=0.01 sparsity.l1=0", "zero throughout"),
@@ -67,6 +68,9 @@ def test_the_papers_recipes(recipe, steps, gated, non_gated):
         ("sparsity.target_steps=10", "without sparsity.target"),
         ("train.optimizer=sgd", "use one of adamw, muon"),
         ("train.schedule=cosine train.decay_steps=5", "use train.schedule=wsd"),
+        ("train.plan_gpu=h100", "add train.dry_run=true"),
+        ("train.plan_gpu=tpu train.dry_run=true", "use one of h100-nvl"),
+        ("--config-dir nowhere", "is not a folder"),
         ("eval.limit=0", "eval.limit=0 is out of range"),
         ("model.heads=3", "model.heads=3 does not divide"),
         ("model.heads=0", "model.heads=0 is out of range"),
@@ -94,26 +98,25 @@ def test_cuda_without_a_gpu(capsys):
 
 
 def test_numbers_and_paths_arrive_as_meant():
-    config = compose("train.steps=1e4", "run.dir=2024", "data.files=my texts (é)/a[1]=b's.txt")
+    config = load_config("train.steps=1e4", "run.dir=2024", "data.files=my texts (é)/a[1]=b's.txt")
     assert repr((config.train.steps, config.sparsity.warmup_steps, config.run.dir)) == "(10000, 10000, '2024')"
     assert config.data.files == "my texts (é)/a[1]=b's.txt"
 
 
 def test_the_default_folder_follows_what_the_run_computes():
-    folder = compose().folder
-    assert re.fullmatch(r"runs/quickstart-[0-9a-f]{8}", folder)
-    assert (
-        compose("parallel=fsdp", "train.micro_batch_size=1", "data.retries=1", f"train.lr={compose().train.lr}").folder
-        == folder
-    )
-    assert compose("sparsity.l1=0").folder != folder
+    def folder(*overrides):
+        return str(run_folder(load_config(*overrides)).path)
+
+    assert re.fullmatch(r"runs/quickstart-[0-9a-f]{8}", folder())
+    assert folder("parallel=fsdp", "train.micro_batch_size=1", "data.retries=1", "train.lr=8e-3") == folder()
+    assert folder("sparsity.l1=0") != folder()
 
 
 def test_a_recipe_of_ones_own_is_used_and_never_shadowed(tmp_path, capsys):
     mine = tmp_path / "configs" / "recipe" / "mine.yaml"
     mine.parent.mkdir(parents=True)
     mine.write_text("# @package _global_\ndefaults:\n  - small\n  - _self_\ntrain:\n  steps: 77\n")
-    config = compose("--config-dir", "configs", "recipe=mine")
+    config = load_config("--config-dir", "configs", "recipe=mine")
     assert (config.train.steps, config.model.hidden_size, config.run.name) == (77, 192, "mine")
     mine.write_text("train: [")
     assert "not valid YAML" in refusal(capsys, "--config-dir=configs", "recipe=mine")
@@ -150,7 +153,7 @@ def test_help_and_dry_runs_do_not_load_torch(tmp_path, arguments, words):
 
 def test_every_key_is_documented():
     docs = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
-    assert [key for key in all_keys(Config) if f"`{key.removeprefix('data.')}`" not in docs] == []
+    assert [key for key in settings_in(Config) if f"`{key.removeprefix('data.')}`" not in docs] == []
 
 
 @pytest.mark.slow

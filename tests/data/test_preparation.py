@@ -13,13 +13,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import torch
-from hydra import compose, initialize_config_dir
+from hydra import initialize_config_dir
 from omegaconf import OmegaConf
 from tokenizers import Tokenizer, models, pre_tokenizers, processors
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
 
+from sparse_llm import load_config
 from sparse_llm.data import parts
-from sparse_llm.data.config import RESUME_FREE_KEYS, DataConfig
+from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats import shards
 from tests.data.corpora import first_epoch, make_corpus, numbered_texts, stack, take, validation_texts, write_jsonl
@@ -40,7 +41,7 @@ def files(tmp_path):
 @pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "configs/data").glob("*.yaml")))
 def test_each_choice_fills_the_dataclass(name):
     with initialize_config_dir(str(ROOT / "configs"), version_base=None):
-        node = compose(overrides=[f"+data={name}"]).data
+        node = load_config(overrides=[f"+data={name}"]).data
     cfg = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(DataConfig), node))
     assert set(node) == {field.name for field in fields(DataConfig)}
     assert cfg.name == name
@@ -51,7 +52,6 @@ def test_each_choice_fills_the_dataclass(name):
 def test_every_key_is_documented():
     page = (ROOT / "docs/data.md").read_text()
     assert [field.name for field in fields(DataConfig) if f"`{field.name}`" not in page] == []
-    assert set(RESUME_FREE_KEYS) < {field.name for field in fields(DataConfig)}
 
 
 @pytest.mark.parametrize(
@@ -66,13 +66,13 @@ def test_every_key_is_documented():
         ({"name": "fineweb_edu", "repo": "a/b", "files": "x"}, "use data=local"),
         ({"files": "a.txt"}, "data.files is not read by data=sample; add data=local"),
         ({"validation_files": "nowhere/*.txt"}, "data.validation_files=nowhere/*.txt matches no file"),
-        ({"vocab_size": 100}, "data.vocab_size=100 is too small; use at least 257"),
+        ({"vocab_size": 100}, "data.vocab_size=100 is out of range; use a value of at least 257"),
         ({"lanes": 0}, "data.lanes=0"),
         ({"section_chars": 0}, "data.section_chars=0"),
-        ({"timeout": float("nan")}, "data.timeout=nan"),
+        ({"timeout": float("nan")}, "data.timeout=NaN is not valid"),
         ({"encoding": "rot13"}, "data.encoding=rot13 is unknown"),
         ({"format": "xlsx"}, "data.format=xlsx is unknown"),
-        ({"text_unit": "word"}, "data.text_unit=word is unknown"),
+        ({"text_unit": "word"}, "use one of file, paragraph, line"),
         ({"endpoint": "mirror"}, "data.endpoint=mirror is not a URL"),
     ],
 )

@@ -23,7 +23,7 @@ from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-import sparse_llm.cli.hydra_app
+import sparse_llm.cli.train_job
 import sparse_llm.training.run  # noqa: F401
 from sparse_llm.ops.native import backends
 from sparse_llm.training.logs.log import Log

@@ -70,3 +70,11 @@ def test_a_gpu_changes_over_where_the_model_says_and_keeps_its_ell_rows_short(mo
     assert [choose_plan(layer, nonzeros).sparse for nonzeros in (39, 40)] == [True, False]
     named = [choose_plan(layer._replace(automatic=False), nonzeros) for nonzeros in (29, 200, 5000)]
     assert [(plan.tile_slots, plan.ell_width) for plan in named] == [(32, 128), (64, 128), (257, 128)]
+
+
+def test_on_a_gpu_the_tokens_in_the_dense_backup_count_against_the_sparse_path():
+    chooser = Planner(Layer("cuda", True, torch.device("cuda"), torch.bfloat16, 2048, 5632, max_density=0.007), 3)
+    chooser.observe([29, 29, 35], [0.01, 0.1, 0])  # 35 of 5632 is above 0.58%
+    assert [plan.sparse for plan in chooser.plans] == [True, False, False]
+    chooser.observe([29, 29, 29], [0.1, 0.01, 0])
+    assert [plan.sparse for plan in chooser.plans] == [False, True, True]

@@ -13,12 +13,11 @@ from sparse_llm.report.history import read_history
 from sparse_llm.report.labels import format_value
 from sparse_llm.report.runs import read_runs
 from sparse_llm.report.summary import describe
-from sparse_llm.training.config import defining_keys
 from tests.analysis.folders import NEURONS, write_run
 
 
 def compared(folder):
-    return compare(read_runs([folder]), defining_keys, 0.02)
+    return compare(read_runs([folder]), 0.02)
 
 
 def test_the_choice_is_the_sparsest_mean_over_seeds_within_the_limit(tmp_path):
@@ -70,7 +69,7 @@ def test_runs_are_found_once_at_any_depth_and_equal_ones_go_by_folder(tmp_path):
         write_run(tmp_path / name)
     (tmp_path / "y" / "loop").symlink_to(tmp_path)
     runs = read_runs([tmp_path, tmp_path / "x" / "run"])
-    assert list(compare(runs, defining_keys, 0.02).run_labels.values()) == ["x/run", "y/z/run"]
+    assert list(compare(runs, 0.02).run_labels.values()) == ["x/run", "y/z/run"]
 
 
 def test_every_state_is_shown_as_such(tmp_path):

@@ -1,9 +1,11 @@
 from sparse_llm.model.transformer import Transformer
-from sparse_llm.training.init_from import find_origin
+from sparse_llm.storage.source_model import open_source
+from sparse_llm.training.step.parallel import fill_weights
 
 
 def our_model(folder):
     """As `train.init_from` reads it."""
-    origin = find_origin(str(folder))
-    origin.load_into(model := Transformer(origin.shape))
+    source = open_source(str(folder))
+    model = Transformer(source.shape)
+    fill_weights(model, source.weights(dict(model.named_parameters()), source.shape))
     return model

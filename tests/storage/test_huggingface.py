@@ -7,8 +7,8 @@ import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
+from sparse_llm.errors import RunError
 from sparse_llm.storage.huggingface import stock_config, write_model
-from sparse_llm.training.errors import RunError
 from tests.model.test_transformer import CONFIG, build, random_tokens, relative_error
 from tests.storage.reading import our_model
 

@@ -18,8 +18,8 @@ from transformers import AutoModelForCausalLM
 
 import sparse_llm
 from sparse_llm.cli.main import main
+from sparse_llm.errors import RunError
 from sparse_llm.model.config import ModelError
-from sparse_llm.training.errors import RunError
 from tests.models import assert_near, edit_config, random_tokens, stock_model, trained_run
 from tests.storage.reading import our_model
 from tests.storage.test_loading import paper_model, save_as_the_paper

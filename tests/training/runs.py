@@ -14,9 +14,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from sparse_llm.cli.hydra_app import run_with_hydra
 from sparse_llm.cli.main import main
-from sparse_llm.training.config import Config
 
 ROOT = Path(__file__).parents[2]
 DEADLINE = 600  # seconds; only a hang takes this long, even when torch.compile starts cold on a busy machine
@@ -35,7 +33,7 @@ _WARM = multiprocessing.get_context("forkserver")
 _WARM.set_forkserver_preload(
     [
         *("pytest", "torch._dynamo", "transformers.tokenization_utils_tokenizers", "transformers.models.auto"),
-        *("sparse_llm.training.run", "sparse_llm.cli.hydra_app"),
+        *("sparse_llm.training.run", "sparse_llm.cli.train_job"),
     ]
 )
 
@@ -50,12 +48,6 @@ def documents(count: int, seed: int = 0) -> list[str]:
 def write_documents(path: Path, count: int, seed: int = 0) -> Path:
     path.write_text("".join(json.dumps({"text": text}) + "\n" for text in documents(count, seed)))
     return path
-
-
-def compose(*overrides: str) -> Config:
-    configs = []
-    run_with_hydra("train", Config, configs.append, overrides)
-    return configs[0]
 
 
 def refusal(capsys, *arguments: str) -> str:
@@ -84,7 +76,7 @@ class Ended:
         return self
 
 
-def _rank(arguments, environment, output, prepare) -> None:
+def _rank(arguments, environment, output, prepare, job) -> None:
     os.environ.update(environment)
     torch.set_num_threads(1)
     with open(output, "a") as file:
@@ -92,20 +84,20 @@ def _rank(arguments, environment, output, prepare) -> None:
         os.dup2(file.fileno(), sys.stderr.fileno())
     if prepare is not None:
         prepare()
-    main(["train", *arguments])
+    job(["train", *arguments])
 
 
-def launch(*arguments: str, ranks: int = 1, prepare=None, env=None) -> Ended:
+def launch(*arguments: str, ranks: int = 1, prepare=None, env=None, job=main) -> Ended:
     """Runs `sparse-llm train` with torchrun's environment, but with nobody to end a rank that hangs.
 
-    Each rank first calls `prepare`, which must be picklable.
+    Each rank first calls `prepare`, and then `job` with the command line. Both must be picklable.
     """
     shared = {"WORLD_SIZE": str(ranks), "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), **(env or {})}
     with tempfile.TemporaryDirectory() as scratch:
         outputs = [Path(scratch, str(rank)) for rank in range(ranks)]
         processes = [
             _WARM.Process(
-                target=_rank, args=(arguments, shared | {"RANK": str(i), "LOCAL_RANK": str(i)}, path, prepare)
+                target=_rank, args=(arguments, shared | {"RANK": str(i), "LOCAL_RANK": str(i)}, path, prepare, job)
             )
             for i, path in enumerate(outputs)
         ]

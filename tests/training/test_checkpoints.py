@@ -14,10 +14,10 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 
+from sparse_llm.errors import RunError
 from sparse_llm.model.config import ModelError
 from sparse_llm.model.transformer import Transformer
 from sparse_llm.storage import checkpoint_format as stored
-from sparse_llm.training.errors import RunError
 from tests.storage.reading import our_model
 from tests.training.runs import after_step, assert_identical, assert_same_curve, launch, refusal
 

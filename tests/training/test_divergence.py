@@ -16,7 +16,7 @@ pytestmark = pytest.mark.slow
 
 def spoil(steps, rank=0):
     """On one rank, these steps get a gradient that is not a number."""
-    from sparse_llm.training.learner import Learner
+    from sparse_llm.training.step.learner import Learner
 
     accumulate, done = Learner.accumulate_gradients, [0]
 
@@ -46,7 +46,7 @@ def test_all_ranks_skip_a_step_that_is_bad_on_one(tiny, tmp_path, parallel, opti
 
 def follow(ended, folder):
     assert set(ended.codes) == {1}, ended.outputs
-    message, _, command = ended.outputs[0].splitlines()[-1].partition("at half the rate: ")
+    message, _, command = ended.outputs[0].splitlines()[-1].partition("at half the learning rate: ")
     done = subprocess.run(command, shell=True, cwd=folder, capture_output=True, text=True, timeout=DEADLINE)
     assert done.returncode == 0, done.stdout + done.stderr
     return message, done.stdout
@@ -70,7 +70,7 @@ def test_several_in_a_row_stop_the_run_with_a_command_that_works(tiny, reference
 
 
 def ruin_the_weights_in(step):
-    from sparse_llm.training.learner import Learner
+    from sparse_llm.training.step.learner import Learner
 
     update = Learner.update
     Learner.update = lambda self, outcome, now, lr: update(self, outcome, now, 1e38 if now == step else lr)

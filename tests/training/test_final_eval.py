@@ -8,14 +8,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from sparse_llm import load_config
 from sparse_llm.cli.main import main
 from sparse_llm.evaluation.config import PAPER_TASKS
-from tests.training.runs import assert_identical, compose, refusal, write_documents
+from tests.training.runs import assert_identical, refusal, write_documents
 
 
 def test_each_recipe_ends_with_its_tasks():
-    assert compose("recipe=1.5b").eval.names == list(PAPER_TASKS)
-    assert compose().eval.names == compose("recipe=small").eval.names == ["heldout"]
+    assert load_config("recipe=1.5b").eval.names == list(PAPER_TASKS)
+    assert load_config().eval.names == load_config("recipe=small").eval.names == ["heldout"]
 
 
 def test_a_misspelt_task_is_refused_before_training(tiny, tmp_path, capsys):

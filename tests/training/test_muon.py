@@ -7,7 +7,7 @@ from functools import partial
 import pytest
 import torch
 
-from sparse_llm.training.muon import Muon, orthogonalise
+from sparse_llm.training.step.muon import Muon, orthogonalise
 from tests.training.runs import assert_identical, assert_same_curve, launch, metrics, signal_after, weights
 from tests.training.test_step import L1, TOKENS, learner
 

@@ -88,7 +88,9 @@ def test_compiled_blocks_give_the_same_curve_and_names(tiny, reference, tmp_path
 
 @pytest.mark.parametrize("parallel", ["ddp", "fsdp"])
 def test_bf16_follows_fp32_and_keeps_fp32_weights(tiny, reference, tmp_path, parallel):
-    launch(*tiny, "train.dtype=bf16", f"parallel={parallel}", f"run.dir={tmp_path}", ranks=2).check()
+    launch(
+        *tiny, "train.dtype=bf16", "train.micro_batch_size=2", f"parallel={parallel}", f"run.dir={tmp_path}", ranks=2
+    ).check()
     losses, expected = ([row["loss/ce"] for row in metrics(run)] for run in (tmp_path, reference))
     assert losses != expected
     assert losses == pytest.approx(expected, rel=2e-2)

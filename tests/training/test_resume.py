@@ -75,7 +75,7 @@ def test_four_ranks_resume_bit_for_bit(tiny, tmp_path, parallel):
 
 
 def record_tokens(folder, then=None):
-    from sparse_llm.training.learner import Learner
+    from sparse_llm.training.step.learner import Learner
 
     accumulate = Learner.accumulate_gradients
 

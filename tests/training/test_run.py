@@ -12,16 +12,16 @@ from functools import partial
 import pytest
 import torch
 
+from sparse_llm import load_config
 from sparse_llm.cli.main import main
 from sparse_llm.storage.run_folder import RunFolder
-from sparse_llm.training.claim import claim
 from sparse_llm.training.logs.metrics import MetricsFile
 from sparse_llm.training.logs.progress import Progress
+from sparse_llm.training.run_dir import lock_run_dir
 from sparse_llm.training.signals import StopRequest
 from tests.data.hub_server import HubServer
 from tests.training.runs import (
     assert_identical,
-    compose,
     launch,
     metrics,
     refusal,
@@ -43,7 +43,7 @@ def test_other_settings_are_refused_by_key(tiny, reference, capsys):
 @pytest.mark.slow
 def test_a_live_folder_is_refused_on_every_rank(tiny, tmp_path):
     with ExitStack() as held:
-        claim(RunFolder(tmp_path), compose(*tiny), held)
+        lock_run_dir(RunFolder(tmp_path), held)
         ended = launch(*tiny, f"run.dir={tmp_path}", ranks=2)
     assert ended.codes == [1, 1]
     assert all(output.startswith("Another process is training") for output in ended.outputs)
@@ -137,7 +137,7 @@ def test_without_a_login_wandb_logs_one_run_offline_across_resumes(tiny, tmp_pat
     records = list(wandb_records(run))
     runs = [record.run for record in records if record.HasField("run")]
     assert [r.run_id for r in runs] == [json.loads((run / "run.json").read_text())["id"]] * 2
-    assert {item.key: json.loads(item.value_json) for item in runs[0].config.update}["sparsity"]["l1"] == compose(
+    assert {item.key: json.loads(item.value_json) for item in runs[0].config.update}["sparsity"]["l1"] == load_config(
         *tiny
     ).sparsity.l1
     rows = [

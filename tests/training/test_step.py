@@ -1,5 +1,6 @@
 """One training step, against stock transformers in float64."""
 
+import contextlib
 import math
 from dataclasses import replace
 
@@ -8,24 +9,26 @@ import torch
 import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from sparse_llm import load_config
+from sparse_llm.distributed.world import World
 from sparse_llm.storage.huggingface import stock_name, write_model
-from sparse_llm.training.learner import Learner
 from sparse_llm.training.logs import metrics
-from sparse_llm.training.optimizer import learning_rate
-from sparse_llm.training.parallel import fill_weights
-from sparse_llm.training.setup import agree
-from sparse_llm.training.world import World
+from sparse_llm.training.runtime import resolve_runtime
+from sparse_llm.training.step.learner import Learner
+from sparse_llm.training.step.optimizer import learning_rate
+from sparse_llm.training.step.parallel import fill_weights
 from tests.model.test_transformer import random_tokens, relative_error
-from tests.training.runs import TINY, compose
+from tests.training.runs import TINY
 
 TOKENS = random_tokens(8, 17)
 L1 = 1e-3
 
 
 def learner(*overrides):
-    config = compose(*TINY, "train.clip_norm=1e9", *overrides)
+    config = load_config(*TINY, "train.clip_norm=1e9", *overrides)
     world = World(0, 1, torch.device("cpu"))
-    made = Learner(config, replace(config.model, vocab_size=50), world, agree(config, world), eos_id=0)
+    shape = replace(config.model, vocab_size=50)
+    made = Learner(config, shape, world, resolve_runtime(config, shape, world), eos_id=0)
     fill_weights(made.model, made.model.initial_weights(0))
     return made
 
@@ -84,7 +87,7 @@ def test_the_first_update_is_clipped_adamw_and_spares_the_norms_from_decay():
 
 
 def test_the_papers_learning_rate():
-    train = compose("recipe=0.5b").train
+    train = load_config("recipe=0.5b").train
     rates = [learning_rate(train, step) for step in (1, 600, 601, 5301, 10_000)]
     assert rates == pytest.approx([1e-3 / 600, 1e-3, 1e-3, 5e-4, 0], abs=1e-10)
 
@@ -163,3 +166,40 @@ def test_mfu_is_given_only_where_the_peak_is_known(monkeypatch, name, peak):
     monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: name)
     assert metrics.peak_flops(torch.device("cuda"), torch.bfloat16) == peak
     assert metrics.peak_flops(torch.device("cuda"), torch.float32) is None
+
+
+@pytest.mark.parametrize("backend", ["dense", "cpu"])
+@pytest.mark.parametrize("recompute", [False, True])
+def test_weights_are_cast_once_per_step_and_give_autocasts_gradients(monkeypatch, backend, recompute):
+    overrides = ["train.dtype=bf16", f"kernels.backend={backend}", f"train.activation_checkpointing={recompute}"]
+    ours, plain, casts = *(learner(*overrides, "train.micro_batch_size=2") for _ in range(2)), []
+    plain._bf16_weights = contextlib.nullcontext
+
+    class Casts(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            if function is torch.ops.aten._to_copy.default and kwargs.get("dtype") == torch.bfloat16:
+                casts.append(args[0].data_ptr())
+            return function(*args, **(kwargs or {}))
+
+    for step in (1, 2):  # the second must see the updated weights
+        casts.clear()
+        with Casts():
+            outcome = ours.accumulate_gradients(TOKENS, L1)
+        expected = plain.accumulate_gradients(TOKENS, L1)
+        assert outcome.ce == expected.ce
+        assert {casts.count(weight.data_ptr()) for weight in ours.model.parameters() if weight.ndim == 2} == {1}
+        for name, gradient in gradients(ours).items():
+            assert gradient.dtype == torch.float32 and relative_error(gradient, gradients(plain)[name]) < 2**-8, name
+        ours.update(outcome, step, lr=0.01)
+        plain.update(expected, step, lr=0)
+        plain.model.load_state_dict(ours.model.state_dict())
+
+
+def test_the_steps_peak_memory_falls_while_the_runs_stays(monkeypatch):
+    in_steps = [3 * 2**30, 2**30]
+    monkeypatch.setattr(torch.cuda, "max_memory_allocated", lambda _: max(in_steps))
+    monkeypatch.setattr(torch.cuda, "reset_peak_memory_stats", lambda _: in_steps.pop(0))
+    memory = metrics.PeakMemory(torch.device("cuda"))
+    assert [list(memory.read().items()) for _ in range(2)] == [
+        [("perf/peak_memory_gib", 3), ("perf/step_peak_memory_gib", step)] for step in (3, 1)
+    ]

@@ -7,7 +7,7 @@ import logging
 import random
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future, wait
+from concurrent.futures import CancelledError, Future, wait
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -26,10 +26,6 @@ T = TypeVar("T")
 MAX_WAIT_SECONDS = 30.0
 POLL_SECONDS = 0.05
 _DOWNLOAD_STEP_BYTES = 16 << 20
-
-
-class Stopped(Exception):
-    """The reader was closed while it waited."""
 
 
 class _RetryableError(Exception):
@@ -143,7 +139,7 @@ class Network:
     def result(self, future: Future[T]) -> T:
         while not future.done():
             if self.stopped.is_set():
-                raise Stopped
+                raise CancelledError
             wait([future], POLL_SECONDS)
         return future.result()
 
@@ -155,7 +151,7 @@ class Network:
             except _RetryableError as error:
                 attempt += 1
                 self._back_off(without_secrets(url), error, attempt)
-        raise Stopped
+        raise CancelledError
 
     def _back_off(self, name: str, error: _RetryableError, attempt: int) -> None:
         if attempt > self._cfg.retries:

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, wait
+from concurrent.futures import CancelledError, Future, wait
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ import pyarrow as pa
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.documents import is_empty
 from sparse_llm.data.holdout import text_hash
-from sparse_llm.data.sources.network import POLL_SECONDS, Stopped
+from sparse_llm.data.sources.network import POLL_SECONDS
 from sparse_llm.data.stream.order import Block, DocumentOrder, no_training_text
 
 _STRINGS_AT_ONCE = 32
@@ -140,7 +140,7 @@ class Lane:
                 while not self._is_trainer_waiting() and not network.stopped.wait(POLL_SECONDS):
                     pass
         if network.stopped.is_set():
-            raise Stopped
+            raise CancelledError
         return self._fetch()
 
     def _open_next_block(self) -> None:

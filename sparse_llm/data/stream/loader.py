@@ -4,6 +4,7 @@ import atexit
 import queue
 import threading
 from collections.abc import Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.sources.network import POLL_SECONDS, Stopped
+from sparse_llm.data.sources.network import POLL_SECONDS
 from sparse_llm.data.stream.lane import Document, Lane, Position
 from sparse_llm.data.stream.order import DocumentOrder
 from sparse_llm.data.stream.row_assignment import RowAssignment
@@ -101,7 +102,7 @@ class Packer:
 
     def _tokenise(self, needed: dict[int, int]) -> None:
         if self.stopped.is_set():
-            raise Stopped
+            raise CancelledError
         self._read_ahead_tokens = min(2 * self._read_ahead_tokens, _MIN_CALL_TOKENS)
         texts: list[str] = []
         documents: list[tuple[int, Document]] = []
@@ -185,7 +186,7 @@ class Loader:
         try:
             while True:
                 self._put(self._packer.next_batch())
-        except Stopped:
+        except CancelledError:  # the loader was closed
             pass
         except BaseException as error:
             self._error = error
@@ -196,4 +197,4 @@ class Loader:
                 return self._batches.put(batch, timeout=POLL_SECONDS)
             except queue.Full:
                 continue
-        raise Stopped
+        raise CancelledError

@@ -15,6 +15,7 @@ from typing import TypeVar
 from filelock import FileLock
 
 from sparse_llm.durable import write_atomically
+from sparse_llm.errors import SparseLlmError
 
 T = TypeVar("T")
 
@@ -23,7 +24,7 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 SOURCES = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
 
 
-class KernelError(RuntimeError):
+class KernelError(SparseLlmError, RuntimeError):
     """The kernels cannot be built or run here; the message says why."""
 
 

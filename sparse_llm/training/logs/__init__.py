@@ -1,1 +1,1 @@
-"""What a run tells: on the screen, in metrics.jsonl and to wandb."""
+"""A run's output: the screen, metrics.jsonl and wandb."""

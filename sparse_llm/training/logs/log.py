@@ -2,13 +2,13 @@
 
 from typing import Self
 
+from sparse_llm.config.schema import Config
+from sparse_llm.distributed.world import World
+from sparse_llm.errors import Stopped
 from sparse_llm.storage.run_folder import RunFolder
-from sparse_llm.training.config import Config
-from sparse_llm.training.errors import Stopped
 from sparse_llm.training.logs.metrics import MetricsFile, Row
 from sparse_llm.training.logs.progress import Progress
 from sparse_llm.training.logs.wandb_log import WandbLog
-from sparse_llm.training.world import World
 
 
 class Log:

@@ -12,8 +12,10 @@ import torch
 
 from sparse_llm.data.stream.loader import Batch
 from sparse_llm.durable import sync
-from sparse_llm.training.gpus import gpu_named
-from sparse_llm.training.learner import Learner, Outcome
+from sparse_llm.errors import RunError
+from sparse_llm.training.estimates.gpus import gpu_named
+from sparse_llm.training.step.learner import Learner, Outcome
+from sparse_llm.training.step.parallel import whole
 
 Row = dict[str, Any]
 
@@ -75,6 +77,15 @@ def step_row(
     return row
 
 
+def plain_row(metrics: Row) -> Row:
+    """What a callback has left, with tensors as Python's numbers. All ranks call it, as a tensor may be sharded."""
+    row = {key: whole(value).tolist() if hasattr(value, "tolist") else value for key, value in metrics.items()}
+    for key, value in row.items():
+        if not isinstance(key, str) or not isinstance(value, int | float | str | None):
+            raise RunError(f"on_step cannot log metrics[{key!r}], a {type(value).__name__}; give one number or text.")
+    return row
+
+
 def data_row(batch: Batch, is_mixed: bool) -> Row:
     row = {"data/epoch": batch.epoch, "data/empty_documents": batch.empty_documents}
     for index, (share, passes) in enumerate(zip(batch.shares, batch.passes, strict=True) if is_mixed else ()):
@@ -101,9 +112,9 @@ class MetricsFile:
             file.truncate(end)
 
     def write(self, row: Row) -> None:
-        plain = {key: value if math.isfinite(value) else None for key, value in row.items()}  # JSON has no NaN
+        nulls = {key: None for key, value in row.items() if isinstance(value, float) and not math.isfinite(value)}
         with self.path.open("a") as file:
-            file.write(json.dumps(plain) + "\n")
+            file.write(json.dumps(row | nulls) + "\n")  # JSON has no NaN
 
     def sync(self) -> None:
         sync(self.path)

@@ -2,46 +2,48 @@
 
 import shlex
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
+from sparse_llm.config.schema import Config
 from sparse_llm.data.corpus import Corpus
+from sparse_llm.sparsity.controller import target_warning
 from sparse_llm.storage.run_folder import RunFolder
-from sparse_llm.training.config import Config
-from sparse_llm.training.learner import Learner
-from sparse_llm.training.setup import Setup, read_setup
+from sparse_llm.training.runtime import Runtime, read_runtime
+from sparse_llm.training.step.learner import Learner
 
 _MANY_PASSES = 4  # up to about here, repeated text teaches nearly as much as new text (Muennighoff et al., 2023)
 
 
-def mixture(config: Config, corpus: Corpus) -> str:
-    lines = []
-    for index, (part, share) in enumerate(zip(corpus.parts, corpus.shares, strict=True)):
-        passes = share * config.train.steps * config.train.step_tokens / (part.tokens or 1)
-        lines.append(f"Source {index} gives {100 * share:.3g}% of the tokens, about {passes:,.2f} passes over it")
+def opening(learner: Learner, corpus: Corpus, folder: RunFolder) -> str:
+    config, world, train, runtime = learner.config, learner.world, learner.config.train, learner.runtime
+    ranks = f", {world.size} ranks with {config.parallel}" if world.size > 1 else ""
+    dtype = str(learner.dtype).removeprefix("torch.")
+    compiled = ", compiled" if runtime.compiled else f", eager since {runtime.why_eager}" if runtime.why_eager else ""
+    attention = f", attention {runtime.attention}" if world.device.type == "cuda" else ""
+    lines = [
+        *(_mixture(config, corpus) if corpus.is_mixed else ()),
+        f"Training {learner.model.config.parameters:,} parameters for {train.steps:,} steps of "
+        f"{train.step_tokens:,} tokens in {folder.path}",
+        f"Device {world.device.type}, {dtype}, kernels {runtime.describe_kernels()}{attention}{compiled}{ranks}",
+        runtime.kernels != "dense" and target_warning(config.sparsity.target, runtime.max_density),
+    ]
+    return "\n".join(line for line in lines if isinstance(line, str))
+
+
+def _mixture(config: Config, corpus: Corpus) -> Iterator[str]:
+    for index, (part, fraction) in enumerate(zip(corpus.parts, corpus.shares, strict=True)):
+        passes = fraction * config.train.steps * config.train.step_tokens / (part.tokens or 1)
+        yield f"Source {index} gives {100 * fraction:.3g}% of the tokens, about {passes:,.2f} passes over it"
         if passes > _MANY_PASSES:
-            lines.append(
-                f"Warning: source {index} will be repeated about {passes:,.0f} times, and may be learned by heart; "
+            yield (
+                f"Warning: source {index} will be repeated about {passes:,.0f} times, and may be memorised; "
                 f"lower its weight, or add text."
             )
-    return "\n".join(lines)
-
-
-def opening(learner: Learner, folder: RunFolder) -> str:
-    config, world, train = learner.config, learner.world, learner.config.train
-    ranks = f", {world.size} ranks with {config.parallel}" if world.size > 1 else ""
-    setup, dtype = learner.setup, str(learner.dtype).removeprefix("torch.")
-    compiled = ", compiled" if setup.compiled else f", eager since {setup.why_eager}" if setup.why_eager else ""
-    attention = f", attention {setup.attention}" if world.device.type == "cuda" else ""
-    warning = setup.target_warning(config.sparsity.target)
-    return (
-        f"Training {learner.model.config.parameters:,} parameters for {train.steps:,} steps of "
-        f"{train.step_tokens:,} tokens in {folder.path}\n"
-        f"Device {world.device.type}, {dtype}, kernels {setup.describe_kernels()}{attention}{compiled}{ranks}"
-    ) + (f"\n{warning}" if warning else "")
 
 
 def closing(folder: RunFolder) -> str:
-    lines = _results(row, read_setup(folder)) if (row := folder.last_metrics()) else []
+    lines = _results(row, read_runtime(folder)) if (row := folder.last_metrics()) else []
     return "\n".join(
         [
             *lines,
@@ -67,15 +69,15 @@ def _loss(value: float | None) -> str:
     return "not finite" if value is None else f"{value:.3f}"
 
 
-def _results(row: dict[str, float], setup: Setup | None) -> list[str]:
+def _results(row: dict[str, float], runtime: Runtime | None) -> list[str]:
     layers = sum(key.startswith("layer_nonzeros/") for key in row)
     skipped = f", of which {count:,} skipped as not finite" if (count := row.get("optimizer/skipped_steps")) else ""
     empty = f", {row['data/empty_documents']:,} empty documents skipped" if row["data/empty_documents"] else ""
-    why = f": {setup.describe_kernels()}" if setup else ""
+    why = f": {runtime.describe_kernels()}" if runtime else ""
     return [
         f"Finished {row['step']:,} steps{skipped}.",
         f"  loss         {_loss(row.get('loss/ce'))} in training, {_loss(row.get('val/ce'))} in validation",
-        f"  neurons      {row['sparsity/active_fraction']:.1%} active ({row['sparsity/nonzeros']:.1f} a token), "
+        f"  neurons      {row['sparsity/active_fraction']:.1%} active ({row['sparsity/nonzeros']:.1f} per token), "
         f"{row['sparsity/dead_fraction']:.1%} dead",
         f"  kernels      {row['kernels/sparse_layers']} of {layers} layers ran sparse in the last step{why}",
         f"  data         {row['tokens']:,} tokens, {row['data/epoch']:.2f} passes{empty}",

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any, Literal
 
+from sparse_llm.config.schema import Config
 from sparse_llm.data.errors import one_line
 from sparse_llm.storage.run_folder import RunFolder
-from sparse_llm.training.config import Config
 from sparse_llm.training.logs.metrics import Row
-from sparse_llm.training.setup import read_setup
+from sparse_llm.training.runtime import read_runtime
 
 _CONNECT_SECONDS = 30
 _UPLOAD_SECONDS = 120  # at the end; by default wandb waits for ever
@@ -54,7 +54,7 @@ def _start(config: Config, folder: RunFolder, run_id: str) -> Any:
             project=config.wandb.project,
             entity=config.wandb.entity,
             dir=folder.path,
-            config=config.as_dict() | ({"setup": asdict(setup)} if (setup := read_setup(folder)) else {}),
+            config=config.as_dict() | ({"setup": asdict(runtime)} if (runtime := read_runtime(folder)) else {}),
             allow_val_change=True,
             reinit="create_new",
             settings=wandb.Settings(

@@ -1,0 +1,107 @@
+"""`train.init_from`: the weights, and the tokenizer that goes with them, of another run or of a transformers model."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sparse_llm.data.config import DataConfig
+from sparse_llm.data.corpus import open_corpus
+from sparse_llm.data.errors import DataError
+from sparse_llm.data.manifest import load_manifest
+from sparse_llm.data.tokenizer import fetch_tokenizer
+from sparse_llm.durable import link_atomically
+from sparse_llm.errors import RunError
+from sparse_llm.model.config import ModelConfig, ModelError
+from sparse_llm.settings import as_override
+from sparse_llm.storage.checkpoint_format import STATE, read_state
+from sparse_llm.storage.huggingface import SourceMetadata, as_ours, our_config, sliding_window, source_metadata_of
+from sparse_llm.storage.location import Location, locate
+from sparse_llm.storage.pretrained import open_model, read_config, read_generation, tokenizer_folder
+from sparse_llm.storage.run_folder import RunFolder
+
+# The `model` keys that may differ from the source's, since its weights still fit.
+ADJUSTABLE_KEYS = ("rope_theta", "rope_scaling", "norm_eps", "tie_embeddings", "vocab_size")
+
+
+@dataclass(frozen=True)
+class SourceModel:
+    found: Location
+    shape: ModelConfig
+    context: int
+    window: int | None  # of sliding attention
+    metadata: SourceMetadata
+    tokenizer: Path | None
+
+    def check_tokenizer(self, vocabulary: dict[str, int]) -> None:
+        if self.tokenizer is not None:
+            own = fetch_tokenizer(str(self.tokenizer))[0].get_vocab()
+            if any(vocabulary.get(token) != index for token, index in own.items()):
+                raise RunError("train.init_from has another vocabulary than data.tokenizer; use data.tokenizer=null.")
+
+    def hand_over_data(
+        self, folder: RunFolder, data: DataConfig, seed: int, batch_size: int
+    ) -> tuple[str | None, dict[str, Any]]:
+        """Gives a new run this one's data folder. Returns the tokenizer's name, and the position of these weights."""
+        run, checkpoint = self.found.run, self.found.weights
+        if run is None:
+            raise RunError(f"train.continue_data=true needs a run or its checkpoint, and {checkpoint} is in no run.")
+        settings = run.read_settings()
+        if not self.found.is_checkpoint:
+            checkpoint = run.checkpoint(settings["train.steps"])
+        if not (checkpoint / STATE).exists():
+            raise RunError(f"train.continue_data=true needs {checkpoint}; restore it, or name another checkpoint.")
+        saved = read_state(checkpoint)
+        data = replace(data, tokenizer=data.tokenizer or saved["tokenizer"])
+        try:
+            load_manifest(run.data, data).check_unchanged(data)
+        except DataError as error:
+            raise RunError(f"train.continue_data=true needs the same data: {str(error).partition('; ')[0]}.") from error
+        if open_corpus(data, run.data).order(seed, batch_size) != saved["data"]["order"]:
+            same = " ".join(f"{key}={settings[key]}" for key in ("train.seed", "train.batch_size"))
+            raise RunError(f"train.continue_data=true needs the same order of the data; add {same}")
+        if not folder.data.exists():
+            link_atomically(run.data, folder.data)
+        return data.tokenizer, saved["data"]
+
+    def describe_changes(self, model: ModelConfig) -> str:
+        """For the banner."""
+        was = self.shape
+        changes = [f"{model.activation} in place of its {was.activation}"] * (model.activation != was.activation) + [
+            f"model.{key}={as_override(getattr(model, key))} in place of its {as_override(getattr(was, key))}"
+            for key in ADJUSTABLE_KEYS
+            if getattr(model, key) != getattr(was, key)
+        ]
+        return f"Starting from {self.found.weights}" + (f", with {' and '.join(changes)}" if changes else "")
+
+    def weights(self, names: Iterable[str], shape: ModelConfig) -> Iterator[tuple[str, Tensor]]:
+        """For a model of that shape, which may have a head of its own and more tokens."""
+        stock = open_model(self.found).weights
+        for name in names:
+            ((_, weight),) = as_ours(stock, ["embedding" if name == "head" and self.shape.tie_embeddings else name])
+            # A new token starts as the mean of the old, so that it takes hardly any probability from them.
+            if name in ("embedding", "head") and (added := (shape.vocab_size or 0) - len(weight)):
+                weight = torch.cat([weight.float(), weight.float().mean(0).expand(added, -1)])
+            yield name, weight
+
+
+def open_source(name: str, weights: bool = True) -> SourceModel:
+    """Without `weights` it reads only the config, and trusts it if it says that the embeddings are tied."""
+    try:
+        found = locate(name, weights)
+        stock = read_config(found)
+        our_config(stock, found.weights)  # first, as it has the better reason for a refusal
+        stock = open_model(found).config if weights else stock
+        return SourceModel(
+            found=found,
+            shape=our_config(stock, found.weights),
+            context=stock.max_position_embeddings,
+            window=sliding_window(stock),
+            metadata=source_metadata_of(stock, read_generation(found)),
+            tokenizer=tokenizer_folder(found),
+        )
+    except ModelError as error:
+        raise RunError(f"train.init_from: {error}") from error

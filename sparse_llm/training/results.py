@@ -1,0 +1,97 @@
+"""What a run ends with: the exported model, and its scores. A failed evaluation loses nothing."""
+
+import json
+import shlex
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from sparse_llm.config.schema import Config
+from sparse_llm.data.tokenizer import write_tokenizer
+from sparse_llm.distributed.world import World
+from sparse_llm.durable import fill_atomically
+from sparse_llm.errors import RunError
+from sparse_llm.evaluation import heldout
+from sparse_llm.evaluation.config import HELDOUT, EvalConfig, EvalError
+from sparse_llm.evaluation.results import format_results
+from sparse_llm.storage.card import add_scores, write_card
+from sparse_llm.storage.huggingface import write_model
+from sparse_llm.storage.location import Location
+from sparse_llm.storage.result_files import save_results
+from sparse_llm.storage.run_folder import RunFolder
+from sparse_llm.training.runtime import DTYPES, resolve_dtype
+from sparse_llm.training.start import RunState
+from sparse_llm.training.step.parallel import whole
+
+
+def export_model(state: RunState, folder: RunFolder, world: World) -> None:
+    model, weights = state.learner.model, {}
+    for name, parameter in model.named_parameters():
+        weight = whole(parameter.detach())
+        if world.rank == 0:
+            weights[name] = weight.cpu()
+
+    def write(path: Path) -> None:
+        write_model(path, model.config, weights, state.context, state.metadata)
+        write_tokenizer(state.corpus.tokenizer, path)
+        write_card(path, Location(folder.model, folder), model.config)
+
+    world.run_on_rank0(lambda: fill_atomically(folder.model, write))
+
+
+def evaluate_run(config: Config, folder: RunFolder, world: World) -> None:
+    """Scores the final model on `eval.tasks`, unless the folder has those scores. All ranks call it."""
+    wanted = world.run_on_rank0(lambda: _possible_tasks(config, folder, world))
+    if not wanted.names or world.run_on_rank0(lambda: _has_scores(folder, wanted)):
+        return
+    from sparse_llm.evaluation.harness import evaluate_folder
+
+    world.say(f"The model is saved. Evaluating it on {', '.join(wanted.names)}.")
+    try:
+        results = evaluate_folder(
+            folder.model,
+            wanted,
+            backend=config.kernels.backend,
+            device=world.device,
+            dtype=DTYPES[resolve_dtype(config, world)],
+            heldout=folder.questions,
+            group=world.host_group,
+        )
+        world.say(format_results(results))
+        results["checkpoint"] = str(folder.model)
+        world.say(world.run_on_rank0(lambda: save_results(results, folder.scores)))
+        world.run_on_rank0(lambda: add_scores(folder))
+    except (EvalError, RunError) as error:
+        raise type(error)(
+            f"Training finished and {folder.model} is saved, but the evaluation failed: {error} "
+            f"To repeat it: {_command(wanted, folder)}"
+        ) from error
+
+
+def _possible_tasks(config: Config, folder: RunFolder, world: World) -> EvalConfig:
+    """`heldout` is the small recipes' default, so a few pages of text must not make their runs fail."""
+    try:
+        if HELDOUT in config.eval.names:
+            heldout.write_questions(folder)
+    except heldout.TooLittleText as reason:
+        world.say(f"Skipping a task. {reason}")
+        return replace(config.eval, tasks=[name for name in config.eval.names if name != HELDOUT])
+    return config.eval
+
+
+def _has_scores(folder: RunFolder, config: EvalConfig) -> bool:
+    wanted = {"tasks": config.names, "limit": config.limit, "max_length": config.max_length}
+    for path in folder.final_scores():
+        try:
+            if wanted.items() <= json.loads(path.read_text(encoding="utf-8"))["settings"].items():
+                return True
+        except (ValueError, KeyError, TypeError):  # not results; they are left alone
+            continue
+    return False
+
+
+def _command(config: EvalConfig, folder: RunFolder) -> str:
+    usual = asdict(EvalConfig())
+    changed = {key: value for key, value in asdict(config).items() if value != usual[key]} | {"tasks": config.names}
+    settings = {"checkpoint": str(folder.path)} | {f"eval.{key}": value for key, value in changed.items()}
+    overrides = (f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in settings.items())
+    return shlex.join(["sparse-llm", "evaluate", *overrides])

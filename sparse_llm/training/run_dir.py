@@ -1,0 +1,91 @@
+"""Opens a run's folder: one process trains in it at a time, and only with the settings that it was started with."""
+
+import contextlib
+import json
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from filelock import FileLock, Timeout
+
+from sparse_llm.config.first_release import began_in_first_release
+from sparse_llm.config.identity import changed_settings, run_folder, stored_settings
+from sparse_llm.config.schema import Config
+from sparse_llm.distributed.world import World
+from sparse_llm.errors import RunError
+from sparse_llm.storage.run_folder import RunFolder
+from sparse_llm.training.extension import LENGTH_KEYS, Extension, may_change_length, plan_extension
+
+
+@dataclass(frozen=True)
+class Run:
+    config: Config
+    folder: RunFolder
+    id: str
+    first_steps: int  # the length that it began with, which the sparsity schedules keep
+    is_finished: bool = False
+    extension: Extension | None = None
+
+    @property
+    def resumable_up_to(self) -> int:
+        return self.extension.last_shared_step if self.extension else self.config.train.steps
+
+    def commit(self) -> None:
+        """The first change to a run that had begun. Call it on rank 0, once nothing is left that could refuse."""
+        if began_in_first_release(self.folder):
+            self.folder.add_to_identity(first_release=True)
+        if self.extension:
+            self.folder.add_to_identity(first_steps=self.first_steps)
+            print(self.extension.apply(self.folder), flush=True)
+        self.folder.write_settings(self.config.as_dict())
+
+
+@contextlib.contextmanager
+def open_run(config: Config, world: World) -> Iterator[Run]:
+    """Holds the folder's lock. Every rank gets rank 0's config."""
+    folder = run_folder(config)
+    world.gather(None)  # another rank may still be reading the folder in `load_config`
+    with contextlib.ExitStack() as held:
+        world.run_on_rank0(lambda: lock_run_dir(folder, held))
+        yield world.run_on_rank0(lambda: (_check_resume if folder.has_begun() else _create)(config, folder))
+
+
+def lock_run_dir(folder: RunFolder, held: contextlib.ExitStack) -> None:
+    for path in (folder.config, folder.metrics, folder.data, folder.tokenizer, folder.checkpoints, folder.model):
+        if path.exists() and not folder.exists():
+            raise RunError(f"{folder.path} is not a run, and a run would overwrite {path}; set another run.dir.")
+    folder.path.mkdir(parents=True, exist_ok=True)
+    try:
+        held.enter_context(FileLock(folder.lock, blocking=False))
+    except Timeout:
+        raise RunError(f"Another process is training in {folder.path}; stop it, or set another run.dir.") from None
+    if not folder.exists():
+        folder.write_identity()
+    if not folder.read_identity().get("id"):
+        raise RunError(f"{folder.identity} is damaged or not ours; restore it, or set another run.dir.")
+
+
+def _create(config: Config, folder: RunFolder) -> Run:
+    # An attempt that failed before its first step leaves nothing that the next must match.
+    for path in (folder.data, folder.tokenizer):
+        shutil.rmtree(path, ignore_errors=True)
+    folder.write_settings(config.as_dict())
+    return Run(config, folder, folder.read_identity()["id"], config.train.steps)
+
+
+def _check_resume(config: Config, folder: RunFolder) -> Run:
+    identity, stored = folder.read_identity(), stored_settings(folder)
+    changes = changed_settings(stored, config.as_dict())
+    allowed = LENGTH_KEYS if may_change_length(config.train, folder, stored) else ()
+    if refused := [
+        f"{key} was {json.dumps(before)} and is now {json.dumps(after)}"
+        for key, (before, after) in changes.items()
+        if key not in allowed
+    ]:
+        raise RunError(
+            f"{folder.path} holds a run with other settings: {'; '.join(refused)}. "
+            f"Restore them to resume, or set another run.dir."
+        )
+    first_steps = identity.get("first_steps", stored["train.steps"])
+    extension = plan_extension(config, folder, stored, first_steps) if changes else None
+    return Run(config, folder, identity["id"], first_steps, folder.model.exists() and not extension, extension)

@@ -1,0 +1,1 @@
+"""One training step: the model on its ranks, mixed precision, compilation and the optimisers."""

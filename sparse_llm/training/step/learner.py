@@ -1,0 +1,204 @@
+"""The model, its optimiser and its kernels' plans, and the parts of one training step."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from statistics import fmean
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from sparse_llm.config.schema import Config
+from sparse_llm.distributed.world import World
+from sparse_llm.errors import RunError
+from sparse_llm.model.attention import document_offsets
+from sparse_llm.model.config import ModelConfig
+from sparse_llm.ops import Planner
+from sparse_llm.ops.plan import GPU_ELL_WIDTH, Layer
+from sparse_llm.sparsity.controller import L1Controller
+from sparse_llm.sparsity.dead_neurons import revive
+from sparse_llm.training.runtime import DTYPES, Runtime
+from sparse_llm.training.step import parallel
+from sparse_llm.training.step.compilation import Compiler
+from sparse_llm.training.step.mixed_precision import WeightCopies
+from sparse_llm.training.step.optimizer import Optimizer
+
+
+@dataclass
+class Outcome:
+    """One step over the global batch, the same on every rank. Lists have one value per layer."""
+
+    ce: float
+    grad_norm: float  # before clipping
+    l1_norms: list[float]  # the mean over tokens of sum |h|
+    nonzeros: list[float]  # the mean over tokens
+    max_nonzeros: list[float]
+    backup_shares: list[float]
+    dead: list[float]  # neurons that fired for no token
+    fired: Tensor  # bool [layers, neurons], on the device
+    sparse_layers: int
+    repeats: int = 0
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.ce + self.grad_norm + sum(self.l1_norms))
+
+
+class Learner:
+    """Starts with empty weights: fill `model` before the first step."""
+
+    def __init__(
+        self,
+        config: Config,
+        shape: ModelConfig,
+        world: World,
+        runtime: Runtime,
+        eos_id: int,
+        updates: int = 0,
+        first_steps: int | None = None,
+    ) -> None:
+        self.config, self.world, self.runtime, self.dtype = config, world, runtime, DTYPES[runtime.dtype]
+        self.mask_eos = eos_id if config.train.mask_documents else None
+        self.micro_batch_size = config.train.accumulation(world.size)[1]
+        sizes = (shape.hidden_size, shape.neurons, runtime.max_density)
+        layer = Layer(runtime.kernels, config.kernels.backend == "auto", world.device, self.dtype, *sizes)
+        self.planner = Planner(layer, shape.layers)
+        self.l1 = L1Controller(config.sparsity, first_steps or config.train.steps)
+        self.model = parallel.place_model(shape, config, world, self.dtype)
+        self.wrapped = parallel.wrap_model(self.model, config, world, self.dtype)
+        self._compiler = Compiler(self.model) if runtime.compiled else None
+        # FSDP gathers bf16 weights itself, and each rank casts only its shard.
+        casts = self.dtype != torch.float32 and not isinstance(self.model, parallel.FSDPModule)
+        self._bf16_weights = WeightCopies(self.model, self.dtype).step if casts else contextlib.nullcontext
+        self.optimizer = Optimizer(self.model, config.train, self.dtype, updates)
+
+    def compile_ahead(self) -> None:
+        """Compiles on a throwaway micro-batch, so that the banner knows the outcome and step 1's time is its own."""
+        if self._compiler:
+            token = 0 if self.mask_eos else 1  # not an EOS, so that a row is one document
+            rows = torch.full((self.micro_batch_size, self.config.train.seq_len + 1), token)
+            with self._passes():
+                self._forward_backward(self._micro_batches(rows), l1=1.0)
+            parallel.clear_gradients(self.wrapped)
+
+    def accumulate_gradients(self, tokens: Tensor, l1: float) -> Outcome:
+        """Leaves the global batch's clipped gradients on the model. `tokens` is this rank's [rows, seq_len + 1]."""
+        micro_batches, repeats = self._micro_batches(tokens), 0
+        with self._passes():
+            outcome = self._forward_backward(micro_batches, l1)
+            # Every rank sees the same backup fractions, so all repeat together, and no weight has changed yet.
+            while self.planner.grow(outcome.backup_shares):
+                parallel.clear_gradients(self.wrapped)
+                repeats += 1
+                outcome = self._forward_backward(micro_batches, l1)
+        outcome.repeats = repeats
+        return outcome
+
+    @contextlib.contextmanager
+    def _passes(self) -> Iterator[None]:
+        """Around the passes over one batch. If a rank could not compile in them, all go on eagerly."""
+        with self._bf16_weights():
+            yield
+        if self._compiler and (reason := self.world.first_reason(self._compiler.failure)):
+            if self.config.train.compile:
+                raise RunError(f"train.compile=true cannot be met: {reason}. Repair that, or use train.compile=false.")
+            self._compiler.failure, self._compiler = reason, None
+            self.runtime = replace(self.runtime, compiled=False, why_eager=reason)
+
+    def _forward_backward(self, micro_batches: list[tuple[Tensor, Tensor | None]], l1: float) -> Outcome:
+        plans = list(self.planner.plans)
+        layers, neurons = self.model.config.layers, self.model.config.neurons
+        means = torch.zeros(1 + 2 * layers, device=self.world.device)  # cross-entropy, L1 norms, non-zeros
+        peaks = torch.zeros(layers, 2 + neurons, device=self.world.device)  # non-zeros, backup share, fired
+        for index, (rows, documents) in enumerate(micro_batches, start=1):
+            with parallel.gradient_sync(self.wrapped, enabled=index == len(micro_batches)):
+                with parallel.autocast(self.world, self.dtype):
+                    ce, stats = self.wrapped(rows[:, :-1], rows[:, 1:], plans, self.mask_eos, documents)
+                l1_norms, nonzeros, fired, shares = (torch.stack(values).float() for values in zip(*stats, strict=True))
+                loss = ce + l1 * self.config.sparsity.l1_scale * l1_norms.mean() if l1 else ce
+                # Micro-batches are equal in size and ranks average, so this is the mean over the step's tokens.
+                (loss / len(micro_batches)).backward()
+            nonzeros = nonzeros.flatten(1)
+            if nonzeros.is_cuda:  # so that a dense layer also knows what its backup would hold
+                shares = torch.maximum(shares, (nonzeros > GPU_ELL_WIDTH).float().mean(1))
+            means += torch.cat([ce[None], l1_norms, nonzeros.mean(1)]).detach()
+            peaks = torch.maximum(peaks, torch.column_stack([nonzeros.amax(1), shares.detach(), fired]))
+        grad_norm = parallel.whole(torch.nn.utils.clip_grad_norm_(self.model.parameters(), self.config.train.clip_norm))
+        if self.world.size > 1:
+            dist.all_reduce(means)
+            dist.all_reduce(peaks, dist.ReduceOp.MAX)
+        means /= len(micro_batches) * self.world.size
+        fired = peaks[:, 2:].bool()
+        # The step's one wait for the device.
+        values = torch.cat([grad_norm[None], means, peaks[:, 0], peaks[:, 1], (~fired).sum(1).float()]).tolist()
+        by_layer = [values[start : start + layers] for start in range(2, len(values), layers)]
+        return Outcome(
+            ce=values[1],
+            grad_norm=values[0],
+            l1_norms=by_layer[0],
+            nonzeros=by_layer[1],
+            max_nonzeros=by_layer[2],
+            backup_shares=by_layer[3],
+            dead=by_layer[4],
+            fired=fired,
+            sparse_layers=sum(plan.sparse for plan in plans),
+        )
+
+    def update(self, outcome: Outcome, step: int, lr: float) -> None:
+        """Changes the weights, and plans the next step's kernels and coefficient; or, if not finite, does neither."""
+        if not outcome.is_finite:
+            parallel.clear_gradients(self.wrapped)
+            return
+        self.optimizer.step(lr)
+        parallel.clear_gradients(self.wrapped)
+        self.planner.observe(outcome.nonzeros, outcome.backup_shares)
+        self.l1.observe(step, fmean(outcome.nonzeros) / self.model.config.neurons)
+
+    def revive_dead_neurons(self, outcome: Outcome, step: int) -> None:
+        strength, seed = self.config.sparsity.reinit, self.config.train.seed
+        for layer, dead in enumerate(outcome.dead):
+            if strength and dead and outcome.is_finite:
+                weight = f"blocks.{layer}.mlp.{'gate' if self.model.config.gated else 'up'}"
+                rows, first = parallel.local_rows(self.model.get_parameter(weight))
+                revive(rows, first, outcome.fired[layer], strength, seed=seed, step=step, layer=layer)
+
+    @torch.no_grad()
+    def validate(self, tokens: Tensor) -> tuple[float, float]:
+        """Cross-entropy and non-zeros per token over all of `tokens`, which every rank holds.
+
+        It runs dense, so it cannot overflow a buffer, and training is the same however often it is called.
+        """
+        world = self.world
+        batches = self._micro_batches(tokens)
+        totals = torch.zeros(2, device=world.device)
+        # FSDP needs equally many calls on every rank, so a rank that runs out repeats a batch and ignores it.
+        with self._passes(), parallel.autocast(world, self.dtype):
+            for index in range(world.rank, math.ceil(len(batches) / world.size) * world.size, world.size):
+                rows, documents = batches[min(index, len(batches) - 1)]
+                ce, stats = self.model(rows[:, :-1], rows[:, 1:], None, self.mask_eos, documents)
+                if index < len(batches):
+                    totals += len(rows) * torch.stack([ce, torch.stack([s.nonzeros for s in stats]).float().mean()])
+        parallel.reshard(self.model)
+        if world.size > 1:
+            dist.all_reduce(totals)
+        ce, nonzeros = (totals / len(tokens)).tolist()
+        return ce, nonzeros
+
+    def _micro_batches(self, tokens: Tensor) -> list[tuple[Tensor, Tensor | None]]:
+        """Each one's rows on the device, and for varlen attention its documents' offsets."""
+        on_device = self._to_device(tokens).split(self.micro_batch_size)
+        return list(zip(on_device, map(self._offsets, tokens.split(self.micro_batch_size)), strict=True))
+
+    def _offsets(self, rows: Tensor) -> Tensor | None:
+        if self.mask_eos is None or self.runtime.attention != "varlen":
+            return None
+        offsets = self._to_device(document_offsets(rows[:, :-1], self.mask_eos))
+        torch._dynamo.mark_dynamic(offsets, 0)  # or each number of documents would be compiled anew
+        return offsets
+
+    def _to_device(self, tokens: Tensor) -> Tensor:
+        if self.world.device.type == "cuda":
+            return tokens.contiguous().pin_memory().to(self.world.device, non_blocking=True)
+        return tokens
