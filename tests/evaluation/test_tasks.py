@@ -32,7 +32,6 @@ from tests.training.runs import ROOT, documents
         ({"data_dir": "/nowhere"}, "not a folder"),
     ],
 )
-@pytest.mark.slow
 def test_refuses_a_bad_config(fields, reason):
     with pytest.raises(EvalError, match=reason):
         check_tasks(EvalConfig(**fields))
@@ -60,11 +59,16 @@ def test_the_check_imports_nothing_heavy():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_catalog_is_lm_evals_index():
     from lm_eval.tasks import TaskManager
 
-    index = catalog.full_index()
-    assert index.keys() == TaskManager().task_index.keys()
+    assert catalog.full_index().keys() == TaskManager().task_index.keys()
+
+
+@pytest.mark.parametrize("size", ["small", pytest.param("full", marks=[pytest.mark.slow, pytest.mark.exhaustive])])
+def test_tasks_tags_and_groups_are_found_as_in_the_index(size):
+    index = catalog.full_index()  # conftest.py chooses its size
     for name in ("wikitext", "gsm8k_cot", "lambada_openai", "arc_easy"):  # the shortcut finds what the whole would
         assert find_tasks(name).entries[name].yaml_path == index[name].yaml_path
     assert find_tasks("ai2_arc").stock == ["arc_challenge", "arc_easy"]
@@ -73,7 +77,11 @@ def test_the_catalog_is_lm_evals_index():
 
 @pytest.mark.slow
 def test_our_files_do_not_stand_in_for_the_packages_of_their_names():
-    code = "import evaluate, importlib.util as u; print(evaluate.load.__module__, u.find_spec('kernels').origin)"
+    # torch and transformers are optional for `evaluate`, and slow to import.
+    code = (
+        "import os, sys; os.environ['USE_TORCH'] = '0'; sys.modules['transformers'] = None;"
+        "import evaluate, importlib.util as u; print(evaluate.load.__module__, u.find_spec('kernels').origin)"
+    )
     module, kernels = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
     assert module == "evaluate.loading"
     assert not kernels.startswith(str(ROOT / "kernels"))
