@@ -17,7 +17,7 @@ from sparse_llm.report.history import read_history
 from sparse_llm.report.runs import read_runs
 from sparse_llm.report.spreadsheets import escape_formula
 from tests.analysis.folders import HOSTILE, NEURONS, SCRIPT, add_analysis, read_csv, refusal, write_run
-from tests.training.runs import TINY, launch, write_documents
+from tests.models import copy_of, trained_run
 
 SHOWN = [text.replace("\x1b", r"\x1b").replace("\u202e", r"\u202e") for text in HOSTILE]
 
@@ -146,17 +146,17 @@ def test_runs_with_nothing_to_draw_still_get_a_page(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_a_real_run_is_analyzed_once_and_agrees_with_its_trainer(tmp_path, capsys):
-    run, stored = tmp_path / "run", tmp_path / "run" / "analysis.json"
-    launch(*TINY, f"data.files={write_documents(tmp_path / 'text.jsonl', 400)}", f"run.dir={run}").check()
+def test_a_real_run_is_analyzed_once_and_agrees_with_its_trainer(tmp_path, tmp_path_factory, capsys):
+    run = copy_of(trained_run(tmp_path_factory), tmp_path)
+    stored = run / "analysis.json"
     last = json.loads((run / "metrics.jsonl").read_text().splitlines()[-1])
 
     main(["analyze", str(run / "checkpoints" / "step-15")])
     assert "at step 15" in capsys.readouterr().out and not stored.exists()
     (run / "model").rename(tmp_path / "model")
-    main(["analyze", str(run), "--tokens", "176", "--dtype", "fp32"])
+    main(["analyze", str(run), "--tokens", "192", "--dtype", "fp32"])
     early = json.loads(stored.read_text())
-    assert (early["step"], early["tokens"], early["seq_len"]) == (20, 176, 16)
+    assert (early["step"], early["tokens"], early["seq_len"]) == (20, 192, 32)  # the trainer's six validation rows
     assert sum(layer["mean_nonzeros"] for layer in early["layers"]) / 2 == pytest.approx(last["val/nonzeros"], rel=1e-6)
 
     (tmp_path / "model").rename(run / "model")

@@ -6,13 +6,12 @@ import os
 import random
 import shutil
 import stat
-import subprocess
-import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 import torch
+from huggingface_hub import constants
 from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM
 
@@ -36,7 +35,8 @@ def save_shards(weights, folder, count):
     (folder / "model.safetensors.index.json").write_text(json.dumps({"metadata": {}, "weight_map": names}))
 
 
-@pytest.mark.parametrize("seed", range(60))
+# The first 24 seeds cover every fault and every kind of head.
+@pytest.mark.parametrize("seed", [pytest.param(i, marks=[pytest.mark.exhaustive] * (i >= 24)) for i in range(60)])
 def test_generated_folders(seed, tmp_path):
     rng = random.Random(seed)
     model = stock_model(rng.random() < 0.7, seed, sparse=False, tie_word_embeddings=False)
@@ -151,7 +151,9 @@ def test_all_that_a_run_writes_follows_the_umask(tmp_path):
 
 
 @pytest.mark.parametrize("sharded", [False, True])
-def test_a_mirror_that_lists_nothing_serves_and_so_does_the_cache(sharded, tmp_path, tmp_path_factory):
+def test_a_mirror_that_lists_nothing_serves_and_so_does_the_cache(
+    sharded, tmp_path, tmp_path_factory, monkeypatch, capsys
+):
     source, asked = shutil.copytree(trained_run(tmp_path_factory) / "model", tmp_path / "source"), set()
     save_shards(load_file(source / "model.safetensors"), source, 2)
     if sharded:
@@ -174,18 +176,23 @@ def test_a_mirror_that_lists_nothing_serves_and_so_does_the_cache(sharded, tmp_p
 
         do_HEAD = do_GET
 
-    def generate(model, **more):
-        command = [sys.executable, "-m", "sparse_llm", "generate", model, "abc", "--temperature", "0"]
-        variables = {
-            "HF_ENDPOINT": f"http://127.0.0.1:{server.server_port}",
-            "HF_HOME": str(tmp_path / "cache"),
-            **more,
-        }
-        return subprocess.check_output(command, env=os.environ | variables | {"HF_HUB_DISABLE_IMPLICIT_TOKEN": "1"})
+    def generate(model):
+        capsys.readouterr()
+        main(["generate", str(model), "abc", "--temperature", "0"])
+        return capsys.readouterr().out
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Mirror) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        # What the hub client derives from HF_ENDPOINT and HF_HOME when it is imported.
+        endpoint = f"http://127.0.0.1:{server.server_port}"
+        template = constants.HUGGINGFACE_CO_URL_TEMPLATE.replace(constants.ENDPOINT, endpoint)
+        monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", template)
+        monkeypatch.setattr(constants, "ENDPOINT", endpoint)
+        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "cache"))
+        monkeypatch.setattr(constants, "HF_HUB_DISABLE_IMPLICIT_TOKEN", True)
+        monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
         text = generate("owner/model")
         server.shutdown()
     assert ("model-1.safetensors" in asked) == sharded
-    assert text == generate("owner/model", HF_HUB_OFFLINE="1") == generate(source)
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    assert text.startswith("abc") and text == generate("owner/model") == generate(source)
