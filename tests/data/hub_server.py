@@ -95,7 +95,7 @@ class HubServer:
         self._queued.extend(faults)
 
     def fail_at_random(self, rate: float, seed: int = 0, faults: tuple[Fault, ...] = FAULTS) -> None:
-        """This share of all requests fails, on every route."""
+        """This fraction of all requests fails, on every route."""
         self._random = (random.Random(seed), rate, faults)
 
     def _next_fault(self, is_content: bool) -> Fault | None:

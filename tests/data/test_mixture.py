@@ -1,7 +1,8 @@
-"""A mixture keeps the promises of one source."""
+"""A mixture gives the same guarantees as a single source."""
 
 import json
 import random
+import shutil
 import signal
 from collections import Counter
 from functools import partial
@@ -24,20 +25,31 @@ def letters(alphabet, count, words):
     return [" ".join("".join(rng.choices(alphabet, k=4)) for _ in range(words)) for _ in range(count)]
 
 
-@pytest.fixture
-def mix(tmp_path):
+@pytest.fixture(scope="module")
+def sources(tmp_path_factory):
     """Long documents, short ones and a few of another format. Each source has letters of its own."""
-    (tmp_path / "few.csv").write_text("\n".join(["body", *letters("xyz", 20, 8)]))
+    folder = tmp_path_factory.mktemp("sources")
+    (folder / "few.csv").write_text("\n".join(["body", *letters("xyz", 20, 8)]))
     return [
-        {"files": write_jsonl(tmp_path / "long.jsonl", letters("abc", 60, 900)), "weight": 5},
-        {"files": write_jsonl(tmp_path / "short.jsonl", letters("mno", 4000, 4)), "weight": 3},
-        {"files": str(tmp_path / "few.csv"), "text_column": "body", "weight": 1.3},
+        {"files": write_jsonl(folder / "long.jsonl", letters("abc", 60, 900)), "weight": 5},
+        {"files": write_jsonl(folder / "short.jsonl", letters("mno", 4000, 4)), "weight": 3},
+        {"files": str(folder / "few.csv"), "text_column": "body", "weight": 1.3},
     ]
 
 
+@pytest.fixture
+def mix(sources):
+    """A copy that a test may change."""
+    return [dict(source) for source in sources]
+
+
+@pytest.fixture(scope="module")
+def corpus(sources, tmp_path_factory):
+    return make_corpus(tmp_path_factory.mktemp("mixture") / "data", mix=sources)
+
+
 @pytest.mark.parametrize("batch_size", [4, 6, 32])
-def test_shares_are_of_tokens(tmp_path, mix, batch_size):
-    corpus = make_corpus(tmp_path / "data", mix=mix)
+def test_weights_are_fractions_of_the_tokens(corpus, batch_size):
     batches = take(corpus, 40, batch_size=batch_size)
     rows = [set(corpus.tokenizer.decode(row, skip_special_tokens=True)) for row in stack(batches).flatten(0, 1)]
     shares = [sum(bool(row & set(own)) for row in rows) / len(rows) for own in ("abc", "mno", "xyz")]
@@ -46,7 +58,7 @@ def test_shares_are_of_tokens(tmp_path, mix, batch_size):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_each_row_goes_to_one_lane_and_no_share_drifts(seed):
+def test_each_row_goes_to_one_lane_and_no_fraction_drifts(seed):
     rng = random.Random(seed)
     weights = [rng.lognormvariate(0, 2) for _ in range(rng.randint(2, 10))]
     shares, size = [weight / sum(weights) for weight in weights], rng.choice([1, 2, 7, 16, 64])
@@ -59,8 +71,7 @@ def test_each_row_goes_to_one_lane_and_no_share_drifts(seed):
 
 
 @pytest.mark.parametrize(("first", "then"), [(1, 4), (2, 3), (6, 1), (12, 2)])
-def test_any_ranks_read_the_same_tokens_across_a_resume(tmp_path, mix, first, then):
-    corpus = make_corpus(tmp_path / "data", mix=mix)
+def test_any_ranks_read_the_same_tokens_across_a_resume(corpus, first, then):
     before, state = take_on_ranks(corpus, 17, first, batch_size=12)
     after, _ = take_on_ranks(corpus, 23, then, batch_size=12, state=state)
     assert torch.equal(torch.cat([before, after]), stack(take(corpus, 40, batch_size=12)))
@@ -119,7 +130,8 @@ def test_a_bad_source_is_refused_by_its_number(tmp_path, mix, change, words):
 
 
 @pytest.mark.slow
-def test_a_run_on_a_mixture(tmp_path, mix, capsys):
+@pytest.mark.parametrize("ranks", [(1, 2), pytest.param((2, 4), marks=pytest.mark.exhaustive)], ids=str)
+def test_a_run_on_a_mixture(tmp_path, mix, capsys, ranks):
     sources = ",".join("{" + ",".join(f"{k}:{json.dumps(v)}" for k, v in entry.items()) + "}" for entry in mix)
     command, one = [*TINY, f"data.mix=[{sources}]", "train.seq_len=128", "train.steps=40"], tmp_path / "one"
     # Smooth, since in 40 steps a ReLU that rounding flips would part the curves.
@@ -131,11 +143,13 @@ def test_a_run_on_a_mixture(tmp_path, mix, capsys):
     assert f"{last['data/passes/2']:.2f} passes" in said
     assert last["val/ce"] == pytest.approx(sum(last[f"val/ce/{i}"] * mix[i]["weight"] / 9.3 for i in range(3)))
     assert last["data/share/1"] == pytest.approx(3 / 9.3, abs=0.01)
-    for name, ranks in (("same", (1, 1)), ("other", (2, 4))):
-        run = f"run.dir={tmp_path / name}"
-        assert any(launch(*command, run, ranks=ranks[0], prepare=partial(signal_after, 13, signal.SIGKILL)).codes)
-        assert "Resuming" in launch(*command, run, ranks=ranks[1]).check().outputs[0]
-    assert_identical(tmp_path / "same", one)
+    kill = partial(signal_after, 13, signal.SIGKILL)
+    assert any(launch(*command, f"run.dir={tmp_path / 'other'}", ranks=ranks[0], prepare=kill).codes)
+    if ranks[0] == 1:  # at the same number of ranks, a resume is exact
+        same = shutil.copytree(tmp_path / "other", tmp_path / "same")
+        assert "Resuming" in launch(*command, f"run.dir={same}").check().outputs[0]
+        assert_identical(same, one)
+    assert "Resuming" in launch(*command, f"run.dir={tmp_path / 'other'}", ranks=ranks[1]).check().outputs[0]
     assert_same_curve(tmp_path / "other", one)
     assert metrics(tmp_path / "other")[-1]["data/passes/2"] == pytest.approx(last["data/passes/2"])
     main(["report", str(one), str(tmp_path / "other"), "--out", str(tmp_path / "report")])

@@ -57,6 +57,7 @@ def test_no_class_drops_a_step_of_the_file(kind, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_papers_tokenizer(shared_data, tmp_path):
-    texts = pq.read_table(shared_data / "corpus" / "validation.parquet")["text"].to_pylist() + numbers(300)
+@pytest.mark.parametrize("stride", [10, pytest.param(1, marks=pytest.mark.exhaustive)])
+def test_the_papers_tokenizer(shared_data, tmp_path, stride):
+    texts = pq.read_table(shared_data / "corpus" / "validation.parquet")["text"].to_pylist()[::stride] + numbers(300)
     assert_the_files_ids_everywhere(SMOLLM2, hf_hub_download(SMOLLM2, "tokenizer.json"), texts, tmp_path)

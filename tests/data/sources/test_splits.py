@@ -138,8 +138,7 @@ def test_a_saved_data_set_gives_the_files_that_datasets_loads(tmp_path):
         chosen(root)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", [pytest.param(i, marks=[pytest.mark.exhaustive] * (i >= 40)) for i in range(150)])
 def test_generated_layouts_give_datasets_train_split_or_a_refusal(seed, tmp_path):
     from datasets.data_files import get_data_patterns, resolve_pattern
 

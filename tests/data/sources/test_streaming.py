@@ -56,7 +56,8 @@ def test_the_datasets_library_reads_the_same_documents_from_the_same_server(hub,
         streams = [datasets.load_dataset(sys.argv[1], s, split="train", streaming=True) for s in (None, "small")]
         print(json.dumps([[row["text"] for row in stream] for stream in streams]))
     """
-    out = run_python(code, REPO, HF_ENDPOINT=hub.url, HF_HOME=str(tmp_path / "hf"), HF_HUB_DISABLE_TELEMETRY="1")
+    environment = {"HF_ENDPOINT": hub.url, "HF_HOME": str(tmp_path / "hf"), "HF_HUB_DISABLE_TELEMETRY": "1"}
+    out = run_python(code, REPO, **environment, USE_TORCH="0")  # torch is optional for `datasets`, and slow to import
     for subset, theirs in zip((None, "small"), json.loads(out), strict=True):
         corpus = make_corpus(tmp_path / str(subset), **options(hub, subset=subset))
         validation = validation_texts(corpus, 1000)
@@ -76,7 +77,7 @@ def test_a_run_stays_on_the_commit_it_first_saw_and_lists_only_once(hub, tmp_pat
 
 
 @pytest.mark.slow
-def test_ranks_fetch_only_their_share_and_a_resume_seeks(hub, tmp_path):
+def test_ranks_fetch_only_their_own_rows_and_a_resume_seeks(hub, tmp_path):
     publish(hub, numbered_texts(12_000, most_words=200), rows_per_group=50)
     corpus = make_corpus(tmp_path / "data", **options(hub, prefetch=1))
 
@@ -87,9 +88,9 @@ def test_ranks_fetch_only_their_share_and_a_resume_seeks(hub, tmp_path):
         assert len(reads) == len(set(reads))
         return {(path, span) for path, span in reads if span[1] - span[0] + 1 != 1 << 16}, batches  # not the footers
 
-    shares = [groups_read(2, rank=rank, world_size=4)[0] for rank in range(4)]
-    assert all(shares)
-    assert sum(map(len, shares)) == len(set().union(*shares))
+    by_rank = [groups_read(2, rank=rank, world_size=4)[0] for rank in range(4)]
+    assert all(by_rank)
+    assert sum(map(len, by_rank)) == len(set().union(*by_rank))
 
     at_start, _ = groups_read(1)
     passed, batches = groups_read(50)
@@ -136,7 +137,10 @@ def test_no_document_is_lost_or_repeated_under_random_faults(hub, tmp_path, stre
     assert injected == set(FAULTS) if stream else injected
 
 
-@pytest.mark.parametrize(("outage", "cause"), [(503, "HTTP 503"), (429, "HTTP 429"), ("stall", "no answer for 0.2 s")])
+@pytest.mark.parametrize(
+    ("outage", "cause"),
+    [(503, "HTTP 503"), (429, "HTTP 429"), pytest.param("stall", "no answer for 0.2 s", marks=pytest.mark.slow)],
+)
 def test_an_outage_ends_with_its_cause_and_the_run_resumes(hub, tmp_path, outage, cause):
     publish(hub)
     corpus = make_corpus(tmp_path / "data", **options(hub))
@@ -271,6 +275,7 @@ def test_an_expired_link_is_asked_for_again(hub, tmp_path, status):
         take(corpus, 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lanes", "prefetch"), [(1, 1), (4, 1), (4, 8)])
 def test_an_outage_ends_nothing_while_the_data_is_only_fetched_ahead(hub, tmp_path, lanes, prefetch):
     publish(hub)

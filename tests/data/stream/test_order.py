@@ -40,7 +40,7 @@ def test_an_epoch_has_each_training_document_once(corpus):
     assert sorted(first_epoch(corpus)[: len(training)]) == training
 
 
-def test_lanes_share_out_each_epoch_and_never_see_validation(corpus):
+def test_lanes_divide_each_epoch_and_never_see_validation(corpus):
     batches = take(corpus, 60, batch_size=12, seq_len=64)
     counts = Counter(text for lane in documents_by_lane(corpus, batches) for text in lane)
     assert set(counts) == set(TEXTS) - set(validation_texts(corpus, 1000))
@@ -70,7 +70,8 @@ def test_seeds_and_epochs_shuffle_differently(corpus):
     assert first_epoch(corpus, seed=1)[:count] != first
 
 
-@pytest.mark.parametrize("case", [pytest.param(0, marks=pytest.mark.slow), *range(1, 6)])
+# Cases 2 to 6 cover every sequence length.
+@pytest.mark.parametrize("case", [pytest.param(i, marks=[pytest.mark.exhaustive] * (i < 2)) for i in range(7)])
 def test_any_ranks_and_any_restarts_give_the_same_tokens(corpus, case):
     rng = random.Random(case)
     batch_size = rng.choice([4, 6, 7, 12])
@@ -161,8 +162,9 @@ def test_one_text_file_is_spread_over_the_lanes_and_loses_nothing(tmp_path, sent
 
 
 @pytest.mark.slow
-def test_real_prose_comes_back_whole(tmp_path, real_corpus):
-    path = real_corpus / "train-0.parquet"
+@pytest.mark.parametrize("name", ["validation.parquet", pytest.param("train-0.parquet", marks=pytest.mark.exhaustive)])
+def test_real_prose_comes_back_whole(tmp_path, real_corpus, name):
+    path = real_corpus / name
     corpus = make_corpus(tmp_path / "data", files=str(path), stream=True, vocab_size=1024)
     held_out = set(validation_texts(corpus, 10_000))
     expected = sorted(text for text in pq.read_table(path)["text"].to_pylist() if text not in held_out)
