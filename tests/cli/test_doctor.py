@@ -1,7 +1,9 @@
 from pathlib import Path
 
 import pytest
+import torch
 
+from sparse_llm import load_config
 from sparse_llm.cli import doctor
 from sparse_llm.cli.main import main
 
@@ -32,6 +34,23 @@ def test_a_step_that_fails_is_in_the_file_and_the_others_still_run(monkeypatch, 
         "Failed: build, check, benchmark, train sparse, train dense. Please attach mine.txt" in capsys.readouterr().err
     )
     assert "CXX=no-such-compiler does not run" in Path("mine.txt").read_text()
+
+
+def test_it_rehearses_the_papers_width_with_two_layers_on_every_gpu(monkeypatch):
+    """tests/fake_gpu runs the rehearsal itself."""
+    commands = []
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 8)
+    monkeypatch.setattr(doctor.subprocess, "call", lambda command, **_: commands.append(command) or 1)
+    with pytest.raises(SystemExit):
+        main(["doctor"])
+    jobs = [command[command.index("train") + 1 :] for command in commands if "--nproc-per-node=8" in command]
+    for config in (configs := [load_config(*job) for job in jobs]):
+        config.check(ranks=8)
+        model, train = config.model, config.train
+        assert (model.layers, model.hidden_size, model.neurons, model.vocab_size) == (2, 2048, 5632, 49152)
+        assert (train.seq_len, train.accumulation(8), train.device, train.compile) == (2048, (2, 4), "cuda", True)
+    assert [(config.parallel, config.kernels.backend) for config in configs] == [("ddp", "auto"), ("fsdp", "cuda")]
 
 
 def test_it_overwrites_nothing(capsys):

@@ -24,7 +24,7 @@ def _kernel_sources(module):
             yield node.args[0].value, node.args[1].value
 
 
-def _build(name, source, architecture):
+def _build(name, source, record):
     """With the signature and the first block sizes that Inductor would launch it with."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, f"{name}.py")  # Triton reads a kernel's source from its file
@@ -37,7 +37,9 @@ def _build(name, source, architecture):
         constants = {key: value for key, value in constants.items() if key in meta["signature"]}
         kernel = triton.compiler.ASTSource(tuner.fn, meta["signature"], constants, meta["configs"][0])
         options = {"num_warps": launch.num_warps, "num_stages": launch.num_stages}
-        assert triton.compile(kernel, GPUTarget("cuda", architecture, 32), options).asm["cubin"]
+        for architecture in (80, 90):
+            assert triton.compile(kernel, GPUTarget("cuda", architecture, 32), options).asm["cubin"]
+            record.kernels[f"sm_{architecture}"] += 1
 
 
 def patches(properties, record):
@@ -48,8 +50,7 @@ def patches(properties, record):
         traced = copy.copy(graph.module)
         source = graph.codegen()[0].value
         for name, kernel in _kernel_sources(source):
-            _build(name, kernel, architecture)
-            record.kernels[f"sm_{architecture}"] += 1
+            _build(name, kernel, record)
         record.graphs += 1
         graph.cache_key, graph.cache_path, graph.cache_linemap = str(record.graphs), __file__, []
         fused = [node for node in graph.scheduler.nodes if not node.is_extern()]

@@ -5,6 +5,7 @@ cannot host it. `FakeGpus` is the client, and `python -m tests.fake_gpu.server` 
 """
 
 import ctypes
+import gc
 import hashlib
 import importlib.util
 import json
@@ -38,7 +39,7 @@ class Rank:
 class FakeGpus:
     def __init__(self):
         command = [sys.executable, "-m", __name__]
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(HERE.parents[1]), *filter(None, sys.path)])}
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         self._server = subprocess.Popen(command, env=environment, text=True, **pipes)
 
@@ -119,6 +120,7 @@ def _serve():
         os.environ.update(OMP_NUM_THREADS="1", WANDB_MODE="disabled", TOKENIZERS_PARALLELISM="false")
         _register_the_device()
         importlib.import_module("tests.fake_gpu.device")
+        gc.freeze()  # or each fork's collector would copy every page
         for line in sys.stdin:
             print(json.dumps(list(_run_job(json.loads(line), scratch))), file=answers, flush=True)
 

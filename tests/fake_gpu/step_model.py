@@ -18,15 +18,13 @@ SPARSE_MLP_SECONDS = (3155e-6, 3675e-6)
 
 
 def without_values():
-    """Skips 1.5B random weights and all that follows step 3, and keeps step 2 dense, as step 1 includes the start."""
-    from sparse_llm.model.transformer import Transformer
+    """Also keeps step 2 dense, since step 1's count includes the start."""
     from sparse_llm.ops import Planner
-    from tests.fake_gpu import device
+    from tests.fake_gpu.plants import three_steps_without_weights
 
-    Transformer.initial_weights = lambda *_: ()
+    three_steps_without_weights()
     observe = Planner.observe
     Planner.observe = lambda *_: setattr(Planner, "observe", observe)
-    device.record.last_step = 3
 
 
 def moved_bytes(gpus, micro_batches):

@@ -21,7 +21,7 @@ def plain_varlen(q, k, v, q_offsets, k_offsets, longest_q, longest_k, *, window_
     return torch.cat(outputs, dim=1).transpose(0, 1)
 
 
-@pytest.mark.parametrize(("seed", "vocab_size"), enumerate([1, 2, 5, 5, 1000]))
+@pytest.mark.parametrize(("seed", "vocab_size"), list(enumerate([1, 2, 5, 5, 1000])))
 def test_the_offsets_give_what_the_dense_mask_gives(monkeypatch, seed, vocab_size):
     monkeypatch.setattr(attention, "varlen_attn", plain_varlen)
     model = Transformer(ModelConfig(1, 32, 4, kv_heads=2, vocab_size=vocab_size + 1, init_std=0.3))

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from sparse_llm.model.config import ModelConfig
-from sparse_llm.model.cross_entropy import chunked_cross_entropy
+from sparse_llm.model.cross_entropy import chunked_cross_entropy, softmax_loss
 from sparse_llm.model.transformer import Transformer
 
 CONFIG = ModelConfig(layers=2, hidden_size=32, heads=4, kv_heads=2, intermediate_size=48, vocab_size=50, init_std=0.2)
@@ -92,6 +92,18 @@ def test_chunked_cross_entropy_against_float64(tokens, dtype, tolerance):
     results = (loss, *torch.autograd.grad(3 * loss, (hidden, weight)))
     for actual, expected in zip(results, (exact, *torch.autograd.grad(3 * exact, exact_inputs)), strict=True):
         assert relative_error(actual, expected) < tolerance
+
+
+def test_the_chunks_are_even():
+    """At the paper's sizes on a GPU, chunks of the largest size would be 2730, 2730, 2730 and 2 tokens."""
+    sizes = []
+
+    def softmax(logits, *arguments):
+        sizes.append(len(logits))
+        return softmax_loss(logits, *arguments)
+
+    chunked_cross_entropy(torch.zeros(2050, 8), torch.zeros(4096, 8), torch.zeros(2050, dtype=torch.int64), softmax)
+    assert sizes == [684, 684, 682]
 
 
 def test_the_full_logits_never_exist():

@@ -54,13 +54,13 @@ def test_one_growth_is_enough_and_a_restored_planner_chooses_alike():
         assert restored.plans == chooser.plans
 
 
-def test_the_users_own_crossing(monkeypatch):
+def test_the_users_own_break_even_density(monkeypatch):
     monkeypatch.setenv("SPARSE_LLM_MAX_DENSITY", "0.01")
     chooser = planner()
     chooser.observe([29, 100], [0, 0])
     assert [plan.sparse for plan in chooser.plans] == [True, False]
     monkeypatch.setenv("SPARSE_LLM_MAX_DENSITY", "2%")
-    with pytest.raises(KernelError, match="is not a share"):
+    with pytest.raises(KernelError, match="is not a fraction"):
         planner()
 
 

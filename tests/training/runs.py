@@ -1,5 +1,6 @@
 """Real training processes for tests, forked from one that has already paid for the imports."""
 
+import gc
 import json
 import multiprocessing
 import os
@@ -33,7 +34,8 @@ _WARM = multiprocessing.get_context("forkserver")
 _WARM.set_forkserver_preload(
     [
         *("pytest", "torch._dynamo", "transformers.tokenization_utils_tokenizers", "transformers.models.auto"),
-        *("sparse_llm.training.run", "sparse_llm.cli.train_job"),
+        *("sparse_llm.training.run", "sparse_llm.cli.train_job", "sparse_llm.evaluation.harness", "pandas"),
+        "transformers.models.llama.modeling_llama",
     ]
 )
 
@@ -77,6 +79,7 @@ class Ended:
 
 
 def _rank(arguments, environment, output, prepare, job) -> None:
+    gc.freeze()  # or the collector would copy every page of the parent
     os.environ.update(environment)
     torch.set_num_threads(1)
     with open(output, "a") as file:

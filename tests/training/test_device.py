@@ -50,7 +50,7 @@ def old_driver(machine, monkeypatch):
 def warnings_before_the_data(capsys, *overrides):
     with pytest.raises(DataWasRead):
         main(["train", *overrides])
-    return capsys.readouterr().err
+    return capsys.readouterr().err.partition("Error executing job")[0]
 
 
 @pytest.mark.parametrize("recipe", ["0.5b", "1b", "1.5b", "2b"])

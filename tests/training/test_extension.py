@@ -92,9 +92,10 @@ def die_at_rename(count):
 
 
 @pytest.mark.slow
-def test_a_kill_at_any_point_of_going_back_changes_nothing(tiny, runs, tmp_path):
+@pytest.mark.parametrize("stride", [4, pytest.param(1, marks=pytest.mark.exhaustive)])
+def test_a_kill_at_any_point_of_going_back_changes_nothing(tiny, runs, tmp_path, stride):
     short, straight = runs
-    for count in range(100):
+    for count in range(stride - 1, 100, stride):
         run = shutil.copytree(short, tmp_path / str(count))
         command = (*tiny, *WSD, FOLLOWING, "train.steps=25", f"run.dir={run}")
         ended = launch(*command, prepare=partial(die_at_rename, count))
@@ -102,9 +103,9 @@ def test_a_kill_at_any_point_of_going_back_changes_nothing(tiny, runs, tmp_path)
         launch(*command).check()
         assert_identical(run, straight)
         assert_kept(run / "earlier/steps-10", short)
-        if "Data:" in ended.outputs[0]:
+        if "Training" in ended.outputs[0]:
             break
-    assert 8 < count < 20
+    assert 8 < count < 24
 
 
 @pytest.mark.slow

@@ -47,22 +47,24 @@ def die_at_random(life):
     after_step(4 * life + rng.randint(1, 4), arm)
 
 
-def test_twenty_kills_change_no_bit(tiny, tmp_path):
-    command = [*tiny, "train.steps=100", "checkpoint.every=2", "checkpoint.keep=2", "kernels.backend=auto"]
+@pytest.mark.parametrize("kills", [6, pytest.param(20, marks=pytest.mark.exhaustive)])
+def test_kills_change_no_bit(tiny, tmp_path, kills):
+    steps = 4 * kills + 20
+    command = [*tiny, f"train.steps={steps}", "checkpoint.every=2", "checkpoint.keep=2", "kernels.backend=auto"]
     unbroken, broken = tmp_path / "unbroken", tmp_path / "broken"
     launch(*command, f"run.dir={unbroken}").check()
     assert {row["kernels/sparse_layers"] for row in metrics(unbroken)} >= {0, 2}
     during_a_save, starts = 0, set()
-    for life in range(20):
+    for life in range(kills):
         ended = launch(*command, f"run.dir={broken}", prepare=partial(die_at_random, life))
         assert ended.codes == [-signal.SIGKILL], ended.outputs[0]
         during_a_save += (broken / "checkpoints" / ".partial").exists()
         starts.update(re.findall(r"step-\d+", ended.outputs[0])[:1])
-    assert during_a_save >= 5
-    assert len(starts) >= 10
+    assert during_a_save >= kills // 4
+    assert len(starts) >= kills // 2
     launch(*command, f"run.dir={broken}").check()
     assert_identical(broken, unbroken)
-    assert sorted(os.listdir(broken / "checkpoints")) == ["step-100", "step-98"]
+    assert set(os.listdir(broken / "checkpoints")) == {f"step-{steps}", f"step-{steps - 2}"}
 
 
 @pytest.mark.parametrize("parallel", ["ddp", "hsdp"])

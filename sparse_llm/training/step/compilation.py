@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch._dynamo.exc import FailOnRecompileLimitHit, TorchDynamoException
 
-from sparse_llm.data.errors import one_line
 from sparse_llm.model.cross_entropy import chunked_cross_entropy, softmax_loss
 from sparse_llm.model.transformer import Transformer
 
@@ -36,8 +35,16 @@ class Compiler:
                 try:
                     return compiled(*args)
                 except (TorchDynamoException, FailOnRecompileLimitHit) as error:
-                    cause = getattr(error, "inner_exception", error)
-                    self.failure = f"torch.compile does not build ({type(cause).__name__}: {one_line(cause)})"
+                    self.failure = f"torch.compile does not build ({_cause(error)})"
             return eager(*args)
 
         return call
+
+
+def _cause(error: BaseException) -> str:
+    """Dynamo gives its reason in the first line. Triton and C++ compilers give theirs last, after the source."""
+    error = getattr(error, "inner_exception", error)
+    while error.__cause__:
+        error = error.__cause__
+    lines = [line.strip()[:200] for line in str(error).splitlines() if line.strip()]
+    return f"{type(error).__name__}: {' ... '.join(dict.fromkeys(lines[:1] + lines[-1:]))}"

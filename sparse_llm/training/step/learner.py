@@ -68,10 +68,15 @@ class Learner:
         self.l1 = L1Controller(config.sparsity, first_steps or config.train.steps)
         self.model = parallel.place_model(shape, config, world, self.dtype)
         self.wrapped = parallel.wrap_model(self.model, config, world, self.dtype)
+        recomputes = config.train.activation_checkpointing
+        if recomputes and runtime.compiled:  # inside the compiled graph
+            parallel.checkpoint_activations(self.model)
         self._compiler = Compiler(self.model) if runtime.compiled else None
         # FSDP gathers bf16 weights itself, and each rank casts only its shard.
         casts = self.dtype != torch.float32 and not isinstance(self.model, parallel.FSDPModule)
         self._bf16_weights = WeightCopies(self.model, self.dtype).step if casts else contextlib.nullcontext
+        if recomputes and not runtime.compiled:  # outermost, so that the second pass reads the bf16 weights too
+            parallel.checkpoint_activations(self.model)
         self.optimizer = Optimizer(self.model, config.train, self.dtype, updates)
 
     def compile_ahead(self) -> None:

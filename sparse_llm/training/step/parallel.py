@@ -51,10 +51,12 @@ def wrap_model(model: Transformer, config: Config, world: World, dtype: torch.dt
             loss, _ = wrapped(tokens, tokens)
         loss.backward()
         clear_gradients(wrapped)
-    if config.train.activation_checkpointing:
-        for block in model.blocks:
-            block.forward = _recomputed(block.forward)
     return wrapped
+
+
+def checkpoint_activations(model: Transformer) -> None:
+    for block in model.blocks:
+        block.forward = _recomputed(block.forward)
 
 
 def _recomputed(forward: Callable[..., Any]) -> Callable[..., Any]:
