@@ -49,7 +49,7 @@ def test_a_few_tokens_overflow_their_tiles_and_the_candidates_are_counted(monkey
 
 def test_a_wrong_contender_is_not_timed():
     case = Case("sum", 1, {"eager": lambda: [torch.ones(4)], "ours": lambda: [torch.ones(4) * 1.01]}, tolerance=1e-3)
-    with pytest.raises(BenchError, match=r"ours is 1\.0e-02 away from eager"):
+    with pytest.raises(BenchError, match=r"ours differs from eager by 1\.0e-02"):
         BENCHMARK.run(case)
 
 
@@ -110,14 +110,14 @@ def test_every_suite_reaches_the_table_the_csv_and_the_plot(tmp_path, capsys):
 def test_a_build_of_llama_cpp_without_the_processors_instructions_is_called_out(monkeypatch):
     monkeypatch.setattr(llama_cpp, "cpu_has", lambda flag: flag == "avx2")
     assert "has AVX2, which" in llama_cpp.describe_build("CPU : SSE3 = 1 | OPENMP = 1 | ")
-    assert "no fair peer" not in llama_cpp.describe_build("CPU : SSE3 = 1 | AVX2 = 1 | ")
+    assert "unfair" not in llama_cpp.describe_build("CPU : SSE3 = 1 | AVX2 = 1 | ")
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["blok"], "no suite 'blok'"),
-        (["--active=5"], "a density"),
+        (["--active=5"], "a fraction above 0"),
         (["--checkpoint=x"], "go together"),
         (["--recipe=9b"], "0.5b"),
     ],
