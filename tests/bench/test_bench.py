@@ -3,12 +3,13 @@
 import csv
 import shutil
 import sys
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
 import torch
 
-from sparse_llm.bench import llama_cpp
+from sparse_llm.bench import llama_cpp, race
 from sparse_llm.bench.blocks import screen_candidates
 from sparse_llm.bench.energy import NoMeter, rapl
 from sparse_llm.bench.race import BenchError, Benchmark, Case, kept_bytes
@@ -21,6 +22,12 @@ from sparse_llm.ops.native.cpu import PLAIN, SCREENED
 from sparse_llm.ops.plan import choose_plan
 
 BENCHMARK = Benchmark(torch.device("cpu"), rounds=3, turn_seconds=0)
+
+
+@pytest.fixture
+def short_turns(monkeypatch):
+    """The command repeats each contender for 5 ms in place of 250."""
+    monkeypatch.setattr(race, "Benchmark", partial(Benchmark, turn_seconds=0.005))
 
 
 @pytest.mark.parametrize("density", [0.001, 0.02, 0.4, 1])
@@ -87,6 +94,7 @@ def test_rapl_sums_packages_across_a_wrap(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_turns")
 def test_every_suite_reaches_the_table_the_csv_and_the_plot(tmp_path, capsys):
     suites = ["kernel", "block", "density", "scaling", "model", "train", "generate"]
     options = ["--recipe=quickstart", "--tokens=128", "--active=0.02", "--rounds=1", "--no-compile", "--dtype=fp32"]
@@ -131,7 +139,7 @@ def test_bad_arguments(arguments, message, capsys):
 @pytest.mark.parametrize(
     ("speedups", "expected"), [((4, 2, 0.5), 0.02 + 0.02 / 3), ((0.9, 2, 2), 0), ((3, 3, 3), 0.04)], ids=str
 )
-def test_the_crossing_is_where_the_slower_pass_stops_winning(speedups, expected):
+def test_the_break_even_density_is_where_the_slower_pass_stops_winning(speedups, expected):
     rows = [
         SimpleNamespace(contender=contender, nonzeros=nonzeros, speedup=factor * speedup)
         for nonzeros, speedup in zip((10, 20, 40), speedups, strict=True)
@@ -143,7 +151,10 @@ def test_the_crossing_is_where_the_slower_pass_stops_winning(speedups, expected)
 @pytest.mark.parametrize(
     ("terminal", "options", "kept"), [(False, [], False), (False, ["--keep"], True), (True, [], True)]
 )
-def test_the_crossing_is_kept_only_if_asked_and_then_decides(tmp_path, monkeypatch, capsys, terminal, options, kept):
+@pytest.mark.usefixtures("short_turns")
+def test_the_break_even_density_is_kept_only_if_asked_and_then_decides(
+    tmp_path, monkeypatch, capsys, terminal, options, kept
+):
     open_library("cpu", torch.device("cpu"))  # before the cache moves
     monkeypatch.setenv("SPARSE_LLM_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr(Suites, "density", Suites.scaling)

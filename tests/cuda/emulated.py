@@ -31,7 +31,10 @@ def cute_includes():
 def open_emulated(flags=(), hopper=False):
     """With `hopper`, the gate GEMM ends in the sm_90a epilogue."""
     # Tests of faults point this at a damaged copy of the sources.
-    sources, device = Path(os.environ.get("SPARSE_LLM_TEST_CUDA_SOURCES") or SOURCES / "cuda"), EMULATOR / "device"
+    damaged = os.environ.get("SPARSE_LLM_TEST_CUDA_SOURCES")
+    sources, device = Path(damaged or SOURCES / "cuda"), EMULATOR / "device"
+    if damaged:
+        flags = [*flags, "-O0"]  # it runs only until the fault shows, so compiling is most of the time
     # Without sanitizers, which cannot follow the scheduler from stack to stack.
     scheduler = [device / "grid.cpp", device / "fragments.cpp", "-fvisibility=default", "-ffp-contract=off"]
     arguments = [*flags, "-x", "c++", sources / "api.cu", "-x", "none", _build("emulator", scheduler, [device])]

@@ -18,9 +18,13 @@ from sparse_llm.ops.native.library import Kernels, Library, Twell
 from tests.ops.targets import require_cutlass, unavailable
 
 pytestmark = pytest.mark.slow
+IN_CI = ("80", "90a")  # the others compile the same source as sm_80
 
 
-@pytest.fixture(scope="module", params=ARCHITECTURES)
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(name, marks=[] if name in IN_CI else pytest.mark.exhaustive) for name in ARCHITECTURES],
+)
 def built(request):
     require_cutlass()
     return request.param, build_cuda(request.param)

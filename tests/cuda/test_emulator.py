@@ -15,7 +15,7 @@ from sparse_llm.ops.native.cpu import find_compiler
 from sparse_llm.ops.native.library import Kernels
 from tests.cuda.emulated import EMULATOR, cute_includes, open_emulated
 from tests.ops.reference import assert_exact, evaluate, make_inputs
-from tests.ops.sanitized import run_sanitized
+from tests.ops.sanitized import assert_clean_under_sanitizers, run_sanitized
 from tests.ops.targets import CPU, Target, open_target, require_cutlass
 
 pytestmark = pytest.mark.slow
@@ -29,6 +29,8 @@ MUTATIONS = {
     "overflow branch": ("twell.cuh", "overflowed = count >= twell.slots", "overflowed = false", "decoding"),
     "barrier after the zeros": ("hybrid.cuh", "__syncthreads();  // the zeros", "//", "hot_neurons"),
 }
+# Each needs a build of its own. One of these two shows as a wrong result, and the other as a report from ASan.
+IN_CI = ("pipeline barrier", "bounds check")
 
 
 def damaged_sources(folder, file, old, new):
@@ -40,16 +42,21 @@ def damaged_sources(folder, file, old, new):
 
 
 def test_the_op_suite_is_clean_under_asan_and_ubsan():
-    done = run_sanitized("cuda-emulated")
-    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
-    assert " passed" in done.stdout
+    assert_clean_under_sanitizers("cuda-emulated")
 
 
-@pytest.mark.parametrize("mutation", MUTATIONS)
+def test_every_mutation_still_matches_one_place():
+    counts = {name: (SOURCES / "cuda" / file).read_text().count(old) for name, (file, old, *_) in MUTATIONS.items()}
+    assert counts == dict.fromkeys(MUTATIONS, 1)
+
+
+@pytest.mark.parametrize(
+    "mutation", [pytest.param(name, marks=[] if name in IN_CI else pytest.mark.exhaustive) for name in MUTATIONS]
+)
 def test_the_op_suite_notices_a_missing(mutation, tmp_path):
     *change, tests = MUTATIONS[mutation]
     sources = damaged_sources(tmp_path, *change)
-    done = run_sanitized(f"cuda-emulated and {tests}", SPARSE_LLM_TEST_CUDA_SOURCES=str(sources))
+    done = run_sanitized("cuda-emulated", tests, SPARSE_LLM_TEST_CUDA_SOURCES=str(sources))
     output = done.stdout + done.stderr
     assert done.returncode != 0
     # A wrong result or a fault, and not a failure to compile.

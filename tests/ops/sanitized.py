@@ -18,12 +18,19 @@ def sanitizer_environment():
     runtimes = [locate("libasan.so"), locate("libstdc++.so")]
     if not all(map(os.path.isabs, runtimes)):
         unavailable("needs GCC's AddressSanitizer runtime")
-    return {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0", "SPARSE_LLM_TEST_SANITIZE": "1"}
+    return {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
 
 
-def run_sanitized(selection, **environment):
+def run_sanitized(library, selection="", **environment):
+    """`library` is an instruction set or `cuda-emulated`, and `selection` an expression for pytest's -k."""
     suite = Path(__file__).with_name("test_sparse_mlp.py")
-    command = [sys.executable, "-m", "pytest", "-xq", "--capture=sys", "-p", "no:cacheprovider", suite, "-k", selection]
-    return subprocess.run(
-        command, env=os.environ | sanitizer_environment() | environment, capture_output=True, text=True
-    )
+    options = ["-xq", "--capture=sys", "-p", "no:cacheprovider", "--exhaustive", "-k", selection]
+    environment |= sanitizer_environment() | {"SPARSE_LLM_TEST_SANITIZE": library}
+    command = [sys.executable, "-m", "pytest", suite, *options]
+    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+
+
+def assert_clean_under_sanitizers(library):
+    done = run_sanitized(library)
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    assert " passed" in done.stdout

@@ -17,8 +17,10 @@ from sparse_llm.ops.native.library import Library
 from tests.cuda.emulated import open_emulated
 
 CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
-SANITIZE = bool(os.environ.get("SPARSE_LLM_TEST_SANITIZE"))
-SANITIZER_FLAGS = ["-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+# In a process that run_sanitized started, the name of the one library to build under the sanitizers and test.
+SANITIZED = os.environ.get("SPARSE_LLM_TEST_SANITIZE")
+# Compiling takes longer than the tests run, and -Og compiles several times faster than -O1, here and with SIMDe.
+SANITIZER_FLAGS = ["-Og", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"] if SANITIZED else []
 
 
 @dataclass(frozen=True)
@@ -38,14 +40,14 @@ def has_header(name):
     return subprocess.run(command, input=f"#include <{name}>".encode(), capture_output=True).returncode == 0
 
 
-def cpu_library(isa):
+def cpu_library(isa, extra_flags=()):
     flags = ISA_FLAGS[isa]
     if not cpu_has(*CPU_ISAS[isa]):
         if not has_header("simde/x86/avx512/dpbf16.h"):
             unavailable(f"this processor lacks {isa}; install SIMDe (libsimde-dev) to emulate it")
         shim = Path(__file__).with_name("simde")
-        flags = [*(flag for flag in flags if flag.startswith("-D")), f"-I{shim}", "-O1", "-Wno-psabi"]
-    path = build_cpu(isa, flags + SANITIZER_FLAGS * SANITIZE)
+        flags = [*(flag for flag in flags if flag.startswith("-D")), f"-I{shim}", "-Og", "-Wno-psabi"]
+    path = build_cpu(isa, [*flags, *SANITIZER_FLAGS, *extra_flags])
     # VNNI changes nothing but the screen, so those builds send the whole op suite through it.
     return Library(path, (torch.float32, torch.bfloat16), GATES, lambda *_: SCREENED if "vnni" in isa else PLAIN)
 
@@ -73,7 +75,7 @@ def make_library(name):
     if name.startswith("gpu"):
         return gpu_library(gemm=int(name == "gpu-wgmma"))
     if name == "cuda-emulated":
-        return open_emulated(SANITIZER_FLAGS * SANITIZE)
+        return open_emulated(SANITIZER_FLAGS)
     return cpu_library(name)
 
 
@@ -84,14 +86,22 @@ def open_target(name, dtype):
     return Target(backend, device, dtype)
 
 
-TARGETS = [
-    pytest.param(
-        (isa, dtype), id=f"{isa}-{label}", marks=[] if cpu_has(*features) and isa != "portable" else pytest.mark.slow
-    )
-    for isa, features in CPU_ISAS.items()
+def marks_for(name):
+    """The quick subset keeps to the instruction sets that this processor has."""
+    if name in CPU_ISAS and name != "portable" and cpu_has(*CPU_ISAS[name]):
+        return []
+    # Each line of this build is also in avx512 or in avx512-bf16.
+    return [pytest.mark.slow, pytest.mark.exhaustive] if name == "avx512-vnni" else [pytest.mark.slow]
+
+
+CPU_TARGETS = [
+    pytest.param((isa, dtype), id=f"{isa}-{label}", marks=marks_for(isa))
+    for isa in CPU_ISAS
     for label, dtype in (("fp32", torch.float32), ("bf16", torch.bfloat16))
 ]
-TARGETS += [
-    pytest.param((name, torch.bfloat16), id=name, marks=pytest.mark.slow)
+TARGETS = CPU_TARGETS + [
+    pytest.param((name, torch.bfloat16), id=name, marks=marks_for(name))
     for name in ("cuda-emulated", "gpu-mma", "gpu-wgmma")
 ]
+if SANITIZED:
+    TARGETS = [param for param in TARGETS if param.values[0][0] == SANITIZED]

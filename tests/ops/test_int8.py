@@ -6,16 +6,11 @@ import pytest
 import torch
 
 from sparse_llm.ops.int8 import Int8, int8_linear, int8_mlp, quantize
-from sparse_llm.ops.native.hardware import CPU_ISAS, cpu_has
-from tests.ops.targets import open_target
-
-ISAS = [
-    pytest.param(isa, marks=[] if cpu_has(*features) and isa != "portable" else pytest.mark.slow)
-    for isa, features in CPU_ISAS.items()
-]
+from sparse_llm.ops.native.hardware import CPU_ISAS
+from tests.ops.targets import marks_for, open_target
 
 
-@pytest.fixture(params=ISAS)
+@pytest.fixture(params=[pytest.param(isa, marks=marks_for(isa)) for isa in CPU_ISAS])
 def backend(request):
     return open_target(request.param, torch.float32).backend
 

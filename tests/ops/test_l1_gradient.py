@@ -6,9 +6,10 @@ import pytest
 import torch
 
 from sparse_llm.ops import Plan, planned_mlp
-from tests.ops.targets import TARGETS, open_target
+from tests.ops.targets import TARGETS, marks_for, open_target
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("gated", [True, False], ids=["gated", "plain"])]
+LIBRARIES = [param.values[0][0] for param in TARGETS if param.values[0][1] == torch.bfloat16]
 
 
 def assert_whole_l1_gradient(block, gated, tokens, hidden=16, neurons=64, activation=torch.relu, device="cpu"):
@@ -29,7 +30,7 @@ def assert_whole_l1_gradient(block, gated, tokens, hidden=16, neurons=64, activa
         assert fraction.item() == pytest.approx(1, abs=0.03), ratio
 
 
-@pytest.mark.parametrize("name", [param.values[0][0] for param in TARGETS if param.values[0][1] == torch.bfloat16])
+@pytest.mark.parametrize("name", [pytest.param(name, marks=marks_for(name)) for name in LIBRARIES])
 def test_the_kernels(name, gated):
     target = open_target(name, torch.bfloat16)
     plan = Plan(target.backend, 257, ell_width=32, backup_share=1.0)  # about half of the tokens go to the backup

@@ -17,14 +17,14 @@ from sparse_llm.ops.native.cpu import PLAIN, SCREENED, choose_gate
 from sparse_llm.ops.native.library import Kernels
 from tests.models import trained_run
 from tests.ops.reference import make_inputs
-from tests.ops.targets import CPU, TARGETS, cpu_library, open_target
+from tests.ops.targets import CPU, CPU_TARGETS, cpu_library, open_target
 from tests.training.runs import TINY, assert_identical, launch, metrics, signal_after, write_documents
 
 NORM = 46000  # to which the screen scales a row
 ROWS = 16
 
 
-@pytest.fixture(params=[param for param in TARGETS if param.values[0][0] in cpu.ISA_FLAGS])
+@pytest.fixture(params=CPU_TARGETS)
 def screen(request):
     target = open_target(*request.param)
     return partial(assert_same_active_set, open_library(target.backend, CPU), dtype=target.dtype)
@@ -168,7 +168,7 @@ def test_these_tests_notice(old, new, build, tmp_path, monkeypatch):
     source.write_text(source.read_text().replace(old, new))
     monkeypatch.setattr(cpu, "SOURCES", tmp_path / "kernels")
     monkeypatch.setenv("SPARSE_LLM_CACHE", str(tmp_path))
-    library = cpu_library("portable")
+    library = cpu_library("portable", ["-Og"])
     for hidden in (256, 2048):
         with pytest.raises(AssertionError, match="another active set"):
             assert_same_active_set(library, *build(hidden, seed=hidden))
