@@ -11,6 +11,7 @@ import torch
 from sparse_llm.ops import KernelError, Plan, planned_mlp
 from sparse_llm.ops.native import backends
 from sparse_llm.ops.native.build import SOURCES
+from sparse_llm.ops.native.check import check_kernels
 from sparse_llm.ops.native.cpu import find_compiler
 from sparse_llm.ops.native.library import Kernels
 from tests.cuda.emulated import EMULATOR, cute_includes, open_emulated
@@ -29,8 +30,12 @@ MUTATIONS = {
     "overflow branch": ("twell.cuh", "overflowed = count >= twell.slots", "overflowed = false", "decoding"),
     "barrier after the zeros": ("hybrid.cuh", "__syncthreads();  // the zeros", "//", "hot_neurons"),
 }
-# Each needs a build of its own. One of these two shows as a wrong result, and the other as a report from ASan.
-IN_CI = ("pipeline barrier", "bounds check")
+MUTATIONS_IN_CI = ("bounds check",)  # each needs a build of its own
+# The tests most likely to leave a buffer: odd sizes, one specialised hidden size, and full or empty buffers.
+SANITIZED_IN_CI = (
+    "random_shapes or (any_shape and (257 or 2309 or 2048)) or (hot_neurons and 1101 and gated)"
+    " or (full_backup and gated) or decoding or zero_tokens or misaligned"
+)
 
 
 def damaged_sources(folder, file, old, new):
@@ -41,8 +46,11 @@ def damaged_sources(folder, file, old, new):
     return sources
 
 
-def test_the_op_suite_is_clean_under_asan_and_ubsan():
-    assert_clean_under_sanitizers("cuda-emulated")
+@pytest.mark.parametrize(
+    "selection", [SANITIZED_IN_CI, pytest.param("", marks=pytest.mark.exhaustive)], ids=["sample", "whole"]
+)
+def test_the_op_suite_is_clean_under_asan_and_ubsan(selection):
+    assert_clean_under_sanitizers("cuda-emulated", selection)
 
 
 def test_every_mutation_still_matches_one_place():
@@ -51,7 +59,8 @@ def test_every_mutation_still_matches_one_place():
 
 
 @pytest.mark.parametrize(
-    "mutation", [pytest.param(name, marks=[] if name in IN_CI else pytest.mark.exhaustive) for name in MUTATIONS]
+    "mutation",
+    [pytest.param(name, marks=[] if name in MUTATIONS_IN_CI else pytest.mark.exhaustive) for name in MUTATIONS],
 )
 def test_the_op_suite_notices_a_missing(mutation, tmp_path):
     *change, tests = MUTATIONS[mutation]
@@ -61,6 +70,16 @@ def test_the_op_suite_notices_a_missing(mutation, tmp_path):
     assert done.returncode != 0
     # A wrong result or a fault, and not a failure to compile.
     assert "AssertionError" in output or "AddressSanitizer: heap-buffer-overflow" in output, output[-3000:]
+
+
+def test_a_missing_barrier_gives_a_wrong_result(tmp_path, monkeypatch):
+    def gate_passes():
+        return next(check_kernels(open_emulated(), CPU, torch.bfloat16, (40, 264, 300))).passed
+
+    assert gate_passes()
+    sources = damaged_sources(tmp_path, *MUTATIONS["pipeline barrier"][:3])
+    monkeypatch.setenv("SPARSE_LLM_TEST_CUDA_SOURCES", str(sources))
+    assert not gate_passes()
 
 
 def test_the_fragment_layouts_are_cutes(tmp_path):
@@ -74,7 +93,7 @@ def test_the_fragment_layouts_are_cutes(tmp_path):
 @pytest.fixture(scope="module")
 def hopper():
     require_cutlass()
-    backends.opened["test/hopper", CPU] = open_emulated(hopper=True)
+    backends.opened["test/hopper", CPU] = open_emulated(["-Og"], hopper=True)
     return Target("test/hopper", CPU, torch.bfloat16)
 
 

@@ -30,7 +30,7 @@ def run_sanitized(library, selection="", **environment):
     return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
 
 
-def assert_clean_under_sanitizers(library):
-    done = run_sanitized(library)
+def assert_clean_under_sanitizers(library, selection=""):
+    done = run_sanitized(library, selection)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     assert " passed" in done.stdout

@@ -21,6 +21,13 @@ CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
 SANITIZED = os.environ.get("SPARSE_LLM_TEST_SANITIZE")
 # Compiling takes longer than the tests run, and -Og compiles several times faster than -O1, here and with SIMDe.
 SANITIZER_FLAGS = ["-Og", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"] if SANITIZED else []
+# Together these reach every AVX-512 and VNNI branch of kernels/cpu/simd.h.
+SIMDE_IN_CI = {
+    "avx512-bf16": [torch.float32, torch.bfloat16],
+    "avx512": [torch.bfloat16],
+    "avx-vnni": [torch.float32],
+    "avx2": [torch.bfloat16],
+}
 
 
 @dataclass(frozen=True)
@@ -86,16 +93,20 @@ def open_target(name, dtype):
     return Target(backend, device, dtype)
 
 
-def marks_for(name):
-    """The quick subset keeps to the instruction sets that this processor has."""
-    if name in CPU_ISAS and name != "portable" and cpu_has(*CPU_ISAS[name]):
-        return []
-    # Each line of this build is also in avx512 or in avx512-bf16.
-    return [pytest.mark.slow, pytest.mark.exhaustive] if name == "avx512-vnni" else [pytest.mark.slow]
+def needs_simde(name):
+    return name in CPU_ISAS and not cpu_has(*CPU_ISAS[name])
+
+
+def marks_for(name, dtype=None):
+    """The quick subset keeps to the instruction sets that this processor has, and CI to a sample of the others."""
+    if needs_simde(name):
+        in_ci = name in SIMDE_IN_CI and dtype in (None, *SIMDE_IN_CI[name])
+        return [pytest.mark.slow] if in_ci else [pytest.mark.slow, pytest.mark.exhaustive]
+    return [] if name in CPU_ISAS and name != "portable" else [pytest.mark.slow]
 
 
 CPU_TARGETS = [
-    pytest.param((isa, dtype), id=f"{isa}-{label}", marks=marks_for(isa))
+    pytest.param((isa, dtype), id=f"{isa}-{label}", marks=marks_for(isa, dtype))
     for isa in CPU_ISAS
     for label, dtype in (("fp32", torch.float32), ("bf16", torch.bfloat16))
 ]

@@ -8,8 +8,16 @@ import torch
 from sparse_llm.ops import Plan, planned_mlp
 from tests.ops.targets import TARGETS, marks_for, open_target
 
-pytestmark = [pytest.mark.slow, pytest.mark.parametrize("gated", [True, False], ids=["gated", "plain"])]
+pytestmark = pytest.mark.slow
 LIBRARIES = [param.values[0][0] for param in TARGETS if param.values[0][1] == torch.bfloat16]
+
+
+def both_blocks(name, marks=()):
+    """Where a case takes seconds, CI runs only the gated block."""
+    yield pytest.param(name, True, id=f"{name}-gated", marks=marks)
+    if name in ("cuda-emulated", "compiled", "wide"):
+        marks = [*marks, pytest.mark.exhaustive]
+    yield pytest.param(name, False, id=f"{name}-plain", marks=marks)
 
 
 def assert_whole_l1_gradient(block, gated, tokens, hidden=16, neurons=64, activation=torch.relu, device="cpu"):
@@ -30,14 +38,16 @@ def assert_whole_l1_gradient(block, gated, tokens, hidden=16, neurons=64, activa
         assert fraction.item() == pytest.approx(1, abs=0.03), ratio
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=marks_for(name)) for name in LIBRARIES])
+@pytest.mark.parametrize(("name", "gated"), [case for name in LIBRARIES for case in both_blocks(name, marks_for(name))])
 def test_the_kernels(name, gated):
     target = open_target(name, torch.bfloat16)
     plan = Plan(target.backend, 257, ell_width=32, backup_share=1.0)  # about half of the tokens go to the backup
     assert_whole_l1_gradient(partial(planned_mlp, plan=plan), gated, 4096, device=target.device)
 
 
-@pytest.mark.parametrize("way", ["eager", "compiled", "silu", "autocast", "wide"])
+@pytest.mark.parametrize(
+    ("way", "gated"), [case for way in ("eager", "compiled", "silu", "autocast", "wide") for case in both_blocks(way)]
+)
 def test_the_dense_path(gated, way):
     block = partial(planned_mlp, plan=Plan(), activation="silu" if way == "silu" else "relu")
 

@@ -17,11 +17,16 @@ from sparse_llm.ops.native.cpu import PLAIN, SCREENED, choose_gate
 from sparse_llm.ops.native.library import Kernels
 from tests.models import trained_run
 from tests.ops.reference import make_inputs
-from tests.ops.targets import CPU, CPU_TARGETS, cpu_library, open_target
+from tests.ops.targets import CPU, CPU_TARGETS, cpu_library, needs_simde, open_target
 from tests.training.runs import TINY, assert_identical, launch, metrics, signal_after, write_documents
 
 NORM = 46000  # to which the screen scales a row
 ROWS = 16
+# SIMDe takes seconds for a large shape.
+LARGE_TARGETS = [
+    pytest.param(target, id=name, marks=[*marks, pytest.mark.exhaustive] if needs_simde(target[0]) else marks)
+    for (target,), marks, name in CPU_TARGETS
+]
 
 
 @pytest.fixture(params=CPU_TARGETS)
@@ -117,8 +122,7 @@ def test_outliers_scales_zeros_and_what_is_not_finite(screen, seed):
     screen(*among_quiet_neurons(x, gate))
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 7, 300), (70, 65, 257), (300, 32, 520), (1300, 16, 3000)], ids=str)
-def test_any_shape_and_any_number_of_threads(screen, shape):
+def assert_right_at_any_thread_count(screen, shape):
     library, tokens = screen.args[0], shape[0]
     # A stretch of dense tokens hands some tiles to the plain gate.
     density = [0.9 if 256 <= token < 280 else 0.01 for token in range(tokens)]
@@ -133,6 +137,16 @@ def test_any_shape_and_any_number_of_threads(screen, shape):
     finally:
         torch.set_num_threads(threads)
     assert runs[0][0].equal(runs[1][0]) and runs[0][1] == runs[1][1]
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 7, 300), (70, 65, 257), (300, 32, 520)], ids=str)
+def test_any_shape_and_any_number_of_threads(screen, shape):
+    assert_right_at_any_thread_count(screen, shape)
+
+
+@pytest.mark.parametrize("screen", LARGE_TARGETS, indirect=True)
+def test_many_tokens_and_neurons(screen):
+    assert_right_at_any_thread_count(screen, (1300, 16, 3000))
 
 
 def test_few_candidates_are_not_active(screen):

@@ -77,7 +77,7 @@ sparse_llm.ops.sparse_mlp(w, w, w, w, backend="cpu")
     ("isa", "instructions"),
     [
         ("avx512-bf16", ["vdpbf16ps", "vpdpwssd %zmm"]),
-        ("avx-vnni", ["{vex} vpdpwssd %ymm"]),
+        pytest.param("avx-vnni", ["{vex} vpdpwssd %ymm"], marks=pytest.mark.exhaustive),
         ("avx2", ["vpmaddwd %ymm"]),
     ],
 )
