@@ -10,6 +10,9 @@ _HOMES = {
     "train": "sparse_llm.training.api",
     "load": "sparse_llm.loading",
     "use_kernels": "sparse_llm.model.swap",
+    "layer_stats": "sparse_llm.model.l1_loss",
+    "register_activation": "sparse_llm.sparsity.activations",
+    "register_penalty": "sparse_llm.sparsity.penalties",
     "SparseLlmError": "sparse_llm.errors",
 }
 

@@ -11,6 +11,7 @@ from sparse_llm.model.int8 import fill_with_int8
 from sparse_llm.model.swap import with_kernels
 from sparse_llm.ops import KernelError
 from sparse_llm.ops.native.backends import check_backend_name, open_library
+from sparse_llm.sparsity.activations import find_activation
 from sparse_llm.storage import pretrained
 from sparse_llm.storage.huggingface import KINDS
 from sparse_llm.storage.location import locate
@@ -25,7 +26,7 @@ def load(
     dtype: torch.dtype | None = None,
     weights: str | None = None,
 ) -> PreTrainedModel:
-    """Returns a causal language model in eval mode, with its ReLU MLPs swapped as by `use_kernels`.
+    """Returns a causal language model in eval mode, with its MLPs swapped as by `use_kernels`.
 
     For a run folder this is the final model, or the newest checkpoint if the run is unfinished. By default the model is
     on the GPU if there is one, and in bf16 where that is fast. A model that cannot use the sparse kernels loads dense
@@ -56,9 +57,9 @@ def int8_model(stored: pretrained.Stored, backend: str) -> PreTrainedModel:
     kind = stored.config.model_type
     if kind not in KINDS:
         raise ModelError(f"int8 weights are for {', '.join(KINDS.values())} models, not for {kind!r}; leave int8 out.")
-    sparse = backend != "dense"
-    if sparse and (stored.config.hidden_act != "relu" or "model.layers.0.mlp.up_proj.bias" in stored.weights):
-        reason = f"{stored.source} cannot use the sparse kernels, which are for a ReLU without biases"
+    sparse, has_kernel = backend != "dense", find_activation(stored.config.hidden_act).kernel is not None
+    if sparse and (not has_kernel or "model.layers.0.mlp.up_proj.bias" in stored.weights):
+        reason = f"{stored.source} cannot use the sparse kernels, which take ReLU or relu2, without biases"
         if backend != "auto":
             raise KernelError(reason)
         logging.getLogger(__name__).warning("%s. It runs dense.", reason)

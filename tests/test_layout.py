@@ -9,10 +9,10 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "sparse_llm"
 # A part may import those after it. So may the parts of `data`, and `ops.native` stands below the rest of `ops`.
-BASE = ["settings", "errors", "durable"]
+BASE = ["plugins", "settings", "errors", "durable"]
 ORDER = [
-    *("__main__", "cli", "training", "report", "config", "evaluation", "bench", "analysis", "loading", "storage"),
-    *("data", "model", "sparsity", "distributed", "ops", *BASE),
+    *("__main__", "cli", "training", "report", "config", "evaluation", "bench", "analysis", "preflight"),
+    *("loading", "storage", "data", "model", "sparsity", "distributed", "ops", *BASE),
 ]
 DATA_ORDER = ["stream", "formats", "sources"]
 MODULES = {

@@ -37,6 +37,7 @@ int64_t sl_product_workspace_bytes(const sl_call*) { return 0; }
 int64_t sl_transpose_workspace_bytes(const sl_call* call) { return sl::transpose_workspace_bytes(*call); }
 
 const char* sl_gate_to_twell(const sl_call* call, int32_t route, const void* x, const void* gate, const sl_twell* out) {
+  if (call->bias) return "these GEMMs add no bias";
   if (route == 0) return run(call, [&](auto as) { sl::plain_gate(*call, as(x), as(gate), *out); });
   if (route != 1) return "the CPU library has two gates: 0 is the plain one and 1 the screened";
   if (call->hidden > sl::kMostScreenedHidden) return "the screen takes a hidden size of at most 65,536";
@@ -79,7 +80,7 @@ const char* sl_hybrid_to_dense(const sl_call* call, const sl_hybrid* pattern, co
 const char* sl_inject_l1(const sl_call* call, const sl_hybrid* pattern, const void* grad_y, const void* down,
                          const void* up, const float* l1_grad, void* grad, void* grad_up, void* h, void*) {
   return run(call, [&](auto as) {
-    sl::inject_l1(*call, *pattern, as(grad_y), as(down), as(up), *l1_grad, as(grad), as(grad_up), as(h));
+    sl::inject_l1(*call, *pattern, as(grad_y), as(down), as(up), l1_grad, as(grad), as(grad_up), as(h));
   });
 }
 

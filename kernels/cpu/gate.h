@@ -41,11 +41,13 @@ void gate_tile(const sl_call& call, const TokenBlock<T>& block, const T* gate, i
   const int64_t size = call.hidden, words = depth<T>(size);
   const int columns = tile_columns(call, tile);
   gate += tile * SL_TILE * size;
+  const T* bias = call.bias ? static_cast<const T*>(call.bias) + tile * SL_TILE : nullptr;
   for (int i = 0; i < block.count; ++i) *block.tiles[i] = {};
   if (block.count <= kFewTokens) {
     for (int i = 0; i < block.count; ++i) {
-      auto dots = row_dots<T, int>(input_row(block.x[i], size), size,
-                                   [&](int column, float score) { append(block.tiles[i], slots, column, score); });
+      auto dots = row_dots<T, int>(input_row(block.x[i], size), size, [&](int column, float score) {
+        append(block.tiles[i], slots, column, bias ? score + widen(bias[column]) : score);
+      });
       for (int column = 0; column < columns; ++column) dots.add(column, gate + column * size);
       dots.flush();
     }
@@ -58,6 +60,10 @@ void gate_tile(const sl_call& call, const TokenBlock<T>& block, const T* gate, i
     if (!is_packed) pack_panel(block.x + m, tokens, size, panels + m * words);
     multiply_panel<T>(
         panels + m * words, tokens, weights, columns, words, words, [&](int column, const Vec* sums, int vectors) {
+          for (int token = 0; bias && token < tokens; ++token) {  // only for a tile that overflowed
+            append(block.tiles[m + token], slots, column, sums[token / kLanes][token % kLanes] + widen(bias[column]));
+          }
+          if (bias) return;
           for (uint64_t active = token_bits(sums, vectors, tokens, active_lanes); active; active &= active - 1) {
             const int token = __builtin_ctzll(active);
             append(block.tiles[m + token], slots, column, sums[token / kLanes][token % kLanes]);

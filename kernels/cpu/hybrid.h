@@ -60,12 +60,13 @@ void twell_to_hybrid(const sl_call& call, const sl_twell& twell, const T* x, con
   });
 }
 
-// Calls done(position, a[token] . weight[neuron]) for each active position.
+// Calls done(token, position, a[token] . weight[neuron]) for each active position.
 template <class T, class Done>
 void active_products(const sl_call& call, const sl_hybrid& pattern, const T* a, const T* weight, Done done) {
   const int64_t size = call.hidden;
   parallel_for(call, call.tokens, [&](int64_t token) {
-    auto dots = row_dots<T, int64_t>(input_row(a + token * size, size), size, done);
+    auto dots = row_dots<T, int64_t>(input_row(a + token * size, size), size,
+                                     [&](int64_t at, float product) { done(token, at, product); });
     read_hybrid_row<T>(call, pattern, token, [&](int64_t neuron, int64_t at) { dots.add(at, weight + neuron * size); });
     dots.flush();
   });
@@ -73,7 +74,8 @@ void active_products(const sl_call& call, const sl_hybrid& pattern, const T* a, 
 
 template <class T>
 void dense_to_hybrid(const sl_call& call, const sl_hybrid& pattern, const T* a, const T* weight, T* values) {
-  active_products(call, pattern, a, weight, [&](int64_t at, float product) { values[at] = narrow<T>(product); });
+  active_products(call, pattern, a, weight,
+                  [&](int64_t, int64_t at, float product) { values[at] = narrow<T>(product); });
 }
 
 template <class T>
@@ -81,7 +83,8 @@ void hybrid_activate(const sl_call& call, const sl_hybrid& pattern, const T* up,
   const T* gate = static_cast<const T*>(pattern.gate);
   parallel_for(call, call.tokens, [&](int64_t token) {
     float l1 = 0.0f;
-    read_hybrid_row<T>(call, pattern, token, [&](int64_t, int64_t at) { l1 += activate_at(at, gate, up, h); });
+    read_hybrid_row<T>(call, pattern, token,
+                       [&](int64_t, int64_t at) { l1 += activate_at(at, call.squared, gate, up, h); });
     row_l1[token] = l1;
   });
 }
@@ -100,10 +103,11 @@ void hybrid_to_dense(const sl_call& call, const sl_hybrid& pattern, const T* val
 
 template <class T>
 void inject_l1(const sl_call& call, const sl_hybrid& pattern, const T* grad_y, const T* down, const T* up,
-               float l1_grad, T* grad, T* grad_up, T* h) {
+               const float* l1_grad, T* grad, T* grad_up, T* h) {
   const T* gate = static_cast<const T*>(pattern.gate);
-  active_products(call, pattern, grad_y, down,
-                  [&](int64_t at, float from_y) { inject_l1_at(at, from_y, gate, up, l1_grad, grad, grad_up, h); });
+  active_products(call, pattern, grad_y, down, [&](int64_t token, int64_t at, float from_y) {
+    inject_l1_at(at, from_y, call.squared, gate, up, l1_grad[token], grad, grad_up, h);
+  });
 }
 
 // The transpose gives each thread one range of tokens and one counter per neuron.

@@ -103,6 +103,7 @@ inline void int8_scores_to_output(const sl_call& call, float* scores, const floa
     for (; n < call.neurons; ++n) {
       if (is_active(h[n])) active[count++] = n;
     }
+    for (int i = 0; call.squared && i < count; ++i) h[active[i]] *= h[active[i]];
     auto ups = row_dots<int8_t, int32_t>(x + token * size, size,
                                          [&](int32_t neuron, float u) { h[neuron] *= u * up->scales[neuron]; });
     for (int i = 0; up && i < count; ++i) ups.add(active[i], up->values + active[i] * size);

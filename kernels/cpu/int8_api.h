@@ -24,7 +24,7 @@ typedef struct {
 // out [M, rows] = x weight^T + bias.
 SL_API const char* sl_int8_linear(const sl_call* call, const float* x, const sl_int8* weight, float* out);
 
-// y = h down, with h = relu(scores) * (x up^T), or relu(scores) when `up` is null. h replaces the active scores.
+// y = h down, with h = a * (x up^T), or the activation a when `up` is null. h replaces the active scores.
 SL_API const char* sl_int8_scores_to_output(const sl_call* call, float* scores, const float* x, const sl_int8* up,
                                             const sl_int8* down, float* y);
 

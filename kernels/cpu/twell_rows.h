@@ -72,7 +72,7 @@ void twell_to_output(const sl_call& call, const sl_twell& twell, const T* x, con
       Active* next = active + starts[i];
       read(i, [&](int64_t neuron, T value) {
         mark(fired + neuron);
-        *next = {static_cast<int32_t>(neuron), widen(value)};
+        *next = {static_cast<int32_t>(neuron), activation(widen(value), call.squared)};
         if (up) ups.add(next, up + neuron * size);
         ++next;
       });

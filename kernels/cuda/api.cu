@@ -42,6 +42,7 @@ int64_t sl_transpose_workspace_bytes(const sl_call* call) {
 
 // `route` selects the GEMM: 0 is mma.sync, and 1 is WGMMA.
 const char* sl_gate_to_twell(const sl_call* call, int32_t route, const void* x, const void* gate, const sl_twell* out) {
+  if (call->bias) return "these GEMMs add no bias";
   if (call->hidden % kLaneValues) return "this GEMM needs a hidden size that is a multiple of 8";
 #ifdef SL_HOPPER
   if (route == 1) return run(call, [&] { gate_hopper(*call, in(x), in(gate), *out); });
@@ -73,7 +74,8 @@ const char* sl_twell_to_hybrid(const sl_call* call, const sl_twell* twell, const
                                const sl_hybrid* out, uint8_t* fired, int32_t* needed) {
   return run(call, [&] {
     twell_to_ell(*call, *twell, *out, fired, needed);
-    backup_of(*call, *out).products(*call, in(x), in(gate), FillGate{to(out->gate) + backup_start(*call, *out), fired});
+    backup_of(*call, *out)
+        .products(*call, in(x), in(gate), FillGate{to(out->gate) + backup_start(*call, *out), in(call->bias), fired});
   });
 }
 
@@ -104,7 +106,7 @@ const char* sl_inject_l1(const sl_call* call, const sl_hybrid* pattern, const vo
                          const void* up, const float* l1_grad, void* grad, void* grad_up, void* h, void* workspace) {
   return run(call, [&] {
     products(*call, *pattern, in(grad_y), in(down), workspace,
-             InjectL1{in(pattern->gate), in(up), l1_grad, to(grad), to(grad_up), to(h)});
+             InjectL1{call->squared != 0, in(pattern->gate), in(up), l1_grad, to(grad), to(grad_up), to(h)});
   });
 }
 

@@ -121,12 +121,12 @@ struct Backup {
   Backup(const Lists& lists, int64_t first, int64_t most)
       : tokens(lists.backup_tokens + first), rows{most, lists.backup_count, first} {}
 
-  // Calls done(position in [rows, N], neuron, a[token] . weight[neuron]) for every position.
+  // Calls done(token, position in [rows, N], neuron, a[token] . weight[neuron]) for every position.
   template <class Done>
   void products(const sl_call& call, const bf16* a, const bf16* weight, Done done) const {
     multiply<Tile<64, 64, false, false>>(
         call, {rows, {call.neurons}, {call.hidden}, {a, call.hidden, tokens}, {weight, call.hidden}},
-        EachPosition<Done>{call.neurons, done});
+        EachPosition<Done>{tokens, call.neurons, done});
   }
 
   // out[token] = values weight, plus values2 weight2 unless values2 is null.
@@ -145,12 +145,13 @@ struct Backup {
 
   template <class Done>
   struct EachPosition {
+    const int32_t* tokens;
     int64_t neurons;
     Done done;
 
     __device__ __forceinline__ void operator()(int row, int column, float sum, float next, bool has_next) const {
-      done(row * neurons + column, column, sum);
-      if (has_next) done(row * neurons + column + 1, column + 1, next);
+      done(tokens[row], row * neurons + column, column, sum);
+      if (has_next) done(tokens[row], row * neurons + column + 1, column + 1, next);
     }
   };
 };

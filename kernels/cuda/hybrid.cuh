@@ -62,9 +62,11 @@ __global__ void __launch_bounds__(kWarp) fill_ell_kernel(sl_call call, sl_twell 
 // A backup row's gate is recomputed in full, since its tiles may have overflowed.
 struct FillGate {
   bf16* gate;
+  const bf16* bias;
   uint8_t* fired;
 
-  __device__ __forceinline__ void operator()(int64_t at, int neuron, float score) const {
+  __device__ __forceinline__ void operator()(int, int64_t at, int neuron, float score) const {
+    if (bias) score += widen(bias[neuron]);
     const bool active = is_active(widen(narrow<bf16>(score)));
     gate[at] = narrow<bf16>(active ? score : 0.0f);
     if (active) fired[neuron] = 1;
@@ -75,30 +77,35 @@ struct FillGate {
 struct Keep {
   bf16* values;
 
-  __device__ __forceinline__ void operator()(int64_t at, float product) const { values[at] = narrow<bf16>(product); }
+  __device__ __forceinline__ void operator()(int, int64_t at, float product) const {
+    values[at] = narrow<bf16>(product);
+  }
   __device__ __forceinline__ void clear(int64_t at) const { values[at] = {}; }
 };
 
 struct Scale {
+  bool squared;
   bf16* gate;
 
-  __device__ __forceinline__ void operator()(int64_t at, float product) const {
-    gate[at] = narrow<bf16>(widen(gate[at]) * product);
+  __device__ __forceinline__ void operator()(int, int64_t at, float product) const {
+    gate[at] = narrow<bf16>(activation(widen(gate[at]), squared) * product);
   }
   __device__ __forceinline__ void clear(int64_t) const {}
 };
 
 struct InjectL1 {
+  bool squared;
   const bf16 *gate, *up;
   const float* l1_grad;
   bf16 *grad, *grad_up, *h;
 
-  __device__ __forceinline__ void operator()(int64_t at, float from_y) const {
-    inject_l1_at(at, from_y, gate, up, *l1_grad, grad, grad_up, h);
+  __device__ __forceinline__ void operator()(int token, int64_t at, float from_y) const {
+    inject_l1_at(at, from_y, squared, gate, up, l1_grad[token], grad, grad_up, h);
   }
   __device__ __forceinline__ void clear(int64_t at) const {
     grad[at] = {};
-    if (up) grad_up[at] = h[at] = {};
+    if (up) grad_up[at] = {};
+    if (up || squared) h[at] = {};
   }
 };
 
@@ -109,13 +116,13 @@ struct InBackup {
   int64_t start;
   Done done;
 
-  __device__ __forceinline__ void operator()(int64_t at, int, float product) const {
-    is_active(widen(gate[start + at])) ? done(start + at, product) : done.clear(start + at);
+  __device__ __forceinline__ void operator()(int token, int64_t at, int, float product) const {
+    is_active(widen(gate[start + at])) ? done(token, start + at, product) : done.clear(start + at);
   }
 };
 
-// Calls done(position, a[token] . weight[neuron]) for each position of an ELL row. Grid x is the token. Its warps (grid
-// y) take chunks of 32 positions in turn, so that a long row does not hold the grid up.
+// Calls done(token, position, a[token] . weight[neuron]) for each position of an ELL row. Grid x is the token. Its
+// warps (grid y) take chunks of 32 positions in turn, so that a long row does not hold the grid up.
 template <class H, class Done>
 __global__ void __launch_bounds__(kWarp) ell_products_kernel(sl_call call, sl_hybrid pattern, const bf16* a,
                                                              const bf16* weight, const float* hot_products, Done done) {
@@ -133,7 +140,7 @@ __global__ void __launch_bounds__(kWarp) ell_products_kernel(sl_call call, sl_hy
       const float product = dots(weight + int64_t{__shfl_sync(kAllLanes, neuron, lane)} * size);
       if (lane == lane_id()) own = product;
     }
-    if (neuron >= 0) done(row.start + place, own);
+    if (neuron >= 0) done(token, row.start + place, own);
   }
 }
 
@@ -176,11 +183,11 @@ __global__ void __launch_bounds__(kWarp)
 }
 
 __global__ void __launch_bounds__(kWarp)
-    ell_activate_kernel(sl_call, sl_hybrid pattern, const bf16* up, bf16* h, float* row_l1) {
+    ell_activate_kernel(sl_call call, sl_hybrid pattern, const bf16* up, bf16* h, float* row_l1) {
   const HybridRow row = ell_row(pattern, blockIdx.x);
   float l1 = 0.0f;
   for (int place = lane_id(); place < row.length; place += kWarp) {
-    l1 += activate_at(row.start + place, static_cast<const bf16*>(pattern.gate), up, h);
+    l1 += activate_at(row.start + place, call.squared, static_cast<const bf16*>(pattern.gate), up, h);
   }
   l1 = warp_sum(l1);
   if (lane_id() == 0) row_l1[blockIdx.x] = l1;
@@ -200,7 +207,7 @@ __global__ void __launch_bounds__(kRowWarps* kWarp)
   float* sums = shared_memory<RowStorage>().sums;
   float l1 = 0.0f;
   for (int neuron = threadIdx.x; neuron < call.neurons; neuron += kRowWarps * kWarp) {
-    l1 += activate_at(start + blockIdx.x * call.neurons + neuron, gate, up, h);
+    l1 += activate_at(start + blockIdx.x * call.neurons + neuron, call.squared, gate, up, h);
   }
   l1 = warp_sum(l1);
   if (lane_id() == 0) sums[threadIdx.x / kWarp] = l1;

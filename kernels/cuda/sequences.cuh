@@ -111,14 +111,17 @@ void infer(const sl_call& call, const sl_twell& twell, const bf16* x, const bf16
   const Lists lists(call, pattern);
   check(cudaMemsetAsync(pattern.lists, 0, at.bytes - at.lists, stream_of(call)));
   twell_to_ell(call, twell, pattern, fired, lists.backup_count);
-  if (up) ell_products(call, pattern, x, up, workspace, Scale{h});
-  launch(ell_activate_kernel, dim3(call.tokens), kWarp, 0, call, pattern, in(nullptr), h, out.row_l1);
+  const bool squared = call.squared;
+  sl_call after_up = call;  // `Scale` has applied the activation, if there is an up projection
+  after_up.squared = squared && !up;
+  if (up) ell_products(call, pattern, x, up, workspace, Scale{squared, h});
+  launch(ell_activate_kernel, dim3(call.tokens), kWarp, 0, after_up, pattern, in(nullptr), h, out.row_l1);
   ell_sums(call, pattern, h, down, nullptr, nullptr, out.y, workspace);
   for (int64_t first = 0; first < call.tokens; first += at.backup_rows) {
     const Backup backup(lists, first, at.backup_rows);
-    backup.products(call, x, gate, FillGate{backup_h, fired});
-    if (up) backup.products(call, x, up, InBackup<Scale>{backup_h, 0, {backup_h}});
-    activate_backup(call, backup, 0, backup_h, nullptr, nullptr, out.row_l1);
+    backup.products(call, x, gate, FillGate{backup_h, in(call.bias), fired});
+    if (up) backup.products(call, x, up, InBackup<Scale>{backup_h, 0, {squared, backup_h}});
+    activate_backup(after_up, backup, 0, backup_h, nullptr, backup_h, out.row_l1);
     backup.sums(call, backup_h, down, nullptr, nullptr, out.y);
   }
 }

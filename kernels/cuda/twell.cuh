@@ -37,7 +37,7 @@ __global__ void __launch_bounds__(kPackWarps* kWarp)
   }
 }
 
-// The whole warp calls visit(neuron, value) for the active neurons of one tile, in ascending order.
+// The whole warp calls visit(neuron, activation) for the active neurons of one tile, in ascending order.
 template <class H, class Visit>
 __device__ __forceinline__ void read_tile(const sl_call& call, const sl_twell& twell, int64_t token, int tile,
                                           const RowDots<H>& x, const bf16* gate, Visit visit) {
@@ -52,13 +52,14 @@ __device__ __forceinline__ void read_tile(const sl_call& call, const sl_twell& t
   for (int i = 1; i <= steps; ++i) {
     Slot<bf16> slot;
     if (overflowed) {
-      slot = {static_cast<uint16_t>(i - 1), narrow<bf16>(x(gate + int64_t{first + i - 1} * H::size(call)))};
+      const float bias = call.bias ? widen(static_cast<const bf16*>(call.bias)[first + i - 1]) : 0.0f;
+      slot = {static_cast<uint16_t>(i - 1), narrow<bf16>(x(gate + int64_t{first + i - 1} * H::size(call)) + bias)};
       if (!is_active(widen(slot.value))) continue;
     } else {
       if (i % kWarp == 0) slots = load_slots(i);
       slot = bit_cast<Slot<bf16>>(__shfl_sync(kAllLanes, slots, i % kWarp));
     }
-    visit(first + slot.index, widen(slot.value));
+    visit(first + slot.index, activation(widen(slot.value), call.squared));
   }
 }
 

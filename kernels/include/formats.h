@@ -77,16 +77,16 @@ SL_INLINE HybridRow hybrid_row(const sl_call& call, const sl_hybrid& pattern, in
   return {call.tokens * pattern.width + backup * call.neurons, static_cast<int32_t>(call.neurons), nullptr};
 }
 
-// The three functions below are the elementwise steps of the block, at one active position.
+// The functions below are the elementwise steps of the block, at one active position.
+
+SL_INLINE float activation(float gate, bool squared) { return squared ? gate * gate : gate; }
 
 // Returns |h|.
 template <class T>
-SL_INLINE float activate_at(int64_t at, const T* gate, const T* up, T* h) {
-  float value = widen(gate[at]);
-  if (up) {
-    value *= widen(up[at]);
-    h[at] = narrow<T>(value);
-  }
+SL_INLINE float activate_at(int64_t at, bool squared, const T* gate, const T* up, T* h) {
+  float value = activation(widen(gate[at]), squared);
+  if (up) value *= widen(up[at]);
+  if (up || squared) h[at] = narrow<T>(value);
   return value < 0.0f ? -value : value;
 }
 
@@ -94,15 +94,13 @@ SL_INLINE float sign(float value) { return static_cast<float>((value > 0.0f) - (
 
 // `from_y` must not have been rounded: the L1 term is hundreds of times smaller, and bf16 would lose much of it.
 template <class T>
-SL_INLINE void inject_l1_at(int64_t at, float from_y, const T* gate, const T* up, float l1_grad, T* grad, T* grad_up,
-                            T* h) {
-  const float g = widen(gate[at]), u = up ? widen(up[at]) : 1.0f;
+SL_INLINE void inject_l1_at(int64_t at, float from_y, bool squared, const T* gate, const T* up, float l1_grad, T* grad,
+                            T* grad_up, T* h) {
+  const float g = widen(gate[at]), a = activation(g, squared), u = up ? widen(up[at]) : 1.0f;
   const float d = from_y + l1_grad * sign(g * u);
-  grad[at] = narrow<T>(d * u);
-  if (up) {
-    grad_up[at] = narrow<T>(d * g);
-    h[at] = narrow<T>(g * u);
-  }
+  grad[at] = narrow<T>(squared ? 2.0f * g * d * u : d * u);
+  if (up) grad_up[at] = narrow<T>(d * a);
+  if (up || squared) h[at] = narrow<T>(a * u);
 }
 
 }  // namespace sl

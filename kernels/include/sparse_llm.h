@@ -20,7 +20,9 @@ typedef struct {
   int32_t dtype;
   int32_t threads;      // CPU only
   int32_t device;       // CUDA only
+  int32_t squared;      // nonzero for squared ReLU: the formats hold g = relu(score), and the activation is a = g * g
   void* stream;         // CUDA only
+  const void* bias;     // [N], may be null: what the external GEMM added to the scores, for those computed again
   int64_t* candidates;  // CPU only, may be null: the screen adds the number of scores that it computed in full
 } sl_call;
 
@@ -53,14 +55,15 @@ SL_API int64_t sl_output_workspace_bytes(const sl_call* call);
 SL_API int64_t sl_product_workspace_bytes(const sl_call* call);
 SL_API int64_t sl_transpose_workspace_bytes(const sl_call* call);
 
-// out = relu(x gate^T), packed in the GEMM's epilogue. `route` is the index of the GEMM to use; 0 always exists.
+// out = relu(x gate^T), packed in the GEMM's epilogue. It takes no bias.
+// `route` is the index of the GEMM to use; 0 always exists.
 SL_API const char* sl_gate_to_twell(const sl_call* call, int32_t route, const void* x, const void* gate,
                                     const sl_twell* out);
 
 // out = relu(scores), for scores [M, N] from an external GEMM such as torch's.
 SL_API const char* sl_scores_to_twell(const sl_call* call, const void* scores, const sl_twell* out);
 
-// y = (twell * (x up^T)) down, or twell down when `up` is null. Also each token's sum |h| and count, and 1 in
+// y = (a * (x up^T)) down, or a down when `up` is null. Also each token's sum |h| and count, and 1 in
 // `fired` [N], which starts zeroed, for each active neuron.
 SL_API const char* sl_twell_to_output(const sl_call* call, const sl_twell* twell, const void* x, const void* gate,
                                       const void* up, const void* down, void* y, float* row_l1, int32_t* counts,
@@ -76,7 +79,7 @@ SL_API const char* sl_twell_to_hybrid(const sl_call* call, const sl_twell* twell
 SL_API const char* sl_dense_to_hybrid(const sl_call* call, const sl_hybrid* pattern, const void* a, const void* weight,
                                       void* values, void* workspace);
 
-// h = gate * up, or with `up` null no h is written. row_l1 is each token's sum |h|.
+// h = a * up, or a. With `up` null and a plain ReLU, h is the gate and is not written. row_l1 is each token's sum |h|.
 SL_API const char* sl_hybrid_activate(const sl_call* call, const sl_hybrid* pattern, const void* up, void* h,
                                       float* row_l1);
 
@@ -85,8 +88,8 @@ SL_API const char* sl_hybrid_to_dense(const sl_call* call, const sl_hybrid* patt
                                       const void* weight, const void* values2, const void* weight2, void* out,
                                       void* workspace);
 
-// With d = grad_y down^T + *l1_grad * sign(h), summed in fp32: grad = d * up, grad_up = d * gate, h = gate * up.
-// With `up` null: grad = d.
+// With d = grad_y down^T + l1_grad[token] * sign(h), summed in fp32: grad = d * up * a', grad_up = d * a, and h as
+// above. With `up` null: grad = d * a'.
 SL_API const char* sl_inject_l1(const sl_call* call, const sl_hybrid* pattern, const void* grad_y, const void* down,
                                 const void* up, const float* l1_grad, void* grad, void* grad_up, void* h,
                                 void* workspace);

@@ -10,7 +10,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from sparse_llm.analysis.record import AnalysisError, Layer
-from sparse_llm.model.swap import sparse_mlps
+from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.ops import MlpStats
 
 
@@ -44,7 +44,7 @@ def run_layers(model: Any, batch: Tensor) -> None:
 
 def count_activity(model: Any, batches: Sequence[Tensor]) -> tuple[list[Layer], Tensor]:
     """Returns each layer's statistics, and each token's non-zeros averaged over layers."""
-    fired = [torch.zeros(mlp.up_proj.out_features, dtype=torch.bool, device=model.device) for mlp in sparse_mlps(model)]
+    fired = [torch.zeros(mlp.neurons, dtype=torch.bool, device=model.device) for mlp in sparse_mlps(model)]
     counts: list[list[Tensor]] = [[] for _ in fired]
 
     def observe(layer: int, x: Tensor, stats: MlpStats) -> None:

@@ -53,7 +53,7 @@ def _analyze(arguments: argparse.Namespace) -> Analysis:
     try:
         use_kernels(model, "dense")
     except KernelError as error:
-        raise AnalysisError(f"{error}. Only a Llama-style ReLU model can be analyzed; name one.") from error
+        raise AnalysisError(f"{error}. Only a model whose MLPs have zeros can be analyzed; name one.") from error
     use_kernels(model, arguments.backend)  # apart, since this fails for the machine's reasons and not the model's
 
     longest = getattr(model.config, "max_position_embeddings", _LONGEST_DEFAULT_SEQUENCE)

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from sparse_llm.analysis.activity import observing, run_layers
-from sparse_llm.model.swap import SparseMlp, sparse_mlps
+from sparse_llm.model.sparse_mlp import SparseMlp, sparse_mlps
 from sparse_llm.ops import AdaptiveMlp, MlpStats
 from sparse_llm.ops.dense import relu_hidden
 from sparse_llm.ops.native.hardware import keep_freed_memory
@@ -25,15 +25,16 @@ _LAYER_SECONDS = 0.5  # time budget per layer for rounds beyond the minimum
 
 def blocks(mlp: SparseMlp, x: Tensor, nonzeros: float, backend: str) -> tuple[Block, Block]:
     """Returns the dense MLP as transformers runs it, and the sparse kernels, even if `auto` would not choose them."""
-    gate, up, down = mlp.weights()
+    weights = mlp.weights()
+    gate, up, down = weights[:3]
     stock_down = down.T.contiguous()
     kernels = AdaptiveMlp(backend)
     kernels.plan = sized_plan(backend, nonzeros, len(up))
 
     def dense() -> Tensor:
-        return F.linear(relu_hidden(x, gate, up), stock_down)
+        return F.linear(relu_hidden(x, gate, up, weights.squared, weights.bias), stock_down)
 
-    return dense, lambda: kernels(x, gate, up, down)[0]
+    return dense, lambda: kernels(x, weights)[0]
 
 
 def _seconds(block: Block, device: torch.device) -> float:

@@ -11,6 +11,7 @@ from sparse_llm.analysis.activity import count_activity, split_batches
 from sparse_llm.analysis.record import Analysis, AnalysisError, Timing, Token, speed_correlation
 from sparse_llm.analysis.speed import time_layers
 from sparse_llm.analysis.text import passage, token_text
+from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.ops.native.backends import resolve_backend
 from sparse_llm.ops.native.hardware import describe_hardware
 
@@ -51,7 +52,7 @@ def study(
     text_name: str,
     step: int | None,
 ) -> Analysis:
-    """`model` must have been through `use_kernels`. With the dense backend nothing is timed."""
+    """`model` must have been through `use_kernels`. With the dense backend, or no kernel for it, nothing is timed."""
     ids = torch.tensor(token_ids)
     if int(ids.max()) >= (known := model.get_input_embeddings().num_embeddings):
         raise AnalysisError(
@@ -62,7 +63,8 @@ def study(
     layers, nonzeros = count_activity(model, batches)
 
     timing = None
-    if (backend := resolve_backend(backend, model.device, model.dtype)) != "dense":
+    has_kernels = not any(mlp.why_plain(training=False) for mlp in sparse_mlps(model))
+    if has_kernels and (backend := resolve_backend(backend, model.device, model.dtype)) != "dense":
         timing = Timing(backend=backend, hardware=describe_hardware(model.device), tokens=batches[0].numel())
         layers = [
             layer.model_copy(update={"dense_seconds": dense, "sparse_seconds": sparse})

@@ -38,12 +38,12 @@ def _copies(block: Block, train: bool = False) -> list[Block]:
     ]
 
 
-def _dense_forward(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tuple[Tensor, ...]:
-    return (relu_hidden(x, gate, up) @ down,)
+def _dense_forward(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor, squared: bool) -> tuple[Tensor, ...]:
+    return (relu_hidden(x, gate, up, squared) @ down,)
 
 
-def _dense_with_l1(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tuple[Tensor, ...]:
-    hidden = relu_hidden(x, gate, up)
+def _dense_with_l1(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor, squared: bool) -> tuple[Tensor, ...]:
+    hidden = relu_hidden(x, gate, up, squared)
     return hidden @ down, hidden.abs().sum(dtype=torch.float32) / len(x)
 
 
@@ -55,14 +55,16 @@ def _csr_forward(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tu
         return (hidden @ down,)
 
 
-def _sparse(backend: str, nonzeros: float, neurons: int, outputs: int) -> Callable[..., tuple[Tensor, ...]]:
+def _sparse(
+    backend: str, nonzeros: float, neurons: int, outputs: int, squared: bool
+) -> Callable[..., tuple[Tensor, ...]]:
     """An explicit backend gets buffers sized for the density, as it does in the trainer and in `use_kernels`."""
     mlp: Callable[..., tuple[Tensor, MlpStats]] = sparse_mlp
     if backend != "auto":
         mlp = partial(planned_mlp, plan=sized_plan(backend, nonzeros, neurons), checked=True)
 
     def forward(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tuple[Tensor, ...]:
-        y, stats = mlp(x, gate, up, down)
+        y, stats = mlp(x, gate, up, down, squared=squared)
         return (y, stats.l1)[:outputs]
 
     return forward
@@ -79,21 +81,25 @@ def screen_candidates(block: Block) -> float | None:
     return int(total) / len(x) or None
 
 
-def block_case(name: str, block: Block, train: bool, backends: Sequence[str], others: Sequence[str]) -> Case:
+def block_case(
+    name: str, block: Block, train: bool, backends: Sequence[str], others: Sequence[str], squared: bool = False
+) -> Case:
     """Compares eager dense PyTorch with `backends`. `others` adds baselines: `compiled`, `csr` or both."""
-    dense = _dense_with_l1 if train else _dense_forward
+    dense = partial(_dense_with_l1 if train else _dense_forward, squared=squared)
     forwards: dict[str, Callable[..., tuple[Tensor, ...]]] = {"eager": dense}
     if "compiled" in others:
         torch.compiler.reset()
         forwards["compiled"] = torch.compile(dense, dynamic=False)
-    if "csr" in others and not train:
+    if "csr" in others and not (train or squared):
         try:
             _csr_forward(block.x[:1], *block[1:])
             forwards["torch.sparse CSR"] = _csr_forward
         except RuntimeError:
             name += " (torch.sparse lacks this dtype)"
     nonzeros = block.mean_nonzeros()
-    forwards |= {f"sparse-llm {backend}": _sparse(backend, nonzeros, len(block.up), 1 + train) for backend in backends}
+    forwards |= {
+        f"sparse-llm {backend}": _sparse(backend, nonzeros, len(block.up), 1 + train, squared) for backend in backends
+    }
 
     copies = _copies(block, train)
     rotation = itertools.cycle(copies)  # shared, so that no contender starts on the copy that was used last
@@ -147,7 +153,7 @@ def _record(block: Block, backend: str) -> dict[str, Callable[[], None]]:
     kernels.calls.pop("dense_to_hybrid", None)
     saved = pipeline.twell_to_activations(kernels, twell, x, weights, 128, int(needed))[0]
     pipeline.activations_to_output(kernels, saved, block.down)
-    pipeline.gradients(kernels, saved, x, weights, x, x.new_zeros((), dtype=torch.float32), of_weights=True)
+    pipeline.gradients(kernels, saved, x, weights, x, x.new_zeros(len(x), dtype=torch.float32), of_weights=True)
     return kernels.calls
 
 

@@ -14,7 +14,8 @@ from sparse_llm.bench.race import Case, Contender
 from sparse_llm.bench.trainer_model import trainer_step
 from sparse_llm.bench.workloads import Block
 from sparse_llm.model.config import ModelError
-from sparse_llm.model.swap import SparseMlp, sparse_mlps, use_kernels
+from sparse_llm.model.sparse_mlp import SparseMlp, sparse_mlps
+from sparse_llm.model.swap import use_kernels
 from sparse_llm.ops import MlpStats
 
 # In bf16 each layer's rounding flips neurons in the next.
@@ -34,7 +35,7 @@ class ModelPair:
         seen = []
 
         def observe(mlp: SparseMlp, x: Tensor, stats: MlpStats) -> None:
-            seen.append((Block(x.flatten(0, 1), *mlp.weights()), stats.nonzeros.float().mean().item()))
+            seen.append((Block(x.flatten(0, -2), *mlp.weights()[:3]), stats.nonzeros.float().mean().item()))
 
         for mlp in sparse_mlps(self.sparse):
             mlp.observer = partial(observe, mlp)

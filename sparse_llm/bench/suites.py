@@ -90,6 +90,12 @@ class Suites:
         if not self.trained:
             yield self._block_case(self._synthetic(self.tokens, gated=False), False, backends)
 
+    def relu2(self) -> Iterator[Case]:
+        block = self._synthetic(self.tokens, gated=False)
+        for train, passes in _PASSES.items():
+            others = ["compiled"] * self.compiled
+            yield block_case(f"squared ReLU block {passes}", block, train, [self.device.type], others, squared=True)
+
     def density(self) -> Iterator[Case]:
         for density in _DENSITIES[self.device.type]:
             block = self._synthetic(self.tokens, density)

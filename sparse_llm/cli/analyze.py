@@ -24,7 +24,7 @@ def positive(text: str) -> int:
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    description = "Study a ReLU model's sparsity and speed by layer, by token and by position."
+    description = "Study a model's sparsity and speed by layer, by token and by position."
     parser = command_parser("analyze", description, _EXAMPLES)
     add = parser.add_argument
     add("model", metavar="MODEL", help="a run, one of its checkpoints, a model's folder or a hub id")

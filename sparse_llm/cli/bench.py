@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 SUITES = {
     "kernel": "each kernel alone",
     "block": "one MLP: forward, forward and backward, 1 and 16 tokens, non-gated (the default)",
+    "relu2": "a non-gated squared-ReLU MLP: forward, and forward and backward",
     "density": "`auto` and the kernels against dense, from 0.1 to 100% active",
     "scaling": "time and memory at ten times the tokens",
     "model": "a whole model, forward",

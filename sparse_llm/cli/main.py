@@ -7,6 +7,9 @@ from collections.abc import Sequence
 
 from sparse_llm import __version__
 from sparse_llm.cli.arguments import command_parser
+from sparse_llm.cli.failure import fail
+from sparse_llm.errors import SparseLlmError
+from sparse_llm.plugins import import_plugins
 
 # Each is a module of this package with a `main(argv)`.
 COMMANDS = {
@@ -39,7 +42,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="one of the commands above")
     command = parser.parse_args(arguments[:1] or ["--help"]).command
     try:
+        if not {"-h", "--help"} & set(arguments):
+            import_plugins()
         importlib.import_module(f"sparse_llm.cli.{command}").main(arguments[1:])
+    except SparseLlmError as error:
+        fail(error)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)

@@ -11,7 +11,9 @@ from sparse_llm.errors import ConfigError
 from sparse_llm.evaluation.config import EvalConfig, KernelsConfig, check_tasks
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.settings import MayChange, plain
+from sparse_llm.sparsity.activations import find_activation, has_zeros
 from sparse_llm.sparsity.config import SparsityConfig
+from sparse_llm.sparsity.penalties import find_penalty
 
 Beta = Annotated[float, Field(ge=0, lt=1, description="from 0 to below 1")]
 
@@ -121,6 +123,14 @@ class Config:
     def as_dict(self) -> dict[str, Any]:
         return plain(self)
 
+    @property
+    def why_dense(self) -> str | None:
+        """Why no kernel computes this run's MLP. Raises if its activation or its penalty is not registered."""
+        activation, penalty = find_activation(self.model.activation), find_penalty(self.sparsity.penalty)
+        if activation.kernel is None:
+            return f"{self.model.activation} has no {'zeros' if activation.has_zeros is False else 'kernel'}"
+        return None if penalty is None else f"the penalty {self.sparsity.penalty} has no kernel"
+
     def in_folder(self, path: object) -> "Config":
         return replace(self, run=replace(self.run, dir=str(path)))
 
@@ -137,10 +147,9 @@ class Config:
         model, train, sparsity = self.model, self.train, self.sparsity
         if train.init_from is None:  # otherwise the shape is checked once the source has supplied it
             model.check()
-        if model.activation == "silu" and self.kernels.backend not in ("auto", "dense"):
+        if (reason := self.why_dense) and self.kernels.backend not in ("auto", "dense"):
             raise ConfigError(
-                f"model.activation=silu has no zeros for kernels.backend={self.kernels.backend} to skip; "
-                f"use kernels.backend=dense or model.activation=relu."
+                f"kernels.backend={self.kernels.backend} cannot run, since {reason}; use kernels.backend=dense."
             )
         self._check_target()
         if train.decay_steps is not None and train.schedule != "wsd":
@@ -149,10 +158,10 @@ class Config:
             )
         if train.continue_data and train.init_from is None:
             raise ConfigError("train.continue_data=true needs a run to continue; name it with train.init_from.")
-        if sparsity.fit_tokens and (train.init_from is None or model.activation != "relu"):
+        if sparsity.fit_tokens and (train.init_from is None or find_activation(model.activation).kernel is None):
             raise ConfigError(
                 "sparsity.fit_tokens distils a source model into a ReLU one; give train.init_from and "
-                "model.activation=relu, or use sparsity.fit_tokens=0."
+                "model.activation=relu or relu2, or use sparsity.fit_tokens=0."
             )
         if train.plan_gpu and not train.dry_run:
             raise ConfigError("train.plan_gpu has no effect on a real run; add train.dry_run=true, or leave it out.")
@@ -162,9 +171,9 @@ class Config:
         if sparsity.target is None:
             if sparsity.target_steps is not None:
                 raise ConfigError("sparsity.target_steps has no effect without sparsity.target; set both or neither.")
-        elif self.model.activation != "relu":
+        elif not has_zeros(name := self.model.activation, self.model.neurons):
             raise ConfigError(
-                "sparsity.target cannot be reached with silu, which is never zero; use model.activation=relu."
+                f"sparsity.target cannot be reached with {name}, which is never zero; use model.activation=relu."
             )
         elif not sparsity.l1_at(self.train.steps) * sparsity.l1_scale:
             raise ConfigError(

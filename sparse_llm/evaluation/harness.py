@@ -23,7 +23,7 @@ from sparse_llm.evaluation.results import FORMAT_VERSION, summarise_scores
 from sparse_llm.evaluation.scorer import Scorer
 from sparse_llm.evaluation.tasks import build_tasks
 from sparse_llm.loading import load, load_tokenizer
-from sparse_llm.model.swap import sparse_mlps
+from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.storage.pretrained import choose_device
 
 _SEED = 1234  # lm-eval's own for numpy and torch; for `random` it is 0
@@ -110,7 +110,7 @@ def _as_eval_error(error: Exception) -> EvalError:
 def _sparsity(model: PreTrainedModel, by_layer: list[float]) -> dict[str, Any]:
     if not by_layer:
         return dict.fromkeys(("nonzeros", "active_fraction", "layer_nonzeros"))
-    neurons = sum(mlp.up_proj.out_features for mlp in sparse_mlps(model))
+    neurons = sum(mlp.neurons for mlp in sparse_mlps(model))
     total = sum(by_layer)
     return {"nonzeros": total / len(by_layer), "active_fraction": total / neurons, "layer_nonzeros": by_layer}
 
@@ -122,7 +122,7 @@ def _settings(model: PreTrainedModel, config: EvalConfig) -> dict[str, Any]:
         "data_dir": config.data_dir,
         "batch_size": config.batch_size,
         "max_length": config.max_length,
-        "backend": next((mlp.run.backend for mlp in sparse_mlps(model)), "dense"),
+        "backend": next((mlp.run.backend for mlp in sparse_mlps(model) if not mlp.why_plain(False)), "dense"),
         "device": model.device.type,
         "dtype": str(model.dtype).removeprefix("torch."),
         **({"weights": "int8"} if model.get_input_embeddings().weight.dtype == torch.int8 else {}),

@@ -14,7 +14,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from sparse_llm.distributed.world import World
 from sparse_llm.evaluation.config import EvalConfig, EvalError
-from sparse_llm.model.swap import sparse_mlps
+from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.ops import MlpStats
 
 
@@ -105,8 +105,9 @@ class Scorer(HFLM):
 
     def _count_nonzeros(self, layer: int, x: Tensor, stats: MlpStats) -> None:
         if self._token_mask is not None:
-            copies = len(x) // len(self._token_mask)  # beams
-            self.nonzeros[layer] += (stats.nonzeros[::copies] * self._token_mask).sum()
+            rows, tokens = self._token_mask.shape
+            first_beam = stats.nonzeros.view(rows, -1, tokens)[:, 0]  # OPT gives its MLP all rows as one
+            self.nonzeros[layer] += (first_beam * self._token_mask).sum()
         if layer == len(self.nonzeros) - 1:
             self._token_mask = None  # in generation, count only the prompt: later steps also run for finished rows
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import PositiveFloat, PositiveInt
 
@@ -28,7 +28,7 @@ class ModelConfig:
     intermediate_size: PositiveInt | None = None  # read `neurons`
     vocab_size: PositiveInt | None = None  # None until the tokenizer is known
     gated: bool = True
-    activation: Literal["relu", "silu"] = "relu"
+    activation: str = "relu"  # a name in sparsity/activations.py
     tie_embeddings: bool = True
     rope_theta: PositiveFloat = 10_000.0
     norm_eps: PositiveFloat = 1e-5

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from transformers.cache_utils import DynamicLayer
 
+from sparse_llm.model.sparse_mlp import SparseMlp
 from sparse_llm.ops.int8 import CHUNK_TOKENS, FusedDecoderLayer, mmap_empty
 
 _SPARE_TOKENS = 256  # they take no memory until they are written
@@ -35,7 +36,12 @@ class _DecodeState:
             norm and norm.weight for norm in (layer.input_layernorm, *self.head_norms, layer.post_attention_layernorm)
         ]
         self.decoder = FusedDecoderLayer(
-            matrices, norms, self.keys, self.values, layer.input_layernorm.variance_epsilon
+            matrices,
+            norms,
+            self.keys,
+            self.values,
+            layer.input_layernorm.variance_epsilon,
+            self.fuses_mlp and layer.mlp.squared,
         )
 
     def _update_cache(self, past: Any, length: int) -> None:
@@ -84,7 +90,9 @@ def _apply_rope(out: Tensor, heads: Tensor, cos: Tensor, sin: Tensor) -> None:
 
 
 def _has_hooks(mlp: Any) -> bool:
-    return getattr(mlp, "observer", None) is not None or bool(mlp._forward_hooks or mlp._forward_pre_hooks)
+    if isinstance(mlp, SparseMlp) and (mlp.observer is not None or mlp.why_plain(training=False)):
+        return True
+    return any(part._forward_hooks or part._forward_pre_hooks for part in mlp.modules())
 
 
 # Not stored on the cache object, since a copy of that cache must not inherit pointers to our buffers.

@@ -10,8 +10,10 @@ from torch import Tensor, nn
 
 from sparse_llm.model.config import ModelError
 from sparse_llm.model.decoding import fused_decode
-from sparse_llm.model.swap import SparseMlp
+from sparse_llm.model.sparse_mlp import SparseMlp
+from sparse_llm.model.swap import find_mlps
 from sparse_llm.ops.int8 import Int8, int8_linear, int8_mlp, quantize
+from sparse_llm.sparsity.activations import build_activation, kernel_of
 
 
 def _refuse(what: str, *_: object, **__: object) -> NoReturn:
@@ -61,17 +63,30 @@ class Int8Embedding(Int8Linear):
         return nn.functional.embedding(x, self.weight) * self.scales[x].unsqueeze(-1)
 
 
-class Int8Mlp(SparseMlp):
-    def _lay_down_by_neuron(self) -> None:
-        """Nothing to do: `down_proj` was transposed to [neurons, hidden] before it was quantised."""
-
-    def matrices(self) -> list[Any]:
-        parts: list[Any] = [self.gate_proj, self.up_proj, self.down_proj]
-        return [part and part.matrix() for part in parts]
+class Int8Down(Int8Linear):
+    """A down projection that was transposed to [neurons, hidden] before it was quantised, for the kernels."""
 
     def forward(self, x: Tensor) -> Tensor:
+        return (x * self.scales) @ self.weight.float()
+
+
+class Int8Mlp(SparseMlp):
+    projection_types = (Int8Linear, Int8Down)
+
+    def prepare_weights(self) -> None:
+        """They are in the kernels' layout already."""
+
+    @property
+    def squared(self) -> bool:
+        kernel = kernel_of(getattr(self, self.parts.activation))
+        return kernel is not None and kernel.squared
+
+    def matrices(self) -> list[Any]:
+        return [name and getattr(self, name).matrix() for name in self.parts[:3]]
+
+    def fused(self, x: Tensor) -> Tensor:
         gate, up, down = self.matrices()
-        y, stats = int8_mlp(x, gate, up, down, with_stats=self.observer is not None)
+        y, stats = int8_mlp(x, gate, up, down, with_stats=self.observer is not None, squared=self.squared)
         if self.observer is not None and stats is not None:
             self.observer(x, stats)
         return y
@@ -80,25 +95,38 @@ class Int8Mlp(SparseMlp):
 def fill_with_int8(model: Any, weights: Mapping[str, Callable[[], Tensor]], sparse: bool) -> None:
     """Loads the weights of a Llama-like model on the meta device, reading and quantising one tensor at a time."""
     shapes = {name: weight.shape for name, weight in model.named_parameters()}
+    for layer in model.model.layers:  # off the meta device, with its buffers
+        layer.mlp.act_fn = build_activation(model.config.hidden_act)
     # The largest first, while little else is in memory, to lower the peak.
     for key in sorted(shapes, key=lambda key: -shapes[key].numel()):
         name, _, part = key.rpartition(".")
         if len(shapes[key]) == 2:
-            kind = Int8Embedding if name.endswith("embed_tokens") else Int8Linear
-            orient = torch.t if sparse and name.endswith("down_proj") else torch.detach
+            is_down = sparse and name.endswith("down_proj")
+            kind = Int8Down if is_down else Int8Embedding if name.endswith("embed_tokens") else Int8Linear
+            orient = torch.t if is_down else torch.detach
             model.set_submodule(name, kind(orient(weights[key]()), weights.get(f"{name}.bias", lambda: None)()))
-        elif part == "weight":
-            model.get_submodule(name).weight = nn.Parameter(weights[key]().float().clone(), requires_grad=False)
+        elif not isinstance(module := model.get_submodule(name), Int8Linear):  # which has taken its bias
+            setattr(module, part, nn.Parameter(weights[key]().float().clone(), requires_grad=False))
     if model.config.tie_word_embeddings:
         model.lm_head = copy.copy(model.model.embed_tokens)  # the same parameters
         model.lm_head.__class__ = Int8Linear
     model.model.rotary_emb = type(model.model.rotary_emb)(model.config)
+    said: set[str] = set()
+    for mlp, parts in find_mlps(model).values() if sparse else ():
+        Int8Mlp.swap(mlp, parts, model.config.intermediate_size, "cpu", said)
     for index, layer in enumerate(model.model.layers):
-        layer.mlp = Int8Mlp(layer.mlp, "cpu") if sparse else layer.mlp
         layer.forward = partial(fused_decode, layer, index)
     model.eval()
+    model.register_load_state_dict_pre_hook(_refuse_float_weights)
     model.train = partial(_stay_in_eval, model)
     model.save_pretrained = partial(_refuse, "saved")
+
+
+def _refuse_float_weights(model: nn.Module, state: dict[str, Tensor], prefix: str, *_: object) -> None:
+    """Before anything is loaded. torch would cast them to int8 without their scales."""
+    for name, weight in model.named_parameters(remove_duplicate=False):
+        if weight.dtype == torch.int8 and state.get(prefix + name, weight).dtype != torch.int8:
+            _refuse(f"overwritten with floats, as {name} would be")
 
 
 def _stay_in_eval(model: nn.Module, mode: bool = True) -> nn.Module:

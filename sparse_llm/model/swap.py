@@ -1,101 +1,60 @@
-"""Runs the MLPs of a transformers model through the kernels."""
+"""`use_kernels`: finds the MLPs of a transformers model, and runs them through the kernels."""
 
 import logging
-from collections.abc import Callable
+import math
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import nn
+from transformers import PreTrainedModel
+from transformers.pytorch_utils import Conv1D
 
-from sparse_llm.ops import AdaptiveMlp, KernelError, MlpStats, sparse_mlp
-from sparse_llm.ops.dense import relu_hidden
+from sparse_llm.model.l1_loss import add_l1_to_loss, watch_padding
+from sparse_llm.model.sparse_mlp import SparseMlp, sparse_mlps
+from sparse_llm.model.stand_ins import Parts, trace
+from sparse_llm.ops import AdaptiveMlp, KernelError
+from sparse_llm.sparsity.activations import gives_zeros, kernel_of
 
 Model = TypeVar("Model", bound=nn.Module)
-_PARTS = {"gate_proj", "up_proj", "down_proj", "act_fn"}
+
+# The names of the gate, up and down projections in each family. A model's are the first that it has, since a language
+# model may hold a vision tower or an adapter with other ones.
+_PROJECTIONS = (
+    [("gate_proj", "up_proj", "down_proj"), (None, "up_proj", "down_proj")],  # Llama; Arcee and Nemotron
+    [("wi_0", "wi_1", "wo"), (None, "wi", "wo")],  # T5
+    [(None, "c_fc", "c_proj")],  # GPT-2
+    [(None, "fc1", "fc2")],  # OPT
+)
+_ACTIVATIONS = ("act_fn", "act", "activation_fn")
 
 
-class SparseMlp(nn.Module):
-    """Takes over a Llama-style MLP's own `nn.Linear`s, so names, shapes and parameters stay as they were."""
+def use_kernels(model: Model, backend: str = "auto", *, l1: float = 0.0) -> Model:
+    """Swaps a model's ReLU or squared-ReLU MLPs in place. If it cannot, raises `KernelError` and changes nothing.
 
-    def __init__(self, mlp: Any, backend: str) -> None:
-        super().__init__()
-        self.gate_proj: nn.Linear | None = getattr(mlp, "gate_proj", None)
-        self.up_proj: nn.Linear = mlp.up_proj
-        self.down_proj: nn.Linear = mlp.down_proj
-        self.act_fn: nn.Module = mlp.act_fn
-        self.run = AdaptiveMlp(backend)
-        self.observer: Callable[[Tensor, MlpStats], None] | None = None  # gets each call's input and statistics
-        self.register_state_dict_post_hook(_store_down_as_usual)
-        self._lay_down_by_neuron()
-
-    def _lay_down_by_neuron(self) -> None:
-        # The kernels read a row for each neuron. Only the strides change, so there is no copy to go stale.
-        weight = self.down_proj.weight
-        if not weight.T.is_contiguous():
-            with torch.inference_mode(weight.is_inference()):
-                weight.data = weight.data.T.contiguous().T
-
-    def weights(self) -> tuple[Tensor | None, Tensor, Tensor]:
-        """Gate, up and down, each [neurons, hidden]."""
-        if not torch.compiler.is_compiling():
-            self._lay_down_by_neuron()  # the parameter may have been replaced
-        return None if self.gate_proj is None else self.gate_proj.weight, self.up_proj.weight, self.down_proj.weight.T
-
-    def forward(self, x: Tensor) -> Tensor:
-        stats: MlpStats | None
-        if torch.is_grad_enabled():
-            # By this input alone: activation checkpointing repeats the call, which must then take the same path.
-            y, stats = sparse_mlp(x, *self.weights(), self.run.backend)
-        else:
-            y, stats = self.run(x, *self.weights(), with_stats=self.observer is not None)
-        if self.observer is not None and stats is not None:
-            self.observer(x, stats)
-        return y
-
-
-def _store_down_as_usual(module: nn.Module, state: dict[str, Tensor], prefix: str, metadata: object) -> None:
-    key = f"{prefix}down_proj.weight"
-    if not isinstance(state[key], nn.Parameter):  # keep_vars asks for the parameter itself
-        state[key] = state[key].contiguous()
-
-
-def _obstacle(mlp: Any) -> str | None:
-    """Why the kernels cannot stand in for this module."""
-    if type(mlp) is SparseMlp:
-        return None
-    parts = dict(mlp.named_children())
-    if type(parts.get("act_fn")) is not nn.ReLU:
-        return f"its activation is {type(parts.get('act_fn')).__name__}, and the kernels skip only ReLU's zeros"
-    if not parts.keys() <= _PARTS:
-        return f"it has parts that the kernels lack: {', '.join(sorted(parts.keys() - _PARTS))}"
-    for name in sorted(parts.keys() - {"act_fn"}):
-        if type(parts[name]) is not nn.Linear or parts[name].bias is not None:
-            return f"its {name} is not a plain nn.Linear without bias"
-    if any(weight.is_meta for weight in mlp.parameters()):
-        return "its weights are not loaded"
-    # Some architectures have these parts and scale or clip between them.
-    x = torch.randn(2, mlp.up_proj.in_features, generator=torch.Generator().manual_seed(0)).to(mlp.up_proj.weight)[None]
-    with torch.no_grad():
-        hidden = relu_hidden(x, mlp.gate_proj.weight if "gate_proj" in parts else None, mlp.up_proj.weight)
-        if not torch.allclose(mlp(x), mlp.down_proj(hidden), equal_nan=True):
-            return "it does not compute down(relu(gate(x)) * up(x))"
-    return None
-
-
-def use_kernels(model: Model, backend: str = "auto") -> Model:
-    """Swaps a Llama-style model's ReLU MLPs in place. If it cannot, raises `KernelError` and changes nothing."""
-    mlps: dict[str, Any] = {
-        name: mlp for name, mlp in model.named_modules() if hasattr(mlp, "up_proj") and hasattr(mlp, "down_proj")
-    }
-    refusal = f"{type(model).__name__} cannot use the sparse kernels"
-    if not mlps:
-        raise KernelError(f"{refusal}: it has no Llama-style MLP, with up_proj and down_proj")
-    for name, mlp in mlps.items():
-        if obstacle := _obstacle(mlp):
-            raise KernelError(f"{refusal} for {name}: {obstacle}")
-    AdaptiveMlp.check_backend(backend, next(iter(mlps.values())).up_proj.weight)
-    for name, mlp in mlps.items():
-        model.set_submodule(name, SparseMlp(mlp, backend).train(mlp.training))
+    With `l1`, in the units of `sparsity.l1`, the model's `.loss` includes the L1 term while it is in training mode.
+    """
+    if isinstance(l1, bool) or not isinstance(l1, int | float) or not 0 <= l1 < math.inf:
+        raise ValueError(f"l1={l1!r} is not a number of 0 or more; the paper uses 2e-5")
+    base: Any = model
+    base = base.get_base_model() if hasattr(base, "get_base_model") else base  # under PEFT
+    if l1 and not isinstance(base, PreTrainedModel):
+        raise KernelError(f"l1 needs a transformers model; for a {type(base).__name__}, add the `.l1` of layer_stats")
+    refusal, swaps = f"{type(model).__name__} cannot use the sparse kernels", []
+    for name, (module, parts) in find_mlps(model).items():
+        try:
+            swaps.append((module, *_checked(module, parts, backend)))
+        except KernelError as obstacle:
+            raise KernelError(f"{refusal} for {name}: {obstacle}") from obstacle.__cause__
+    if not swaps:
+        names = "; ".join(" and ".join(family[-1][1:]) for family in _PROJECTIONS)
+        raise KernelError(f"{refusal}: it has no MLP with projections of a name that we know ({names})")
+    AdaptiveMlp.check_backend(backend, getattr(swaps[0][0], swaps[0][1].up).weight)
+    is_new, said = not sparse_mlps(model), set[str]()
+    for module, parts, neurons in swaps:
+        SparseMlp.swap(module, parts, neurons, backend, said)
+    if is_new:
+        watch_padding(model)
+    add_l1_to_loss(base, l1)
     return model
 
 
@@ -111,6 +70,50 @@ def with_kernels(model: Model, backend: str) -> Model:
         return model
 
 
-def sparse_mlps(model: nn.Module) -> list[SparseMlp]:
-    """The swapped MLPs, first layer first."""
-    return [module for module in model.modules() if isinstance(module, SparseMlp)]
+def find_mlps(model: nn.Module) -> dict[str, tuple[Any, Parts]]:
+    """Each module that holds an MLP's parts, by its name."""
+    for family in _PROJECTIONS:
+        found: dict[str, tuple[Any, Parts]] = {}
+        for name, module in model.named_modules():
+            for gate, up, down in family:
+                if all(hasattr(module, part) for part in (gate or up, up, down)):
+                    activation = next((part for part in _ACTIVATIONS if hasattr(module, part)), _ACTIVATIONS[0])
+                    found.setdefault(name, (module, Parts(gate, up, down, activation)))
+        if found:
+            return found
+    return {}
+
+
+def _checked(module: Any, parts: Parts, backend: str) -> tuple[Parts, int]:
+    """The parts and the number of neurons. Hooks and adapters are no obstacle, since they may come and go."""
+    if isinstance(module, SparseMlp):
+        parts, neurons = module.parts, module.neurons
+        _check_activation(getattr(module, parts.activation), neurons, backend)
+        return parts, neurons
+    for name in parts.projections:
+        weight = getattr(getattr(module, name), "weight", None)
+        if not isinstance(weight, torch.Tensor) or weight.ndim != 2 or not weight.is_floating_point():
+            raise KernelError(f"its {name} is not a plain nn.Linear")
+        if weight.is_meta:
+            raise KernelError("its weights are not loaded")
+    up = getattr(module, parts.up)
+    weight = up.weight.T if isinstance(getattr(up, "base_layer", up), Conv1D) else up.weight
+    _check_activation(getattr(module, parts.activation, None), len(weight), backend)
+    if parts.gate and getattr(up, "bias", None) is not None:
+        raise KernelError(f"in a gated MLP, the kernels take only an {parts.up} without bias")
+    formula = "down(act(gate(x)) * up(x))" if parts.gate else "down(act(up(x)))"
+    if "forward" in vars(module) and not hasattr(module, "_hf_hook"):
+        raise KernelError(f"it does not compute {formula} by its class's forward, which has been replaced")
+    try:
+        return trace(module, parts, weight.new_zeros(1, 2, weight.shape[1])), len(weight)
+    except Exception as error:  # whatever its forward does with a stand-in
+        raise KernelError(f"it does not compute {formula}") from error
+
+
+def _check_activation(activation: Any, neurons: int, backend: str) -> None:
+    """One with zeros and no kernel runs dense, and still gives its statistics."""
+    if isinstance(activation, nn.Module) and (
+        kernel_of(activation) or (backend in ("auto", "dense") and gives_zeros(activation, neurons))
+    ):
+        return
+    raise KernelError(f"its activation is {type(activation).__name__}, and the kernels are for ReLU and squared ReLU")

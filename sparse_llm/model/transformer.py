@@ -11,33 +11,21 @@ from torch import Tensor, nn
 from sparse_llm.model.attention import Attention, document_mask
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.cross_entropy import chunked_cross_entropy
+from sparse_llm.model.mlp import Mlp
 from sparse_llm.model.norm import RMSNorm, widen
 from sparse_llm.model.rope import rope_table
-from sparse_llm.ops import MlpStats, Plan, planned_mlp
-
-
-class Mlp(nn.Module):
-    """Every weight is [neurons, hidden_size], `down` included: the kernels read one row for each active neuron."""
-
-    def __init__(self, config: ModelConfig) -> None:
-        super().__init__()
-        shape = (config.neurons, config.hidden_size)
-        self.activation = config.activation
-        self.gate = nn.Parameter(torch.empty(shape)) if config.gated else None
-        self.up = nn.Parameter(torch.empty(shape))
-        self.down = nn.Parameter(torch.empty(shape))
-
-    def forward(self, x: Tensor, plan: Plan) -> tuple[Tensor, MlpStats]:
-        return planned_mlp(x, self.gate, self.up, self.down, plan, self.activation)
+from sparse_llm.ops import MlpStats, Plan
+from sparse_llm.sparsity.activations import build_activation
+from sparse_llm.sparsity.penalties import Penalty
 
 
 class Block(nn.Module):
-    def __init__(self, config: ModelConfig) -> None:
+    def __init__(self, config: ModelConfig, layer: int = 0, penalty: Penalty | None = None) -> None:
         super().__init__()
         self.attention_norm = RMSNorm(config.hidden_size, config.norm_eps)
         self.attention = Attention(config)
         self.mlp_norm = RMSNorm(config.hidden_size, config.norm_eps)
-        self.mlp = Mlp(config)
+        self.mlp = Mlp(config, layer, penalty)
 
     def forward(self, x: Tensor, rope: Tensor, documents: Tensor | None, plan: Plan) -> tuple[Tensor, MlpStats]:
         x = x + self.attention(self.attention_norm(x), rope, documents)
@@ -48,12 +36,12 @@ class Block(nn.Module):
 class Transformer(nn.Module):
     """Built with empty weights: fill them from `initial_weights` or from a checkpoint."""
 
-    def __init__(self, config: ModelConfig) -> None:
+    def __init__(self, config: ModelConfig, penalty: Penalty | None = None) -> None:
         super().__init__()
         assert config.vocab_size is not None
         self.config = config
         self.embedding = nn.Parameter(torch.empty(config.vocab_size, config.hidden_size))
-        self.blocks = nn.ModuleList(Block(config) for _ in range(config.layers))
+        self.blocks = nn.ModuleList(Block(config, layer, penalty) for layer in range(config.layers))
         self.norm = RMSNorm(config.hidden_size, config.norm_eps)
         # Tied means one parameter under one name, which neither `to_empty` nor sharding can untie.
         self.head = None if config.tie_embeddings else nn.Parameter(torch.empty_like(self.embedding))
@@ -91,10 +79,18 @@ class Transformer(nn.Module):
 
     def initial_weights(self, seed: int) -> Iterator[tuple[str, Tensor]]:
         """Whole tensors on the CPU, one at a time, so that the values depend on neither device nor sharding."""
+        yield from (own := dict(self.initial_activation_weights())).items()
         for name, parameter in self.named_parameters():
+            if name in own:
+                continue
             if parameter.ndim == 1:
                 yield name, torch.full(parameter.shape, 0.0 if name.endswith(".bias") else 1.0)
             else:
                 generator = np.random.default_rng([seed, zlib.crc32(name.encode())])
                 values = generator.standard_normal(tuple(parameter.shape), dtype=np.float32)
                 yield name, torch.from_numpy(values).mul_(self.config.init_std)
+
+    def initial_activation_weights(self) -> Iterator[tuple[str, Tensor]]:
+        """Those of a learnable activation, such as PReLU, as its class sets them."""
+        for name, weight in build_activation(self.config.activation).named_parameters():
+            yield from ((f"blocks.{layer}.mlp.activation.{name}", weight.detach()) for layer in range(len(self.blocks)))

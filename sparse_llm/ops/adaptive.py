@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from sparse_llm.ops.dense import MlpStats, activate, dense_mlp, gated
-from sparse_llm.ops.mlp import can_read_counts, compute_dtype, layer_of, planned_mlp, sparse_mlp
+from sparse_llm.ops.dense import MlpStats, Weights, activate, compute_dtype, dense_mlp, gated
+from sparse_llm.ops.mlp import can_read_counts, kernel_mlp, layer_of, probed_mlp
 from sparse_llm.ops.native.backends import resolve_backend
 from sparse_llm.ops.plan import Layer, Plan, choose_plan
 
@@ -28,21 +28,21 @@ class AdaptiveMlp:
         if backend != "auto":
             resolve_backend(backend, weight.device, compute_dtype(weight))
 
-    def __call__(
-        self, x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor, with_stats: bool = False
-    ) -> tuple[Tensor, MlpStats | None]:
+    def __call__(self, x: Tensor, weights: Weights, with_stats: bool = False) -> tuple[Tensor, MlpStats | None]:
+        """With `l1` per token. The dense path gives statistics only on request."""
+        gate, up, down = weights[:3]
         layer = layer_of(x, up, self.backend)
         backend = choose_plan(layer, 0, tokens=x.shape[:-1].numel()).backend if can_read_counts(x) else layer.backend
         reads = backend != "dense" and x.numel() > 0 and self._may_read(x)
         plan = Plan() if backend == "dense" else self.plan
         if plan is None or plan.backend not in ("dense", backend):
-            y, stats = sparse_mlp(x, gate, up, down, self.backend)
+            y, stats = probed_mlp(x, weights, self.backend)
         elif plan.sparse:
-            y, stats = planned_mlp(x, gate, up, down, plan, checked=True)
+            y, stats = kernel_mlp(x, weights, plan, checked=True)
         elif with_stats:
-            y, stats = dense_mlp(x, gate, up, down)
+            y, stats = dense_mlp(x, weights)
         else:
-            activated = activate(x, gate, up)
+            activated = activate(x, weights)
             if reads:
                 sample = activated.detach().reshape(-1, up.shape[0])
                 sample = sample[:: len(sample) // _MEMORY_TOKENS | 1]

@@ -1,7 +1,7 @@
 """The sparse MLP as `torch.library` ops. Shapes do not depend on the data, so it compiles without a graph break.
 
 `gate` decides which neurons are active and `up` is None in a non-gated block. `scores` is `x @ gate.T` if the caller
-has it already. `l1` is the mean over tokens of sum |h|.
+has it already, and includes `bias`. `squared` selects squared ReLU. `l1` is each token's sum |h|.
 """
 
 from typing import Any
@@ -22,21 +22,30 @@ def _aligned(tensor: Tensor) -> Tensor:
 
 
 def _prepare(
-    x: Tensor, gate: Tensor, up: Tensor | None, down: Tensor, backend: str
+    x: Tensor, gate: Tensor, up: Tensor | None, down: Tensor, bias: Tensor | None, backend: str, squared: bool
 ) -> tuple[Kernels, Tensor, block.Weights]:
     x = _aligned(x)
     weights = block.Weights(_aligned(gate), None if up is None else _aligned(up), _aligned(down))
-    return Kernels(open_library(backend, x.device), x, gate.shape[0]), x, weights
+    bias = None if bias is None else bias.contiguous()
+    return Kernels(open_library(backend, x.device), x, gate.shape[0], squared, bias), x, weights
 
 
 def infer(
-    x: Tensor, gate: Tensor, up: Tensor | None, down: Tensor, scores: Tensor | None, backend: str, slots: int
+    x: Tensor,
+    gate: Tensor,
+    up: Tensor | None,
+    down: Tensor,
+    bias: Tensor | None,
+    scores: Tensor | None,
+    backend: str,
+    squared: bool,
+    slots: int,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Returns y, l1, nonzeros and fired. Saves nothing for backward, and never synchronises with the device."""
-    kernels, x, weights = _prepare(x, gate, up, down, backend)
+    kernels, x, weights = _prepare(x, gate, up, down, bias, backend, squared)
     twell = block.gate_to_twell(kernels, x, weights.gate, slots, None if scores is None else _aligned(scores))
     y, row_l1, counts, fired = block.twell_to_output(kernels, twell, x, weights)
-    return y, row_l1.mean(), counts, fired
+    return y, row_l1, counts, fired
 
 
 mlp_infer = torch.library.custom_op("sparse_llm::mlp_infer", infer, mutates_args=())
@@ -46,7 +55,7 @@ mlp_infer = torch.library.custom_op("sparse_llm::mlp_infer", infer, mutates_args
 def _fake_infer(x: Tensor, gate: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return (
         x.new_empty(x.shape),
-        x.new_empty((), dtype=torch.float32),
+        x.new_empty(x.shape[0], dtype=torch.float32),
         x.new_empty(x.shape[0], dtype=torch.int32),
         x.new_empty(gate.shape[0], dtype=torch.bool),
     )
@@ -58,8 +67,10 @@ def mlp_train(
     gate: Tensor,
     up: Tensor | None,
     down: Tensor,
+    bias: Tensor | None,
     scores: Tensor | None,
     backend: str,
+    squared: bool,
     slots: int,
     width: int,
     backup_rows: int,
@@ -70,7 +81,7 @@ def mlp_train(
     If `checked`, the op checks whether the backup was large enough, and gives the right result either way. Otherwise
     the caller must check, and the op never synchronises with the device.
     """
-    kernels, x, weights = _prepare(x, gate, up, down, backend)
+    kernels, x, weights = _prepare(x, gate, up, down, bias, backend, squared)
     twell = block.gate_to_twell(kernels, x, weights.gate, slots, None if scores is None else _aligned(scores))
     saved, fired, needed = block.twell_to_activations(kernels, twell, x, weights, width, backup_rows)
     if checked and needed.item() > backup_rows:
@@ -79,7 +90,7 @@ def mlp_train(
         y, row_l1 = block.activations_to_output(kernels, saved, weights.down)
     counts, backup_row, columns, gate_values, _, _, lists = saved.pattern
     up_values = x.new_empty(0) if saved.up is None else saved.up
-    return y, row_l1.mean(), counts, fired, needed, backup_row, columns, gate_values, lists, up_values
+    return y, row_l1, counts, fired, needed, backup_row, columns, gate_values, lists, up_values
 
 
 @mlp_train.register_fake
@@ -98,14 +109,16 @@ def mlp_backward(
     gate: Tensor,
     up: Tensor | None,
     down: Tensor,
+    bias: Tensor | None,
     kept: list[Tensor],
     backend: str,
+    squared: bool,
     slots: int,
     checked: bool,
     of_weights: bool,
 ) -> list[Tensor]:
-    """The gradients of x and, if `of_weights`, of each weight that is not None. `grad_l1` is d loss / d sum |h|."""
-    kernels, x, weights = _prepare(x, gate, up, down, backend)
+    """The gradients of x and, if `of_weights`, of each weight and the bias that is not None."""
+    kernels, x, weights = _prepare(x, gate, up, down, bias, backend, squared)
     needed, counts, backup_row, columns, gate_values, lists, up_values = kept
     width, backup_rows = columns.shape[1], (gate_values.numel() - columns.numel()) // kernels.neurons
     pattern = Hybrid(counts, backup_row, columns, gate_values, width, backup_rows, lists)
@@ -114,31 +127,30 @@ def mlp_backward(
     while checked and (rows := int(needed.item())) > saved.pattern.backup_rows:
         twell = block.gate_to_twell(kernels, x, weights.gate, slots)
         saved, _, needed = block.twell_to_activations(kernels, twell, x, weights, width, rows)
-    return block.gradients(kernels, saved, x, weights, _aligned(grad_y), grad_l1, of_weights)
+    return block.gradients(kernels, saved, x, weights, _aligned(grad_y), grad_l1.contiguous(), of_weights)
 
 
 @mlp_backward.register_fake
 def _fake_backward(grad_y: Tensor, grad_l1: Tensor, x: Tensor, *rest: Any) -> list[Tensor]:
-    weights = rest[:3] if rest[-1] else ()
+    weights = rest[:4] if rest[-1] else ()
     return [tensor.new_empty(tensor.shape) for tensor in (x, *weights) if tensor is not None]
 
 
 def _save_for_backward(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    x, gate, up, down, _, ctx.backend, ctx.slots, _, _, ctx.checked = inputs
+    x, gate, up, down, bias, _, ctx.backend, ctx.squared, ctx.slots, _, _, ctx.checked = inputs
     _, _, counts, _, needed, *hybrid = output
     ctx.mark_non_differentiable(*output[2:])
     ctx.set_materialize_grads(False)
-    ctx.save_for_backward(x, gate, up, down, needed, counts, *hybrid)
+    ctx.save_for_backward(x, gate, up, down, bias, needed, counts, *hybrid)
 
 
 def _backward(ctx: Any, grad_y: Tensor | None, grad_l1: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
-    x, gate, up, down, *kept = ctx.saved_tensors
+    x, gate, up, down, bias, *kept = ctx.saved_tensors
     grad_y = torch.zeros_like(x) if grad_y is None else grad_y
-    grad_l1 = x.new_zeros((), dtype=torch.float32) if grad_l1 is None else grad_l1 / len(x)
-    of_weights = any(ctx.needs_input_grad[1:4])
-    grads = mlp_backward(grad_y, grad_l1, x, gate, up, down, kept, ctx.backend, ctx.slots, ctx.checked, of_weights)
-    if of_weights and up is None:
-        grads = [*grads[:2], None, grads[2]]
+    grad_l1 = x.new_zeros(len(x), dtype=torch.float32) if grad_l1 is None else grad_l1
+    options = (ctx.backend, ctx.squared, ctx.slots, ctx.checked, any(ctx.needs_input_grad[1:5]))
+    computed = iter(mlp_backward(grad_y, grad_l1, x, gate, up, down, bias, kept, *options))
+    grads = [None if tensor is None else next(computed, None) for tensor in (x, gate, up, down, bias)]
     return (*grads, *[None] * (len(ctx.needs_input_grad) - len(grads)))
 
 

@@ -4,6 +4,7 @@ It works in place where it can: on a CPU, a new [tokens, neurons] tensor costs s
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -14,25 +15,52 @@ from torch import Tensor
 class MlpStats(NamedTuple):
     """What one call of the MLP saw."""
 
-    l1: Tensor  # scalar, differentiable: the mean over tokens of sum |h|
-    nonzeros: Tensor  # int32, one a token: its active neurons
-    fired: Tensor  # bool, one a neuron: was it active for any token?
-    backup_share: Tensor | None  # scalar: the share of tokens that needed the dense backup, which inference lacks
+    l1: Tensor  # differentiable: the mean over tokens of sum |h|. Functions that say so give it per token.
+    nonzeros: Tensor  # int32, per token: its active neurons
+    fired: Tensor  # bool, per neuron: was it active for any token?
+    backup_share: Tensor | None  # scalar: the fraction of tokens that needed the dense backup, which inference lacks
+
+    def averaged(self) -> "MlpStats":
+        """With a per-token `l1` reduced to its mean."""
+        return self._replace(l1=self.l1.sum() / max(self.l1.numel(), 1))
 
 
-def relu_hidden(x: Tensor, gate: Tensor | None, up: Tensor, scores: Tensor | None = None) -> Tensor:
-    """The ReLU MLP's hidden activations in plain PyTorch. `scores` is the first projection, if the caller has it."""
-    activated = (F.linear(x, up if gate is None else gate) if scores is None else scores).relu()
+class Weights(NamedTuple):
+    """One MLP that the kernels can compute. Each matrix is [neurons, hidden]."""
+
+    gate: Tensor | None
+    up: Tensor
+    down: Tensor
+    squared: bool = False  # squared ReLU, in place of ReLU
+    bias: Tensor | None = None  # of `first`
+
+    @property
+    def first(self) -> Tensor:
+        """The projection whose sign decides which neurons are active."""
+        return self.up if self.gate is None else self.gate
+
+
+def compute_dtype(x: Tensor) -> torch.dtype:
+    device = x.device.type
+    autocast = torch.is_autocast_enabled(device) and x.dtype != torch.float64
+    return torch.get_autocast_dtype(device) if autocast else x.dtype
+
+
+def relu_hidden(
+    x: Tensor, gate: Tensor | None, up: Tensor, squared: bool = False, bias: Tensor | None = None
+) -> Tensor:
+    """The hidden activations as transformers computes them: the baseline of benchmarks."""
+    activated = F.linear(x, up if gate is None else gate, bias).relu()
+    activated = activated.square() if squared else activated
     return activated if gate is None else activated * F.linear(x, up)
 
 
-def activate(
-    x: Tensor, gate: Tensor | None, up: Tensor, activation: str = "relu", scores: Tensor | None = None
-) -> Tensor:
+def activate(x: Tensor, weights: Weights, scores: Tensor | None = None) -> Tensor:
     """The activation's output. `scores` is the first projection of `x` if the caller has it, and is overwritten."""
-    if scores is None:
-        scores = F.linear(x, up if gate is None else gate)
-    return scores.relu_() if activation == "relu" else F.silu(scores)
+    activated = (F.linear(x, weights.first, weights.bias) if scores is None else scores).relu_()
+    if not weights.squared:
+        return activated
+    return activated.square() if activated.requires_grad else activated.square_()
 
 
 def gated(activated: Tensor, x: Tensor, up: Tensor) -> Tensor:
@@ -40,20 +68,17 @@ def gated(activated: Tensor, x: Tensor, up: Tensor) -> Tensor:
     return values * activated if values.requires_grad or activated.requires_grad else values.mul_(activated)
 
 
-@torch.library.custom_op("sparse_llm::hidden_gradient", mutates_args=())
-def _summed_then_rounded(hidden: Tensor, grad_total: Tensor, grad_y: Tensor, down: Tensor) -> Tensor:
-    """The L1 term is hundreds of times smaller than the other, and added to its bf16 value would mostly be lost.
+@torch.library.custom_op("sparse_llm::hidden_gradient", mutates_args=("of_penalty",))
+def _add_then_round(of_penalty: Tensor, grad_y: Tensor, down: Tensor) -> None:
+    """Adds y's part of h's gradient. The penalty's is hundreds of times smaller, and bf16 would lose most of it.
 
-    A GEMM adds it to the sum in fp32. This is an op so that torch.compile cannot take the two apart.
+    A GEMM adds the two in fp32. This is an op so that torch.compile cannot take it apart.
     """
-    return hidden.sign().mul_(grad_total).addmm_(grad_y, down.T)
+    of_penalty.addmm_(grad_y, down.T)
 
 
-_summed_then_rounded.register_fake(lambda hidden, *_: torch.empty_like(hidden))
-
-
-class _DownWithTotal(torch.autograd.Function):
-    """y and sum |h|, for h [tokens, neurons], which is `first * second` or `first` alone.
+class _DownWithL1(torch.autograd.Function):
+    """y and each token's sum |h|, for h [tokens, neurons], which is `first * second` or `first` alone.
 
     One function, so that the two gradients of h meet before any rounding, and those of its factors need no new memory.
     """
@@ -63,21 +88,58 @@ class _DownWithTotal(torch.autograd.Function):
         hidden = first if second is None else first * second
         ctx.save_for_backward(hidden, first, second, down)
         wide = torch.promote_types(hidden.dtype, torch.float32)
-        return hidden @ down, torch.linalg.vector_norm(hidden, 1, dim=-1, dtype=wide).sum()
+        return hidden @ down, torch.linalg.vector_norm(hidden, 1, dim=-1, dtype=wide)
 
     @staticmethod
-    def backward(ctx: Any, grad_y: Tensor, grad_total: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    def backward(ctx: Any, grad_y: Tensor, grad_l1: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
         hidden, first, second, down = ctx.saved_tensors
         if hidden.dtype.itemsize >= 4:
             spare = hidden.sign()
-            grad = (grad_y @ down.T).addcmul_(spare, grad_total)
+            grad = (grad_y @ down.T).addcmul_(spare, grad_l1[:, None])
         else:
-            spare, grad = None, _summed_then_rounded(hidden, grad_total, grad_y, down)
+            spare, grad = None, hidden.sign().mul_(grad_l1[:, None])
+            _add_then_round(grad, grad_y, down)
         grad_down = hidden.T @ grad_y if ctx.needs_input_grad[2] else None
         if second is None:
             return grad, None, grad_down
         grad_second = grad * first if spare is None else spare.copy_(grad).mul_(first)
         return grad.mul_(second), grad_second, grad_down
+
+
+class _DownAndHidden(torch.autograd.Function):
+    """y, and h for any other penalty. The two gradients of h meet here, before any rounding."""
+
+    @staticmethod
+    def forward(ctx: Any, hidden: Tensor, down: Tensor) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(hidden, down)
+        return hidden @ down, hidden.to(torch.promote_types(hidden.dtype, torch.float32), copy=True)
+
+    @staticmethod
+    def backward(ctx: Any, grad_y: Tensor, of_penalty: Tensor) -> tuple[Tensor, Tensor]:
+        hidden, down = ctx.saved_tensors
+        grad = of_penalty.to(hidden.dtype, copy=True, memory_format=torch.contiguous_format)
+        _add_then_round(grad, grad_y, down)
+        return grad, hidden.T @ grad_y
+
+
+def project_down(
+    hidden: Tensor, down: Tensor, penalty: Callable[[Tensor], Tensor] | None = None
+) -> tuple[Tensor, Tensor]:
+    """`hidden @ down`, and each token's `penalty(hidden)`, by default its sum |h|."""
+    dtype = compute_dtype(hidden)  # an activation with fp32 parameters gives fp32 even under autocast
+    rows, down = hidden.flatten(0, -2).to(dtype), down.to(dtype)
+    if penalty is None:
+        y, per_token = _DownWithL1.apply(rows, None, down)
+    else:
+        y, wide = _DownAndHidden.apply(rows, down)
+        with torch.autocast(hidden.device.type, enabled=False):
+            per_token = penalty(wide)
+    return y.view(*hidden.shape[:-1], -1), per_token
+
+
+def dense_stats(activated: Tensor, l1: Tensor) -> MlpStats:
+    """A neuron is active where its activation is not zero."""
+    return MlpStats(l1, *_count(activated), torch.zeros((), device=activated.device))
 
 
 def _count(activated: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,17 +154,13 @@ def _count(activated: Tensor) -> tuple[Tensor, Tensor]:
     return counts.view(activated.shape[:-1]), (active.amax(0) if tokens else active.sum(0)).bool()
 
 
-def dense_mlp(
-    x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor, activation: str = "relu", scores: Tensor | None = None
-) -> tuple[Tensor, MlpStats]:
-    first, second = activate(x, gate, up, activation, scores), None
-    nonzeros, fired = _count(first)
-    shape = (nonzeros.numel(), len(down))
-    if gate is not None and torch.is_grad_enabled() and (first.requires_grad or up.requires_grad):
-        second = F.linear(x, up).reshape(shape)
-    elif gate is not None:
-        first = gated(first, x, up)
-    y, total = _DownWithTotal.apply(first.reshape(shape), second, down.to(first.dtype))
-    return y.view(x.shape), MlpStats(
-        total / max(nonzeros.numel(), 1), nonzeros, fired, torch.zeros((), device=x.device)
-    )
+def dense_mlp(x: Tensor, weights: Weights, scores: Tensor | None = None) -> tuple[Tensor, MlpStats]:
+    """What the kernels compute, with `l1` per token."""
+    activated = activate(x, weights, scores)
+    first, second, shape = activated, None, (x.shape[:-1].numel(), len(weights.up))
+    if weights.gate is not None and torch.is_grad_enabled() and (first.requires_grad or weights.up.requires_grad):
+        second = F.linear(x, weights.up).reshape(shape)
+    elif weights.gate is not None:
+        first = gated(activated, x, weights.up)
+    y, l1 = _DownWithL1.apply(first.reshape(shape), second, weights.down.to(first.dtype))
+    return y.view(x.shape), dense_stats(activated, l1)

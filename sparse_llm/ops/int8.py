@@ -61,19 +61,26 @@ def int8_linear(x: Tensor, weight: Int8, backend: str = "cpu") -> Tensor:
 
 
 def int8_mlp(
-    x: Tensor, gate: Int8 | None, up: Int8, down: Int8, backend: str = "cpu", with_stats: bool = False
+    x: Tensor,
+    gate: Int8 | None,
+    up: Int8,
+    down: Int8,
+    backend: str = "cpu",
+    with_stats: bool = False,
+    squared: bool = False,
 ) -> tuple[Tensor, MlpStats | None]:
-    """The ReLU MLP. Weights are [neurons, hidden]. Only the active rows of `down`, and of a gated `up`, are read."""
+    """Weights are [neurons, hidden]. Only the active rows of `down`, and of a gated `up`, are read."""
     rows, y, seen = _rows(x, up.columns), x.new_empty(x.shape), []
     for first in range(0, len(rows), CHUNK_TOKENS):
         part, out = rows[first : first + CHUNK_TOKENS], y.view(rows.shape)[first : first + CHUNK_TOKENS]
         h = int8_linear(part, up if gate is None else gate, backend)
         active = h > 0 if with_stats else None
         if len(part) > _FEW_TOKENS and _active_fraction(h) > _BREAK_EVEN_DENSITY:
-            h.relu_().mul_(1 if gate is None else int8_linear(part, up, backend))
+            h = h.relu_().square_() if squared else h.relu_()
+            h.mul_(1 if gate is None else int8_linear(part, up, backend))
             torch.mm(h * down.scales, down.values.float(), out=out)
         else:
-            kernels = Kernels(open_library(backend, _CPU), part, up.rows)
+            kernels = Kernels(open_library(backend, _CPU), part, up.rows, squared)
             kernels.run("int8_scores_to_output", h, part, gate and up, down, out)
         if active is not None:
             seen.append(((h * active).abs().sum(1), active.sum(1, dtype=torch.int32), active.any(0, keepdim=True)))
@@ -98,6 +105,7 @@ class FusedDecoderLayer:
         keys: Tensor,
         values: Tensor,
         eps: float,
+        squared: bool = False,
         backend: str = "cpu",
     ) -> None:
         absent = (None,) * len(Int8._fields)
@@ -111,7 +119,7 @@ class FusedDecoderLayer:
         self._capacity, self._head_size = keys.shape[2:]
         self._layer, self._eps = to_c((*self._parts, self._capacity, self._head_size)), ctypes.c_float(eps)
         self._normed = keys.new_empty(1, 1, len(norms[0]))
-        self._kernels = Kernels(open_library(backend, _CPU), self._normed[0], 1)
+        self._kernels = Kernels(open_library(backend, _CPU), self._normed[0], 1, squared)
 
     def __call__(self, x: Tensor, cos: Tensor, sin: Tensor, length: int) -> tuple[Tensor, Tensor]:
         """Returns the layer's output and the MLP's input. Appends a key and value after the `length` cached ones."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from sparse_llm.ops.custom_ops import infer, mlp_infer, mlp_train
-from sparse_llm.ops.dense import MlpStats, dense_mlp
+from sparse_llm.ops.dense import MlpStats, Weights, compute_dtype, dense_mlp
 from sparse_llm.ops.native.backends import resolve_backend
 from sparse_llm.ops.plan import Layer, Plan, choose_plan
 
@@ -20,44 +20,44 @@ _PLAIN_TYPES = (Tensor, torch.nn.Parameter, NoneType)
 
 
 def sparse_mlp(
-    x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor, backend: str = "auto"
+    x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor, backend: str = "auto", *, squared: bool = False
 ) -> tuple[Tensor, MlpStats]:
-    """`(relu(x gate^T) * (x up^T)) down`, or `relu(x up^T) down` if `gate` is None.
+    """`(relu(x gate^T) * (x up^T)) down`, or `relu(x up^T) down` if `gate` is None. `squared` squares the ReLU.
 
     `x` is [..., K] and each weight [N, K]. The result is differentiable in `y` and `stats.l1`. `auto` looks at this
     input's density and takes the faster path; any other backend runs or fails.
     """
-    _check_arguments(x, gate, up, down)
-    layer = layer_of(x, up, backend)
+    y, stats = probed_mlp(x, Weights(gate, up, down, squared), backend)
+    return y, stats.averaged()
+
+
+def probed_mlp(x: Tensor, weights: Weights, backend: str) -> tuple[Tensor, MlpStats]:
+    """`sparse_mlp`, with `l1` per token."""
+    _check_arguments(x, *weights[:3])
+    layer = layer_of(x, weights.up, backend)
     plan, scores = Plan(layer.backend), None
-    if layer.automatic and plan.sparse and x.numel() * up.numel() and can_read_counts(x):
+    if layer.automatic and plan.sparse and x.numel() * weights.up.numel() and can_read_counts(x):
         tokens = x.shape[:-1].numel()
         plan = choose_plan(layer, layer.neurons, tokens=tokens)
         if not plan.sparse and choose_plan(layer, 0, tokens=tokens).sparse:  # so it is worth a look
-            nonzeros, scores = _probe(x, up if gate is None else gate)
+            nonzeros, scores = _probe(x, weights.first, weights.bias)
             plan = choose_plan(layer, nonzeros)
     if not plan.sparse:
-        return dense_mlp(x, gate, up, down, scores=scores)
-    return _kernel_mlp(x, gate, up, down, plan, checked=True, scores=scores)
+        return dense_mlp(x, weights, scores)
+    return kernel_mlp(x, weights, plan, checked=True, scores=scores)
 
 
 def planned_mlp(
-    x: Tensor,
-    gate: Tensor | None,
-    up: Tensor,
-    down: Tensor,
-    plan: Plan,
-    activation: str = "relu",
-    checked: bool = False,
+    x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor, plan: Plan, squared: bool = False, checked: bool = False
 ) -> tuple[Tensor, MlpStats]:
-    """The same block, run as `plan` says and without waiting for the device.
+    """`sparse_mlp`, run as `plan` says and without waiting for the device.
 
     With gradients on, the results hold only if `Planner.grow` accepts `stats.backup_share`, or if `checked`, which
     does wait. Without gradients they always hold.
     """
-    if not plan.sparse:
-        return dense_mlp(x, gate, up, down, activation)
-    return _kernel_mlp(x, gate, up, down, plan, checked)
+    weights = Weights(gate, up, down, squared)
+    y, stats = kernel_mlp(x, weights, plan, checked) if plan.sparse else dense_mlp(x, weights)
+    return y, stats.averaged()
 
 
 def layer_of(x: Tensor, up: Tensor, backend: str) -> Layer:
@@ -68,12 +68,6 @@ def layer_of(x: Tensor, up: Tensor, backend: str) -> Layer:
 def can_read_counts(x: Tensor) -> bool:
     """Whether Python may look at a result now, which it may not while a graph is being recorded."""
     return not torch.compiler.is_compiling() and not (x.is_cuda and torch.cuda.is_current_stream_capturing())
-
-
-def compute_dtype(x: Tensor) -> torch.dtype:
-    device = x.device.type
-    autocast = torch.is_autocast_enabled(device) and x.dtype != torch.float64
-    return torch.get_autocast_dtype(device) if autocast else x.dtype
 
 
 def _check_arguments(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> None:
@@ -92,38 +86,46 @@ def _check_arguments(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -
             )
 
 
-def _probe(x: Tensor, gate: Tensor) -> tuple[float, Tensor | None]:
+def _probe(x: Tensor, gate: Tensor, bias: Tensor | None) -> tuple[float, Tensor | None]:
     """The mean count of active neurons. For a short input also its scores, which either path goes on from."""
     rows = x.reshape(-1, x.shape[-1])
     if rows.shape[0] * max(len(gate), _PROBE_NEURONS) <= 32 * _PROBE_TOKENS * _PROBE_NEURONS:
-        scores = F.linear(x, gate)
+        scores = F.linear(x, gate, bias)
         return int(torch.count_nonzero(scores > 0)) / rows.shape[0], scores
     # An odd stride, so that the sample is not the first token of every sequence.
     sample = rows[:: rows.shape[0] // _PROBE_TOKENS | 1].detach()
     # Some neurons only: reading the whole weight would cost as much as some fifty tokens do.
-    scores = F.linear(sample, gate.detach()[:: max(len(gate) // _PROBE_NEURONS, 1)])
+    some = slice(None, None, max(len(gate) // _PROBE_NEURONS, 1))
+    scores = F.linear(sample, gate.detach()[some], None if bias is None else bias.detach()[some])
     return int(torch.count_nonzero(scores > 0)) / scores.numel() * len(gate), None
 
 
-def _kernel_mlp(
-    x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor, plan: Plan, checked: bool, scores: Tensor | None = None
+def kernel_mlp(
+    x: Tensor, weights: Weights, plan: Plan, checked: bool, scores: Tensor | None = None
 ) -> tuple[Tensor, MlpStats]:
+    """With `l1` per token."""
+    gate, up, down, squared, bias = weights
     if x.numel() * up.numel() == 0:
-        return dense_mlp(x, gate, up, down)  # nothing to compute, only shapes
+        return dense_mlp(x, weights)  # nothing to compute, only shapes
     # While decoding, the weights flush the caches and every call into torch costs some 1% of the block. So none is
     # made that would change nothing.
     dtype, flat = compute_dtype(x), x.dim() == 2
-    tensors: Any = (x if flat else x.reshape(-1, x.shape[-1]), *((up, None) if gate is None else (gate, up)), down)
+    tensors: Any = (
+        x if flat else x.reshape(-1, x.shape[-1]),
+        *((up, None) if gate is None else (gate, up)),
+        down,
+        bias,
+    )
     tensors = [tensor if tensor is None or tensor.dtype == dtype else tensor.to(dtype) for tensor in tensors]
     tokens, neurons = tensors[0].shape[0], up.shape[0]
     scores = None if scores is None else scores.detach().reshape(tokens, neurons)
     if torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors):
         sizes = (plan.tile_slots, min(plan.ell_width, neurons), math.ceil(plan.backup_share * tokens))
-        y, l1, nonzeros, fired, needed, *_ = mlp_train(*tensors, scores, plan.backend, *sizes, checked)
+        y, l1, nonzeros, fired, needed, *_ = mlp_train(*tensors, scores, plan.backend, squared, *sizes, checked)
         backup_share = needed / tokens
     else:
         run: Any = infer if _is_plain_call(tensors) else mlp_infer
-        y, l1, nonzeros, fired = run(*tensors, scores, plan.backend, plan.tile_slots)
+        y, l1, nonzeros, fired = run(*tensors, scores, plan.backend, squared, plan.tile_slots)
         backup_share = None
     if not flat:
         y, nonzeros = y.view(x.shape), nonzeros.view(x.shape[:-1])

@@ -30,7 +30,7 @@ class SeedGroup:
     @property
     def is_baseline(self) -> bool:
         run = self.runs[0]
-        return run.is_relu and not run.has_target and run.l1 == 0
+        return run.can_be_sparse and not run.has_target and run.l1 == 0
 
     def measured(self, quantity: str) -> list[float]:
         return [value for run in self.finished if (value := getattr(run, quantity)) is not None]
@@ -126,7 +126,7 @@ def _facts(group: SeedGroup) -> str:
 
 
 def _choose(family: Sequence[SeedGroup], within: float) -> tuple[SeedGroup | None, str | None]:
-    sparse = [s for s in family if s.runs[0].is_relu and not s.is_baseline and s.measured("active_fraction")]
+    sparse = [s for s in family if s.runs[0].can_be_sparse and not s.is_baseline and s.measured("active_fraction")]
     changes = {group: change for group in sparse if (change := group.loss_change()) is not None}
     if not sparse:
         return None, None

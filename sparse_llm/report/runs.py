@@ -1,5 +1,6 @@
 """Finds and reads run folders. A problem with one run becomes a note on it, and never stops the report."""
 
+import contextlib
 import json
 import os
 from collections.abc import Iterator, Sequence
@@ -9,12 +10,15 @@ from typing import Any, Literal
 
 from sparse_llm.analysis.record import Analysis, AnalysisError, read_analysis
 from sparse_llm.config.identity import stored_settings
-from sparse_llm.errors import SparseLlmError
+from sparse_llm.errors import ConfigError, SparseLlmError
 from sparse_llm.model.config import ModelError
 from sparse_llm.report.history import History, finite, read_history
+from sparse_llm.sparsity.activations import has_zeros
 from sparse_llm.storage.run_folder import RunFolder
 
 State = Literal["finished", "running", "stopped", "failed", "unreadable"]
+
+_PROBE_NEURONS = 4096
 
 
 class ReportError(SparseLlmError):
@@ -39,8 +43,11 @@ class Run:
         return RunFolder(self.path)
 
     @property
-    def is_relu(self) -> bool:
-        return self.settings.get("model.activation") == "relu"
+    def can_be_sparse(self) -> bool:
+        """An activation whose plugin is not loaded may well be."""
+        with contextlib.suppress(ConfigError):
+            return bool(self.settings) and has_zeros(str(self.settings["model.activation"]), _PROBE_NEURONS)
+        return True
 
     @property
     def has_target(self) -> bool:
@@ -50,7 +57,7 @@ class Run:
     def wants_analysis(self) -> bool:
         """Whether the run has no analysis, or only one of an earlier checkpoint. An unreadable file is not replaced."""
         lacks = self.analysis.step is not None if self.analysis else not self.folder.analysis.exists()
-        return self.state == "finished" and self.is_relu and lacks
+        return self.state == "finished" and self.can_be_sparse and lacks
 
     @property
     def l1(self) -> float | None:

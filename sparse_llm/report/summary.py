@@ -72,9 +72,9 @@ def notes(comparison: Comparison) -> list[str]:
     for message, concerned in (
         ("Not evaluated (no eval.json)", [run for run in finished if not (run.path / "eval.json").exists()]),
         ("Scored on only part of each task (eval.limit)", [run for run in runs if run.example_limit]),
-        ("Not analyzed", [run for run in finished if run.is_relu and not run.analysis]),
+        ("Not analyzed", [run for run in finished if run.can_be_sparse and not run.analysis]),
         ("Analyzed before the last step", [run for run in finished if run.analysis and run.analysis.step is not None]),
-        ("Not ReLU, so dense and not analyzed", [run for run in runs if run.settings and not run.is_relu]),
+        ("Without zeros, so dense and not analyzed", [run for run in runs if run.settings and not run.can_be_sparse]),
         ("L1 is the controller's latest coefficient", [run for run in runs if run.has_target]),
     ):
         if concerned:

@@ -1,1 +1,1 @@
-"""What makes the activations sparse: the L1 schedule, its controller, and the reinitialisation of dead neurons."""
+"""What makes an MLP sparse: its activation, the penalty, the controller, and the reinitialisation of dead neurons."""

@@ -17,6 +17,7 @@ class SparsityConfig:
     target_steps: PositiveInt | None = None  # after `warmup_start`; None is 70% of those
     fit_tokens: NonNegativeInt = 0
     fit_passes: PositiveInt = 4
+    penalty: str = "l1"  # a name in penalties.py
 
     def l1_at(self, step: int) -> float:
         """In the paper's units. Steps count from 1: zero up to `warmup_start`, then a linear rise."""

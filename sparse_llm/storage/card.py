@@ -18,7 +18,8 @@ _TRAINING_KEYS = (
     *("train.steps", "train.batch_size", "train.seq_len", "train.optimizer", "train.lr", "train.schedule"),
     *("sparsity.l1", "sparsity.target"),
 )
-_NAMES = {"relu": "ReLU", "silu": "SiLU"}
+_NAMES = {"relu": "ReLU", "relu2": "squared ReLU", "silu": "SiLU"}
+LLAMA_CPP_ACTIVATIONS = ("silu", "swish")  # what its Llama computes, whatever the config says
 _HEAD = """\
 ---
 library_name: transformers
@@ -42,14 +43,14 @@ import sparse_llm
 from transformers import AutoModelForCausalLM
 
 model = AutoModelForCausalLM.from_pretrained(FOLDER)  # stock transformers
-model = sparse_llm.load(FOLDER)  # on the sparse kernels, if it is a ReLU model
+model = sparse_llm.load(FOLDER)  # on the sparse kernels, if they compute its activation
 model = sparse_llm.load(FOLDER, weights="int8")  # the fastest on a CPU
 ```
 """
 _WARNING = """
-**Warning: do not use llama.cpp's own converter on this model.** It silently turns the ReLU into SiLU, and the answers
-are then wrong. `sparse-llm export FOLDER model.gguf` writes a file that is exact, or says why it cannot. vLLM refuses
-the model, as its Llama takes only SiLU.
+**Warning: do not use llama.cpp's own converter on this model.** It silently turns the activation into SiLU, and the
+answers are then wrong. `sparse-llm export FOLDER model.gguf` writes a file that is exact, or says why it cannot. vLLM
+refuses the model, as its Llama takes only SiLU.
 """
 
 
@@ -125,9 +126,8 @@ def write_card(folder: Path, found: Location, shape: ModelConfig) -> None:
     """Writes the card into `folder`, which is the export of the weights `found`."""
     block = f"{'gated' if shape.gated else 'non-gated'} {_NAMES.get(shape.activation, shape.activation)}"
     head = _HEAD.format(shape=shape, block=block, version=__version__)
-    write_atomically(
-        folder / CARD, head + _history_sections(found) + _LOADING + _WARNING * (shape.activation == "relu")
-    )
+    is_misread = shape.activation not in LLAMA_CPP_ACTIVATIONS
+    write_atomically(folder / CARD, head + _history_sections(found) + _LOADING + _WARNING * is_misread)
 
 
 def add_scores(run: RunFolder) -> None:

@@ -18,15 +18,16 @@ from sparse_llm.storage.weights import Weight
 
 # llama.cpp's `llama` always uses SiLU. This mixture of experts uses gated ReLU, and with one expert it is our MLP.
 _RELU_ARCHITECTURE = "smallthinker"
+_ARCHITECTURES = {"relu": _RELU_ARCHITECTURE, "silu": None}  # by activation; None is the family's own
 
 
 def _architecture(stock: Any, shape: ModelConfig) -> str:
-    is_relu, window = shape.activation == "relu", sliding_window(stock)
+    is_relu, window = _ARCHITECTURES.get(shape.activation) == _RELU_ARCHITECTURE, sliding_window(stock)
     scaling = stock.rope_parameters["rope_type"]
     name = _RELU_ARCHITECTURE if is_relu else "qwen3" if shape.qk_norm else "qwen2" if shape.qkv_bias else "llama"
     unsupported = {
         "a non-gated MLP": not shape.gated,
-        f"the activation {shape.activation}": shape.activation not in ("relu", "silu"),
+        f"the activation {shape.activation}": shape.activation not in _ARCHITECTURES,
         "both ReLU and QK-norm": is_relu and shape.qk_norm,
         f"{shape.activation} and RoPE scaling of the type llama3": scaling == "llama3" and name != "llama",
         "biases and a head size of its own": name == "qwen2" and shape.head_size,

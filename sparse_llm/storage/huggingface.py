@@ -1,6 +1,7 @@
 """Converts between our model and transformers' Llama, Mistral, Qwen2, Qwen3 and Arcee (Llama without the gate)."""
 
 import json
+import re
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -67,8 +68,14 @@ def sliding_window(stock: Any) -> int | None:
 def stock_name(name: str) -> str:
     if name in _TOP_NAMES:
         return _TOP_NAMES[name]
-    _, layer, rest = name.split(".", 2)
-    return f"model.layers.{layer}.{_BLOCK_NAMES[rest]}"
+    if match := re.fullmatch(r"blocks\.([0-9]+)\.(.+)", name):
+        layer, rest = match.groups()
+        if rest in _BLOCK_NAMES or rest.startswith("mlp.activation."):
+            return f"model.layers.{layer}.{_BLOCK_NAMES.get(rest) or rest.replace('.activation.', '.act_fn.', 1)}"
+    raise ModelError(
+        f"The weight {name} has no place in a transformers model, so the model could not be exported; give it one in "
+        f"storage/huggingface.py, or move it into a registered activation."
+    )
 
 
 def _swap_layout(name: str, weight: Weight) -> Weight:

@@ -14,9 +14,11 @@ from transformers import GenerationConfig, PreTrainedConfig, PreTrainedModel, Pr
 
 from sparse_llm.data.errors import one_line
 from sparse_llm.data.tokenizer import open_tokenizer
+from sparse_llm.errors import ConfigError
 from sparse_llm.model.config import ModelConfig, ModelError
 from sparse_llm.ops import bf16_is_fast
 from sparse_llm.ops.gpu import unusable_gpu
+from sparse_llm.sparsity.activations import build_activation, declare_to_transformers
 from sparse_llm.storage import checkpoint_format, huggingface, paper_checkpoints
 from sparse_llm.storage.download import VOCABULARIES, download
 from sparse_llm.storage.location import Location
@@ -81,6 +83,7 @@ def read_model(found: Location, device: torch.device, dtype: torch.dtype | None)
     """The stock model, in eval mode."""
     stored = open_for_inference(found)
     weights = {key: weight.read() for key, weight in stored.weights.items()}
+    buffers = _activation_buffers(stored.config)
     # Set the dtype while loading: a later cast would also round RoPE's frequencies.
     dtype = dtype or (torch.bfloat16 if bf16_is_fast(device) else torch.float32)
     options = {"dtype": dtype, "output_loading_info": True, "ignore_mismatched_sizes": True}
@@ -88,8 +91,23 @@ def read_model(found: Location, device: torch.device, dtype: torch.dtype | None)
         model, report = _stock_class(stored.config).from_pretrained(
             None, config=stored.config, state_dict=weights, **options
         )
-    _check_weights(stored.source, report["missing_keys"], report["mismatched_keys"], report["unexpected_keys"])
+    _check_weights(
+        stored.source,
+        set(report["missing_keys"]) - buffers.keys(),
+        report["mismatched_keys"],
+        report["unexpected_keys"],
+    )
+    for key, buffer in buffers.items():
+        model.get_buffer(key).copy_(buffer)
     return with_generation_config(model, found).to(device)
+
+
+def _activation_buffers(config: PreTrainedConfig) -> dict[str, torch.Tensor]:
+    """They are constants of its class, which no checkpoint holds and transformers would leave empty."""
+    if config.model_type not in huggingface.KINDS:
+        return {}
+    buffers, layers = dict(build_activation(config.hidden_act).named_buffers()), range(config.num_hidden_layers)
+    return {f"model.layers.{layer}.mlp.act_fn.{name}": buffers[name] for layer in layers for name in buffers}
 
 
 def meta_model(config: PreTrainedConfig) -> Any:
@@ -170,6 +188,11 @@ def _config(fields: dict[str, Any], source: Path) -> PreTrainedConfig:
     kind = fields["model_type"]
     if fields.get("quantization_config"):
         raise ModelError(f"{source} has quantised weights; use the model that they were made from.")
+    try:
+        if kind in huggingface.KINDS and isinstance(fields.get("hidden_act"), str):
+            declare_to_transformers(fields["hidden_act"])
+    except ConfigError as error:
+        raise ModelError(f"{source} cannot be opened. {error}") from error
     with _reading(source / "config.json"):
         if kind == paper_checkpoints.MODEL_TYPE:
             return paper_checkpoints.paper_config(fields)
@@ -200,7 +223,11 @@ def _match_weights_to_config(stored: dict[str, Weight], config: PreTrainedConfig
     with _reading(source / "config.json"):
         wanted = {key: tuple(weight.shape) for key, weight in meta_model(config).named_parameters()}
     misshapen = [(k, weights[k].shape, wanted[k]) for k in weights.keys() & wanted if weights[k].shape != wanted[k]]
-    unused = [key for key in weights.keys() - wanted.keys() if not key.endswith("rotary_emb.inv_freq")]
+    unused = [
+        key
+        for key in weights.keys() - {*wanted, *_activation_buffers(config)}
+        if not key.endswith("rotary_emb.inv_freq")
+    ]
     _check_weights(source, wanted.keys() - weights.keys(), misshapen, unused, strict=True)
     return {key: weights[key] for key in wanted}
 

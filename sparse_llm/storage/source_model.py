@@ -81,6 +81,8 @@ class SourceModel:
         """For a model of that shape, which may have a head of its own and more tokens."""
         stock = open_model(self.found).weights
         for name in names:
+            if ".activation." in name and shape.activation != self.shape.activation:
+                continue  # another activation keeps its initial weights
             ((_, weight),) = as_ours(stock, ["embedding" if name == "head" and self.shape.tie_embeddings else name])
             # A new token starts as the mean of the old, so that it takes hardly any probability from them.
             if name in ("embedding", "head") and (added := (shape.vocab_size or 0) - len(weight)):

@@ -15,12 +15,12 @@ from torch import Tensor
 
 from sparse_llm.config.schema import Config
 from sparse_llm.data.corpus import Corpus
-from sparse_llm.errors import RunError
 from sparse_llm.model.config import ModelConfig
+from sparse_llm.model.mlp import Mlp
 from sparse_llm.model.rope import rope_table
-from sparse_llm.model.transformer import Block, Mlp
+from sparse_llm.model.transformer import Block
 from sparse_llm.ops import Plan
-from sparse_llm.ops.dense import relu_hidden
+from sparse_llm.sparsity.activations import build_activation
 from sparse_llm.storage.source_model import SourceModel
 
 _TOKENS_PER_STEP = 256
@@ -41,8 +41,7 @@ def distill_mlps(
     source: SourceModel, shape: ModelConfig, rows: Tensor, config: Config, device: torch.device
 ) -> Iterator[tuple[dict[str, Tensor], str]]:
     """Each layer's new weights, and a line about them."""
-    if source.shape.activation not in ("silu", "relu"):
-        raise RunError(f"sparsity.fit_tokens cannot compute the source's {source.shape.activation}; set it to 0.")
+    teacher_shape = replace(shape, activation=source.shape.activation)
     generator = torch.Generator().manual_seed(config.train.seed)
     rope = rope_table(shape, rows.shape[1], device)
     theirs = F.embedding(rows, dict(source.weights(["embedding"], shape))["embedding"].float()).to(device)
@@ -50,14 +49,14 @@ def distill_mlps(
     for layer in range(shape.layers):
         prefix = f"blocks.{layer}."
         with device, torch.no_grad():
-            block = Block(replace(shape, activation=source.shape.activation))
-            for name, weight in source.weights([prefix + name for name in block.state_dict()], shape):
+            block = Block(teacher_shape).to(device).eval()
+            for name, weight in source.weights([prefix + name for name, _ in block.named_parameters()], teacher_shape):
                 block.get_parameter(name.removeprefix(prefix)).copy_(weight)
             for teacher, own in zip(theirs.split(size), ours.split(size), strict=True):
                 teacher.copy_(block(teacher, rope, None, Plan())[0])
                 own += block.attention(block.attention_norm(own), rope, None)
             inputs = block.mlp_norm(ours)
-        block.mlp.activation = "relu"
+        block.mlp.activation = build_activation(shape.activation)
         # A few tokens have a stream hundreds of times larger than the rest, and would be all that is fitted.
         sizes = theirs.square().sum(-1).flatten()
         _fit(block.mlp, inputs.flatten(0, 1), (theirs - ours).flatten(0, 1), sizes, config, generator)
@@ -84,7 +83,7 @@ def _fit(mlp: Mlp, inputs: Tensor, wanted: Tensor, sizes: Tensor, config: Config
     for step, tokens in enumerate(steps):
         progress, x = step / len(steps), inputs[tokens]
         scores = F.linear(x, mlp.up if mlp.gate is None else mlp.gate)
-        hidden = relu_hidden(x, mlp.gate, mlp.up, scores)
+        hidden = mlp.activation(scores) * (1 if mlp.gate is None else F.linear(x, mlp.up))
         loss = ((hidden @ mlp.down - wanted[tokens]).square().sum(1) / sizes[tokens]).mean()
         if target is not None:
             active = max(float((scores > 0).float().mean()), 1e-6)

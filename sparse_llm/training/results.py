@@ -25,8 +25,8 @@ from sparse_llm.training.step.parallel import whole
 
 def export_model(state: RunState, folder: RunFolder, world: World) -> None:
     model, weights = state.learner.model, {}
-    for name, parameter in model.named_parameters():
-        weight = whole(parameter.detach())
+    for name, tensor in model.state_dict().items():
+        weight = whole(tensor)
         if world.rank == 0:
             weights[name] = weight.cpu()
 

@@ -17,6 +17,7 @@ from sparse_llm.ops import bf16_is_fast
 from sparse_llm.ops.gpu import allocator_settings
 from sparse_llm.ops.native.backends import best_backend, resolve_backend
 from sparse_llm.ops.plan import Layer, break_even_density
+from sparse_llm.preflight import check_model
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.estimates.memory import check_memory
 
@@ -69,7 +70,8 @@ def resolve_runtime(config: Config, shape: ModelConfig, world: World, before: Ru
     room = min(world.gather(_memory_gib(device)))
     if warning := world.run_on_rank0(lambda: check_memory(resolved, world.size, room)):
         world.say(warning)
-    kernels, why_dense = world.together(lambda: _own_kernels(config, device, DTYPES[dtype]))
+    mismatch = world.run_on_rank0(lambda: check_model(shape, config.sparsity.penalty))
+    kernels, why_dense = world.together(lambda: _own_kernels(config, device, DTYPES[dtype], mismatch))
     if why_dense := world.first_reason(why_dense):
         kernels = "dense"
     max_density = None
@@ -95,10 +97,14 @@ def _memory_gib(device: torch.device) -> float:
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / int(os.environ.get("LOCAL_WORLD_SIZE", 1)) / 2**30
 
 
-def _own_kernels(config: Config, device: torch.device, dtype: torch.dtype) -> tuple[str, str | None]:
+def _own_kernels(
+    config: Config, device: torch.device, dtype: torch.dtype, mismatch: str | None
+) -> tuple[str, str | None]:
     backend = config.kernels.backend
-    if config.model.activation != "relu":
-        return "dense", f"{config.model.activation} has no zeros"
+    if reason := config.why_dense or mismatch:
+        if backend not in ("auto", "dense"):
+            raise RunError(f"kernels.backend={backend} cannot run, since {reason}; use kernels.backend=dense.")
+        return "dense", reason
     if backend == "auto":
         return best_backend(device, dtype)
     return resolve_backend(backend, device, dtype), "kernels.backend=dense" if backend == "dense" else None

@@ -110,6 +110,7 @@ def _initialize_from(source: SourceModel, run: Run, world: World) -> RunState:
     corpus = _open_data(run, world, tokenizer)
     learner = _learner(run, world, _shape(config.model, corpus, source.shape.vocab_size or 0), corpus)
     model = learner.model
+    fill_weights(model, model.initial_activation_weights())
     world.run_on_rank0(lambda: source.check_tokenizer(corpus.tokenizer.get_vocab()))
     world.together(lambda: fill_weights(model, source.weights(dict(model.named_parameters()), model.config)))
     world.say(source.describe_changes(model.config))

@@ -18,7 +18,7 @@ from sparse_llm.analysis.activity import split_batches
 from sparse_llm.analysis.text import pack, passage, token_text
 from sparse_llm.cli.main import main
 from sparse_llm.data.tokenizer import for_transformers, train_tokenizer
-from sparse_llm.model.swap import sparse_mlps
+from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.ops import adaptive
 from tests.analysis.folders import refusal, stock_model
 from tests.training.runs import documents, write_documents
@@ -92,8 +92,8 @@ def test_the_timed_blocks_are_the_stock_mlp_and_the_kernels(tmp_path, monkeypatc
     folder, x = stock_model(tmp_path, TEXTS, gated=gated), torch.randn(2, 24, 32)
     stock = transformers.AutoModelForCausalLM.from_pretrained(folder).model.layers[0].mlp
     mlp = sparse_mlps(sparse_llm.load(folder, device="cpu", dtype=torch.float32))[0]
-    plans, planned = [], adaptive.planned_mlp
-    monkeypatch.setattr(adaptive, "planned_mlp", lambda *a, **k: plans.append(a[4].backend) or planned(*a, **k))
+    plans, planned = [], adaptive.kernel_mlp
+    monkeypatch.setattr(adaptive, "kernel_mlp", lambda *a, **k: plans.append(a[2].backend) or planned(*a, **k))
     with torch.inference_mode():
         dense, sparse = speed.blocks(mlp, x, 36, "cpu")
         torch.testing.assert_close(dense(), stock(x))

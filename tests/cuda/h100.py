@@ -51,7 +51,7 @@ def count(active):
         saved, _, needed = block.twell_to_activations(kernels, twell, x, weights, 128, tokens // 8)
         assert needed <= tokens // 8
         block.activations_to_output(kernels, saved, weight)
-        block.gradients(kernels, saved, x, weights, x, torch.zeros(()), of_weights=True)
+        block.gradients(kernels, saved, x, weights, x, torch.zeros(tokens), of_weights=True)
     finally:
         kernels.library.functions.emulator_count(False)
     return forward, training

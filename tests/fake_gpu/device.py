@@ -106,9 +106,7 @@ class _Router(TorchDispatchMode):
         with self.fake:
             result = op(*args, **kwargs)
         record.ops[str(op)] += 1
-        if op is torch.ops.sparse_llm.hidden_gradient.default:  # its sign and product, which Inductor does not see
-            record.moved_bytes += 5 * result.nbytes
-        elif not record.in_graph:
+        if not record.in_graph:
             record.moved_bytes += _moved_bytes(op, args, kwargs, result)
         return result
 

@@ -2,7 +2,8 @@
 
 import torch
 
-from sparse_llm.model.transformer import Mlp, Transformer
+from sparse_llm.model.mlp import Mlp
+from sparse_llm.model.transformer import Transformer
 
 
 def _in_every_mlp(change):

@@ -54,11 +54,11 @@ def test_the_papers_run_as_doctor_rehearses_it(gpus, tmp_path):
 @pytest.mark.parametrize(
     ("gpu", "ranks", "overrides", "attention", "graphs"),
     [
-        ("a100", 1, f"model.gated=false {MASKED} {RECOMPUTED}", "varlen", 9),
+        ("a100", 1, f"model.gated=false model.activation=relu2 {MASKED} {RECOMPUTED}", "varlen", 9),
         ("h100", 2, f"parallel=fsdp kernels.backend=cuda model.qk_norm=true {MASKED} {RECOMPUTED}", "varlen", 9),
         ("a100", 1, f"model.activation=silu model.qkv_bias=true train.dtype=fp32 {MASKED}", "efficient with a", 5),
     ],
-    ids=["non-gated", "fsdp", "silu"],
+    ids=["non-gated relu2", "fsdp", "silu"],
 )
 def test_other_blocks_build(gpus, job, tmp_path, gpu, ranks, overrides, attention, graphs):
     """The batches hold different numbers of documents, which must not cost further graphs."""

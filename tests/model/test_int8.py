@@ -10,7 +10,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from sparse_llm import load, use_kernels
 from sparse_llm.cli.main import main
 from sparse_llm.model.config import ModelError
-from sparse_llm.model.swap import sparse_mlps
+from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.ops import KernelError
 from tests.models import copy_of, last_words, random_tokens, stock_model, trained_run
 

@@ -8,7 +8,7 @@ import torch
 from transformers import AutoModelForCausalLM, GPT2Config
 
 from sparse_llm import use_kernels
-from sparse_llm.model.swap import sparse_mlps
+from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.ops import KernelError
 from tests.models import assert_near, random_tokens, stock_model
 
@@ -147,6 +147,19 @@ def test_observer_gets_the_true_counts(backend):
     assert [counts.tolist() for counts in seen] == [counts.tolist() for counts in expected]
 
 
+def _clipped():
+    """At a limit that no probe with values would reach."""
+
+    model = stock_model()
+
+    class Clipped(type(model.model.layers[1].mlp)):
+        def forward(self, x):
+            return self.down_proj((self.act_fn(self.gate_proj(x)) * self.up_proj(x)).clamp(max=1e4))
+
+    model.model.layers[1].mlp.__class__ = Clipped
+    return model
+
+
 def _scaled():
     model = stock_model()
     mlp = model.model.layers[1].mlp
@@ -159,10 +172,12 @@ def _scaled():
     ("make", "backend", "reason"),
     [
         (lambda: stock_model(hidden_act="silu"), "auto", "activation is SiLU"),
-        (lambda: stock_model(False, hidden_act="relu2"), "cpu", "activation is ReLUSquared"),
+        (lambda: stock_model(False, hidden_act="relu6"), "cpu", "activation is ReLU6"),
         (lambda: stock_model(mlp_bias=True), "auto", "without bias"),
         (lambda: stock_model().to("meta"), "auto", "not loaded"),
-        (lambda: AutoModelForCausalLM.from_config(GPT2Config(n_layer=1, n_embd=12)), "auto", "no Llama-style MLP"),
+        (lambda: AutoModelForCausalLM.from_config(GPT2Config(n_layer=1, n_embd=12)), "auto", "activation is NewGELU"),
+        (lambda: torch.nn.Linear(2, 2), "auto", "it has no MLP"),
+        (_clipped, "auto", "layers.1.mlp: it does not compute"),
         (_scaled, "auto", "layers.1.mlp: it does not compute"),
         (stock_model, "cuda", "cannot run on cpu"),
         (stock_model, "fast", "no backend 'fast'"),

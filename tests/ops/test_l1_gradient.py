@@ -4,8 +4,10 @@ from functools import partial
 
 import pytest
 import torch
+import torch.nn.functional as F
 
 from sparse_llm.ops import Plan, planned_mlp
+from sparse_llm.ops.dense import dense_stats, project_down
 from tests.ops.targets import TARGETS, marks_for, open_target
 
 pytestmark = pytest.mark.slow
@@ -15,7 +17,7 @@ LIBRARIES = [param.values[0][0] for param in TARGETS if param.values[0][1] == to
 def both_blocks(name, marks=()):
     """Where a case takes seconds, CI runs only the gated block."""
     yield pytest.param(name, True, id=f"{name}-gated", marks=marks)
-    if name in ("cuda-emulated", "compiled", "wide"):
+    if name in ("cuda-emulated", "compiled", "own penalty compiled", "wide"):
         marks = [*marks, pytest.mark.exhaustive]
     yield pytest.param(name, False, id=f"{name}-plain", marks=marks)
 
@@ -45,16 +47,24 @@ def test_the_kernels(name, gated):
     assert_whole_l1_gradient(partial(planned_mlp, plan=plan), gated, 4096, device=target.device)
 
 
-@pytest.mark.parametrize(
-    ("way", "gated"), [case for way in ("eager", "compiled", "silu", "autocast", "wide") for case in both_blocks(way)]
-)
+def trainers_formula(activation, penalty, x, gate, up, down):
+    activated = activation(F.linear(x, up if gate is None else gate))
+    y, per_token = project_down(activated if gate is None else activated * F.linear(x, up), down, penalty)
+    return y, dense_stats(activated, per_token).averaged()
+
+
+WAYS = ("eager", "compiled", "silu", "own penalty", "own penalty compiled", "autocast", "wide")
+
+
+@pytest.mark.parametrize(("way", "gated"), [case for way in WAYS for case in both_blocks(way)])
 def test_the_dense_path(gated, way):
-    block = partial(planned_mlp, plan=Plan(), activation="silu" if way == "silu" else "relu")
+    activation = F.silu if way == "silu" else torch.relu
+    penalty = (lambda hidden: hidden.abs().sum(-1)) if way.startswith("own") else None
+    block = partial(planned_mlp, plan=Plan()) if way == "eager" else partial(trainers_formula, activation, penalty)
 
     def under_autocast(*tensors):
         with torch.autocast("cpu", torch.bfloat16):
             return block(*(tensor if tensor is None else tensor.float() for tensor in tensors))
 
-    run = {"compiled": torch.compile(block, fullgraph=True), "autocast": under_autocast}.get(way, block)
-    activation = torch.nn.functional.silu if way == "silu" else torch.relu
+    run = torch.compile(block, fullgraph=True) if "compiled" in way else under_autocast if way == "autocast" else block
     assert_whole_l1_gradient(run, gated, 8192, hidden=1024 if way == "wide" else 16, activation=activation)

@@ -8,6 +8,8 @@ import pytest
 import torch
 
 from sparse_llm.ops import Plan, planned_mlp, sparse_mlp
+from sparse_llm.ops.dense import Weights
+from sparse_llm.ops.mlp import probed_mlp
 from sparse_llm.ops.native.backends import open_library
 from tests.ops.reference import TOLERANCE, assert_exact, evaluate, exact_block, make_inputs
 
@@ -46,6 +48,41 @@ def test_random_shapes_densities_and_buffers(target, seed):
     plan = Plan(target.backend, rng.choice([2, 32, 64, 257]), rng.choice([1, 16, 128, 700]), rng.choice([0, 0.2, 1]))
     inputs = make_inputs(target, tokens, hidden, neurons, density, gated=seed % 2, seed=seed)
     assert_exact(partial(planned_mlp, plan=plan, checked=True), inputs)
+
+
+@pytest.mark.parametrize("tokens", [5, 40])  # on a GPU, up to 8 tokens have a kernel of their own
+@pytest.mark.parametrize(
+    ("gated", "squared", "has_bias"),
+    [(True, True, False), (False, True, False), (False, False, True), (False, True, True)],
+)
+def test_squared_relu_a_bias_and_a_weight_on_each_tokens_l1(target, tokens, gated, squared, has_bias):
+    """With tokens that are empty, sparse and overflowing, and neurons that are hot."""
+    x, gate, up, down = make_inputs(target, tokens, 24, 300, [0.03, 0, 0.6, 0.05, 0.08] * (tokens // 5), gated)
+    first, bias = gate if gated else up, None
+    if has_bias:  # it takes over a feature that is 1 for all tokens
+        x[:, 1] = 1
+        bias = first[:, 1].clone()
+        first[:, 1] = 0
+    token_weights = torch.arange(tokens) % 3
+
+    def results(block, dtype, train):
+        leaves = [t if t is None else t.detach().to(dtype).requires_grad_(train) for t in (x, gate, up, down, bias)]
+        y, l1 = block(*leaves)
+        loss = (y * torch.linspace(-1, 1, 24).to(y)).sum() + (l1 * token_weights.to(l1)).sum()
+        return [y, l1, *(torch.autograd.grad(loss, [t for t in leaves if t is not None]) if train else ())]
+
+    def exact(x, gate, up, down, bias):
+        activated = torch.nn.functional.linear(x, up if gate is None else gate, bias).relu() ** (1 + squared)
+        hidden = activated if gate is None else activated * (x @ up.T)
+        return hidden @ down, hidden.abs().sum(1)
+
+    def ours(x, gate, up, down, bias):
+        y, stats = probed_mlp(x, Weights(gate, up, down, squared, bias), target.backend)
+        return y, stats.l1
+
+    for train in (True, False):
+        for got, wanted in zip(results(ours, target.dtype, train), results(exact, torch.float64, train), strict=True):
+            assert (got.double() - wanted).norm() <= TOLERANCE[target.dtype] * wanted.norm()
 
 
 @both_blocks

@@ -17,14 +17,14 @@ FP32 = Target("cpu", CPU, torch.float32)
 @pytest.mark.parametrize("gated", [True, False])
 def test_opcheck(dtype, gated):
     x, gate, up, down = make_inputs(Target("cpu", CPU, dtype), 8, 24, 300, [0.02, 0.02, 0, 0.5] * 2)
-    tensors = (x, gate, up if gated else None, down)
-    results = [torch.library.opcheck(mlp_infer, (*tensors, None, "cpu", 32))]
-    _, l1, counts, _, needed, *hybrid = mlp_train(*tensors, None, "cpu", 32, 16, 1, True)
+    tensors = (x, gate, up if gated else None, down, None if gated else up[:, 1] / 10)  # squared, or with a bias
+    results = [torch.library.opcheck(mlp_infer, (*tensors, None, "cpu", gated, 32))]
+    _, l1, counts, _, needed, *hybrid = mlp_train(*tensors, None, "cpu", gated, 32, 16, 1, True)
     results.append(
-        torch.library.opcheck(mlp_backward, (x, l1, *tensors, [needed, counts, *hybrid], "cpu", 32, True, True))
+        torch.library.opcheck(mlp_backward, (x, l1, *tensors, [needed, counts, *hybrid], "cpu", gated, 32, True, True))
     )
     leaves = [None if tensor is None else tensor.clone().requires_grad_() for tensor in tensors]
-    results += [torch.library.opcheck(mlp_train, (*leaves, None, "cpu", 32, 16, rows, True)) for rows in (1, 4)]
+    results += [torch.library.opcheck(mlp_train, (*leaves, None, "cpu", gated, 32, 16, rows, True)) for rows in (1, 4)]
     assert {outcome for result in results for outcome in result.values()} == {"SUCCESS"}
 
 

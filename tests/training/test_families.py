@@ -18,7 +18,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig
 import sparse_llm
 from sparse_llm.cli.main import main
 from sparse_llm.loading import load_tokenizer
-from sparse_llm.model.swap import sparse_mlps
+from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.ops import Plan
 from sparse_llm.storage.huggingface import stock_name
 from tests.data.corpora import make_corpus, take

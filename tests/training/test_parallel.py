@@ -51,7 +51,7 @@ def test_one_curve(tiny, reference, tmp_path, ranks, overrides):
 
 def overflow_on_rank_one():
     """Before step 3, every plan gets a small backup, and rank 1 gets rows so narrow that its tokens need it."""
-    from sparse_llm.model.transformer import Mlp
+    from sparse_llm.model.mlp import Mlp
     from sparse_llm.ops import Planner
 
     observe, forward, calls = Planner.observe, Mlp.forward, []

@@ -33,7 +33,11 @@ def run_gate(kernels: Kernels, gemm: int | None, x: Tensor, gate: Tensor, twell:
     size = kernels.tokens if x.is_cuda else max(kernels.hidden // 4, 256)
     for rows, tiles in zip(x.split(size), twell.tiles.split(size), strict=True):
         # `out=` keeps autocast from choosing another dtype.
-        scores = torch.mm(rows, gate.T, out=kernels.empty(len(rows), kernels.neurons))
+        scores = kernels.empty(len(rows), kernels.neurons)
+        if kernels.bias is None:
+            torch.mm(rows, gate.T, out=scores)
+        else:
+            torch.addmm(kernels.bias, rows, gate.T, out=scores)
         Kernels(kernels.library, rows, kernels.neurons).run("scores_to_twell", scores, Twell(tiles, twell.slots))
         del scores
 
@@ -41,7 +45,8 @@ def run_gate(kernels: Kernels, gemm: int | None, x: Tensor, gate: Tensor, twell:
 def gate_to_twell(kernels: Kernels, x: Tensor, gate: Tensor, slots: int, scores: Tensor | None = None) -> Twell:
     twell = empty_twell(kernels, slots)
     if scores is None:
-        run_gate(kernels, kernels.library.select_gemm(kernels.tokens, gate, slots), x, gate, twell)
+        gemm = kernels.library.select_gemm(kernels.tokens, gate, slots) if kernels.bias is None else None
+        run_gate(kernels, gemm, x, gate, twell)
     else:
         kernels.run("scores_to_twell", scores, twell)
     return twell
@@ -87,9 +92,14 @@ def twell_to_activations(
     return Activations(pattern, up), fired, needed
 
 
+def _hidden_buffer(kernels: Kernels, saved: Activations) -> Tensor:
+    is_the_gate = saved.up is None and not kernels.squared
+    return saved.pattern.gate if is_the_gate else torch.empty_like(saved.pattern.gate)
+
+
 def activations_to_output(kernels: Kernels, saved: Activations, down: Tensor) -> tuple[Tensor, Tensor]:
     """Returns y and each token's sum |h|."""
-    hidden = saved.pattern.gate if saved.up is None else torch.empty_like(saved.up)
+    hidden = _hidden_buffer(kernels, saved)
     row_l1 = kernels.empty(kernels.tokens, dtype=torch.float32)
     kernels.run("hybrid_activate", saved.pattern, saved.up, hidden, row_l1)
     y = kernels.empty(kernels.tokens, kernels.hidden)
@@ -100,11 +110,14 @@ def activations_to_output(kernels: Kernels, saved: Activations, down: Tensor) ->
 def gradients(
     kernels: Kernels, saved: Activations, x: Tensor, weights: Weights, grad_y: Tensor, grad_l1: Tensor, of_weights: bool
 ) -> list[Tensor]:
-    """The gradients of x and, if `of_weights`, of each weight that is not None. `grad_l1` is d loss / d sum |h|."""
+    """The gradients of x and, if `of_weights`, of each weight and the bias that is not None.
+
+    `grad_l1` is each token's d loss / d sum |h|.
+    """
     pattern = saved.pattern
     grad_gate = torch.empty_like(pattern.gate)
     grad_up = None if saved.up is None else torch.empty_like(saved.up)
-    hidden = pattern.gate if saved.up is None else torch.empty_like(saved.up)
+    hidden = _hidden_buffer(kernels, saved)
     workspace = kernels.workspace("product")
     kernels.run("inject_l1", pattern, grad_y, weights.down, saved.up, grad_l1, grad_gate, grad_up, hidden, workspace)
     grad_x = torch.empty_like(x)
@@ -121,4 +134,10 @@ def gradients(
     of_gate, of_up, of_down = (None if weight is None else torch.empty_like(weight) for weight in weights)
     kernels.run("transposed_to_dense", pattern, transposed, grad_gate, grad_up, x, of_gate, of_up)
     kernels.run("transposed_to_dense", pattern, transposed, hidden, None, grad_y, of_down, None)
-    return [grad for grad in (grad_x, of_gate, of_up, of_down) if grad is not None]
+    of_bias = None
+    if kernels.bias is not None:  # as that of a weight on inputs of 1; 8 of them, for the kernels' 16-byte loads
+        ones, sums = x.new_ones(kernels.tokens, 8), kernels.empty(kernels.neurons, 8)
+        narrow = type(kernels)(kernels.library, ones, kernels.neurons)
+        narrow.run("transposed_to_dense", pattern, transposed, grad_gate, None, ones, sums, None)
+        of_bias = sums[:, 0].clone()
+    return [grad for grad in (grad_x, of_gate, of_up, of_down, of_bias) if grad is not None]

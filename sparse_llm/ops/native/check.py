@@ -1,5 +1,6 @@
 """Compares each kernel with dense PyTorch in float64, on a given device."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -88,25 +89,29 @@ def check_kernels(
     twell = block.gate_to_twell(kernels, x, gate, _SLOTS, scores.to(dtype))
     yield compare("scores to TwELL", (_unpack_twell(twell, g), g))
 
-    for gated in (True, False):
-        weights, label = block.Weights(gate, up if gated else None, down), "gated" if gated else "non-gated"
+    l1_weights = _L1_WEIGHT * (torch.arange(tokens, device=device) % 3)
+    for gated, squared in itertools.product((True, False), (False, True)):
+        weights, kernels = block.Weights(gate, up if gated else None, down), Kernels(library, x, neurons, squared)
+        relu2 = ", squared" * squared
+        label = ("gated" if gated else "non-gated") + relu2
         u = x64 @ up64.T * active if gated else active
-        h = g * u
+        a, slope = (g * g, 2 * g) if squared else (g, active)
+        h = a * u
         exact = (h @ down64, h.abs().sum(1), active.sum(1), active.amax(0))
         results = block.twell_to_output(kernels, twell, x, weights)
-        yield compare("TwELL up-down" if gated else "TwELL down", *zip(results, exact, strict=True))
+        yield compare(("TwELL up-down" if gated else "TwELL down") + relu2, *zip(results, exact, strict=True))
 
         saved, fired, _ = block.twell_to_activations(kernels, twell, x, weights, width=128, backup_rows=tokens)
-        if saved.up is not None:
+        if saved.up is not None and not squared:
             unpacked = _unpack_hybrid(saved.pattern, saved.pattern.gate, neurons)
             yield compare("TwELL to hybrid", (unpacked, g), (saved.pattern.counts, exact[2]), (fired, exact[3]))
             yield compare("dense to hybrid", (_unpack_hybrid(saved.pattern, saved.up, neurons), u))
         output = block.activations_to_output(kernels, saved, down)
         yield compare(f"hybrid to dense, {label}", *zip(output, exact[:2], strict=True))
 
-        grad_h = grad64 @ down64.T + _L1_WEIGHT * h.sign()
-        grad_g, grad_u = grad_h * u, grad_h * g * gated
-        grad_l1 = torch.full((), _L1_WEIGHT, dtype=torch.float32, device=device)
+        grad_h = grad64 @ down64.T + l1_weights[:, None] * h.sign()
+        grad_g, grad_u = grad_h * u * slope, grad_h * a * gated
+        grad_l1 = l1_weights.float()
         grad_x, *grads = block.gradients(kernels, saved, x, weights, grad_y, grad_l1, of_weights=True)
         yield compare(f"L1 injection, {label}", (grad_x, grad_g @ gate64 + grad_u @ up64))
         expected = [grad_g.T @ x64, *([grad_u.T @ x64] if gated else []), h.T @ grad64]

@@ -23,8 +23,9 @@ GemmSelector = Callable[[int, Tensor, int], int | None]
 class _Call(ctypes.Structure):
     _fields_ = (
         *((name, c_int64) for name in ("tokens", "hidden", "neurons")),
-        *((name, c_int32) for name in ("dtype", "threads", "device")),
+        *((name, c_int32) for name in ("dtype", "threads", "device", "squared")),
         ("stream", c_void_p),
+        ("bias", c_void_p),
         ("candidates", c_void_p),
     )
 
@@ -89,15 +90,19 @@ class Library:
 class Kernels:
     """A library's kernels for one input [tokens, hidden], on torch's current threads or stream."""
 
-    def __init__(self, library: Library, x: Tensor, neurons: int) -> None:
-        self.library = library
+    def __init__(
+        self, library: Library, x: Tensor, neurons: int, squared: bool = False, bias: Tensor | None = None
+    ) -> None:
+        """`squared` selects squared ReLU. `bias` is that of the projection that decides which neurons are active."""
+        self.library, self.squared, self.bias = library, squared, bias
         self.tokens, self.hidden = x.shape
         self.neurons = neurons
         self._like = x
         # The CUDA library makes x's device the current one, and torch's guard puts the caller's back.
         self._device_guard = torch.cuda.device(x.device) if x.is_cuda else nullcontext()
         sizes = (self.tokens, self.hidden, neurons)
-        self._call = _Call(*sizes, _DTYPE_CODES[x.dtype], torch.get_num_threads(), x.device.index or 0, self._stream(x))
+        options = (_DTYPE_CODES[x.dtype], torch.get_num_threads(), x.device.index or 0, squared)
+        self._call = _Call(*sizes, *options, self._stream(x), None if bias is None else bias.data_ptr())
 
     @staticmethod
     def _stream(x: Tensor) -> int | None:

@@ -46,7 +46,7 @@ def _disk(config: Config) -> str:
 
 def _saving(config: Config) -> str:
     shape = config.model
-    if shape.activation != "relu" or config.kernels.backend == "dense" or not config.sparsity.l1:
+    if config.why_dense or config.kernels.backend == "dense" or not config.sparsity.l1:
         return "no saving, since every layer will run dense"
     if warning := target_warning(config.sparsity.target, GPU_BREAK_EVEN):
         return f"no saving. {warning}"

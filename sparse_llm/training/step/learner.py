@@ -178,6 +178,7 @@ class Learner:
         world = self.world
         batches = self._micro_batches(tokens)
         totals = torch.zeros(2, device=world.device)
+        self.model.eval()  # for an activation of the user's own, which may add noise in training
         # FSDP needs equally many calls on every rank, so a rank that runs out repeats a batch and ignores it.
         with self._passes(), parallel.autocast(world, self.dtype):
             for index in range(world.rank, math.ceil(len(batches) / world.size) * world.size, world.size):
@@ -185,7 +186,7 @@ class Learner:
                 ce, stats = self.model(rows[:, :-1], rows[:, 1:], None, self.mask_eos, documents)
                 if index < len(batches):
                     totals += len(rows) * torch.stack([ce, torch.stack([s.nonzeros for s in stats]).float().mean()])
-        parallel.reshard(self.model)
+        parallel.reshard(self.model.train())
         if world.size > 1:
             dist.all_reduce(totals)
         ce, nonzeros = (totals / len(tokens)).tolist()

@@ -23,7 +23,7 @@ class Optimizer:
         rest = [parameter for name, parameter in self._named.items() if name not in muon]
         groups = [
             {"params": [p for p in rest if p.ndim > 1], "weight_decay": train.weight_decay},
-            {"params": [p for p in rest if p.ndim == 1], "weight_decay": 0.0},
+            {"params": [p for p in rest if p.ndim < 2], "weight_decay": 0.0},
         ]
         adamw = torch.optim.AdamW(groups, betas=(train.beta1, train.beta2), eps=train.eps, fused=True)
         # The state is made here, not at the first step, so that a checkpoint has tensors to load into.

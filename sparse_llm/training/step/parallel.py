@@ -15,21 +15,29 @@ from torch.utils.checkpoint import checkpoint
 
 from sparse_llm.config.schema import Config
 from sparse_llm.distributed.world import World
+from sparse_llm.errors import RunError
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.transformer import Transformer
+from sparse_llm.sparsity.penalties import find_penalty
 
 
 def place_model(model_config: ModelConfig, config: Config, world: World, dtype: torch.dtype) -> Transformer:
     """The model with empty fp32 weights. It is sharded before it is allocated, so no rank ever holds all of it."""
     with torch.device("meta"):
-        model = Transformer(model_config)
+        model = Transformer(model_config, find_penalty(config.sparsity.penalty))
+    buffers = {name: buffer.clone() for name, buffer in model.named_buffers()}  # an activation's, which are real
     if world.size > 1 and config.parallel != "ddp":
+        if scalar := next((name for name, weight in model.named_parameters() if weight.ndim == 0), None):
+            raise RunError(f"FSDP cannot shard {scalar}, which has no dimensions; give it the shape [1].")
         mesh = _mesh(world, config.train.shards(world.size) if config.parallel == "hsdp" else world.size)
         # Inputs keep their type: the residual stream and RoPE's table must stay in fp32.
         policy = MixedPrecisionPolicy(param_dtype=dtype, reduce_dtype=torch.float32, cast_forward_inputs=False)
         for module in (*model.blocks, model):
             fully_shard(module, mesh=mesh, mp_policy=policy)
-    return model.to_empty(device=world.device)
+    model.to_empty(device=world.device)
+    for name, buffer in buffers.items():
+        model.get_buffer(name).copy_(buffer)
+    return model
 
 
 @functools.cache
@@ -108,4 +116,4 @@ def fill_weights(model: Transformer, weights: Iterable[tuple[str, Tensor]]) -> N
     """Copies this rank's part of each whole tensor into the model."""
     for name, weight in weights:
         rows, first = local_rows(model.get_parameter(name))
-        rows.copy_(weight[first : first + len(rows)])
+        rows.copy_(weight[first : first + len(rows)] if weight.ndim else weight)

@@ -1,0 +1,37 @@
+"""The trainer's MLP."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from sparse_llm.model.config import ModelConfig
+from sparse_llm.ops import MlpStats, Plan, planned_mlp
+from sparse_llm.ops.dense import dense_stats, project_down
+from sparse_llm.sparsity.activations import build_activation, find_activation
+from sparse_llm.sparsity.penalties import Penalty
+
+
+class Mlp(nn.Module):
+    """Every weight is [neurons, hidden_size], `down` included: the kernels read one row for each active neuron."""
+
+    def __init__(self, config: ModelConfig, layer: int = 0, penalty: Penalty | None = None) -> None:
+        super().__init__()
+        shape = (config.neurons, config.hidden_size)
+        self.gate = nn.Parameter(torch.empty(shape)) if config.gated else None
+        self.up = nn.Parameter(torch.empty(shape))
+        self.down = nn.Parameter(torch.empty(shape))
+        self.activation = build_activation(config.activation)
+        self.kernel = find_activation(config.activation).kernel
+        self.penalty = None if penalty is None else lambda hidden: penalty(hidden, layer)
+
+    def forward(self, x: Tensor, plan: Plan) -> tuple[Tensor, MlpStats]:
+        if plan.sparse:  # only if the kernel matched the formula below before step 1
+            return self.fused(x, plan)
+        activated = self.activation(F.linear(x, self.up if self.gate is None else self.gate))
+        hidden = activated if self.gate is None else activated * F.linear(x, self.up)
+        y, penalty = project_down(hidden, self.down, self.penalty)
+        return y, dense_stats(activated, penalty).averaged()
+
+    def fused(self, x: Tensor, plan: Plan) -> tuple[Tensor, MlpStats]:
+        assert self.kernel is not None and self.penalty is None
+        return planned_mlp(x, self.gate, self.up, self.down, plan, self.kernel.squared)
