@@ -7,7 +7,6 @@ from pathlib import Path
 
 from sparse_llm.cli.arguments import command_parser
 from sparse_llm.cli.failure import fail
-from sparse_llm.storage.run_folder import RunFolder
 
 _EXAMPLES = """\
 examples:
@@ -52,6 +51,7 @@ def main(argv: Sequence[str]) -> None:
     from sparse_llm.analysis.printable import printable
     from sparse_llm.analysis.record import AnalysisError, write_analysis
     from sparse_llm.analysis.tables import describe
+    from sparse_llm.storage.run_folder import RunFolder
 
     # A run's analysis.json is about its newest weights, so a step that is named outright does not replace it.
     run = RunFolder(arguments.model)

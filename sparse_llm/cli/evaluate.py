@@ -1,9 +1,10 @@
 """`sparse-llm evaluate`."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from sparse_llm.cli.failure import fail
-from sparse_llm.evaluation.config import JobConfig, check_tasks
+if TYPE_CHECKING:
+    from sparse_llm.evaluation.config import JobConfig
 
 _HELP = """\
 usage: sparse-llm evaluate checkpoint=MODEL [KEY=VALUE ...] [--multirun] [--cfg job]
@@ -36,16 +37,13 @@ def main(argv: Sequence[str]) -> None:
         print(_HELP)
         return
     from sparse_llm.cli.hydra_app import run_with_hydra
+    from sparse_llm.evaluation.config import JobConfig
 
     run_with_hydra("evaluate", JobConfig, _job, argv)
 
 
-def _job(config: JobConfig, _: object) -> None:
-    if not config.checkpoint:
-        fail("Name the model to evaluate, as in checkpoint=runs/my-run; --help has examples.")
-    if config.eval.tasks in ([], None):
-        fail("eval.tasks is empty; name at least one task.")
-    check_tasks(config.eval)
+def _job(config: "JobConfig", _: object) -> None:
+    config.check()
     from sparse_llm.evaluation.job import evaluate  # which loads torch
 
     evaluate(config)

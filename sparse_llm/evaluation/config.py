@@ -57,6 +57,13 @@ class JobConfig:
     dtype: Literal["auto", "fp32", "bf16"] = "auto"
     weights: Literal["int8"] | None = None
 
+    def check(self) -> None:
+        if not self.checkpoint:
+            raise EvalError("Name the model to evaluate, as in checkpoint=runs/my-run; --help has examples.")
+        if self.eval.tasks in ([], None):
+            raise EvalError("eval.tasks is empty; name at least one task.")
+        check_tasks(self.eval)
+
 
 def is_own_task(name: str) -> bool:
     """Whether `name` is the path of the user's own task, which says itself where its data is."""

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch._subclasses import FakeTensor
 from torch.nn.modules import module as torch_module
 from transformers.pytorch_utils import Conv1D
 
@@ -19,6 +20,7 @@ from sparse_llm.sparsity.activations import kernel_of
 
 # Up to this many tokens, as in decoding, a dense layer keeps its input and computes its statistics only on request.
 _LAZY_TOKENS = 64
+_PLAIN_TENSORS = (nn.Parameter, Tensor, FakeTensor)  # not quantised or sharded; tracers use the last
 
 
 class LastPass:
@@ -80,7 +82,7 @@ class SparseMlp(nn.Module):
         for name, part in zip(parts.projections, projections, strict=True):
             if type(part) not in self.projection_types:
                 return f"its {name} is a {type(part).__module__}.{type(part).__name__}"
-            if type(part.weight) not in (nn.Parameter, Tensor) or part.weight.dtype != projections[0].weight.dtype:
+            if type(part.weight) not in _PLAIN_TENSORS or part.weight.dtype != projections[0].weight.dtype:
                 return f"the weight of its {name} is of another type"
         if parts.gate is not None and projections[1].bias is not None:
             return f"its {parts.up} has a bias"

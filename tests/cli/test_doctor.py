@@ -6,6 +6,7 @@ import torch
 from sparse_llm import load_config
 from sparse_llm.cli import doctor
 from sparse_llm.cli.main import main
+from tests.training.runs import launch
 
 
 @pytest.fixture(autouse=True)
@@ -13,8 +14,20 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+def without_train(arguments):
+    main(arguments[1:])
+
+
+def call_in_a_warm_process(command, stdout, **_):
+    """In place of five cold starts. The next test has real ones."""
+    ended = launch(*command[3:], job=without_train)
+    stdout.write(ended.outputs[0])
+    return ended.codes[0]
+
+
 @pytest.mark.slow
 def test_it_tries_everything_and_leaves_one_file_without_secrets(monkeypatch):
+    monkeypatch.setattr(doctor.subprocess, "call", call_in_a_warm_process)
     monkeypatch.setenv("HF_TOKEN", "not-for-the-report")
     main(["doctor", "--device=cpu", "--quick"])
     assert list(Path().iterdir()) == [Path("doctor-1.txt")]

@@ -72,6 +72,7 @@ def test_the_papers_recipes(recipe, steps, gated, non_gated):
         ("train.plan_gpu=tpu train.dry_run=true", "use one of h100-nvl"),
         ("--config-dir nowhere", "is not a folder"),
         ("eval.limit=0", "eval.limit=0 is out of range"),
+        ("eval.batch_size=0", "eval.batch_size=0 is out of range"),
         ("model.heads=3", "model.heads=3 does not divide"),
         ("model.heads=0", "model.heads=0 is out of range"),
         ("model.kv_heads=3", "model.kv_heads=3 does not divide"),

@@ -13,8 +13,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import torch
-from hydra import initialize_config_dir
-from omegaconf import OmegaConf
 from tokenizers import Tokenizer, models, pre_tokenizers, processors
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
 
@@ -40,10 +38,7 @@ def files(tmp_path):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "configs/data").glob("*.yaml")))
 def test_each_choice_fills_the_dataclass(name):
-    with initialize_config_dir(str(ROOT / "configs"), version_base=None):
-        node = load_config(overrides=[f"+data={name}"]).data
-    cfg = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(DataConfig), node))
-    assert set(node) == {field.name for field in fields(DataConfig)}
+    cfg = load_config(f"data={name}", "data.vocab_size=4096").data
     assert cfg.name == name
     differing = {key for key, value in asdict(DataConfig()).items() if getattr(cfg, key) != value}
     assert differing <= {"name", "repo", "subset", "stream", "tokenizer"}

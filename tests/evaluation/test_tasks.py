@@ -27,8 +27,6 @@ from tests.training.runs import ROOT, documents
         ({"tasks": ["zzzzzz"]}, "lm_eval ls tasks"),
         ({"tasks": [1]}, "a list of names"),
         ({"tasks": ["mine.yaml"]}, "does not exist"),
-        ({"limit": 0}, "eval.limit=0"),
-        ({"batch_size": 0}, "eval.batch_size=0"),
         ({"data_dir": "/nowhere"}, "not a folder"),
     ],
 )

@@ -188,6 +188,10 @@ def _moved(module, convert, recurse=True, _apply=torch.nn.Module._apply):
 
 def _attention(q, k, v, attn_mask=None, dropout_p=0.0, is_causal=False, scale=None, enable_gqa=False):
     """The CPU build of torch has no fused kernels to choose from, and would multiply the scores out."""
+    if not q.is_cuda:
+        return torch._C._nn.scaled_dot_product_attention(
+            q, k, v, attn_mask, dropout_p, is_causal, scale=scale, enable_gqa=enable_gqa
+        )
     if attn_mask is not None or q.dtype == torch.float32:
         bias = None if attn_mask is None else q.new_zeros(()).where(attn_mask, -torch.inf).expand(*q.shape[:3], -1)
         return aten._scaled_dot_product_efficient_attention(q, k, v, bias, True, is_causal=is_causal)[0]

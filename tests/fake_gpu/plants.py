@@ -7,8 +7,9 @@ from sparse_llm.model.transformer import Transformer
 
 
 def _in_every_mlp(change):
+    """Only on the GPU, or the check before step 1 would refuse the changed model."""
     forward = Mlp.forward
-    Mlp.forward = lambda self, x, plan: forward(self, change(x), plan)
+    Mlp.forward = lambda self, x, plan: forward(self, change(x) if x.is_cuda else x, plan)
 
 
 def bitcast():
@@ -24,9 +25,25 @@ def host_wait():
     _in_every_mlp(lambda x: x / x.abs().max().item())
 
 
+def one_length_for_all_rows():
+    """The scorer finds a row's length by its tokens, which a fake tensor does not have."""
+    from sparse_llm.evaluation import scorer
+
+    scorer._without_last_zeros = lambda _: ()
+
+
+def three_tokens():
+    """transformers reads from the GPU whether to stop."""
+    from transformers import GenerationMixin
+
+    answers = iter([True, True, True, False])
+    GenerationMixin._has_unfinished_sequences = lambda *_, **__: next(answers)
+
+
 def three_steps_without_weights():
     """For the paper's sizes, where the host would draw, save and export gigabytes."""
     from tests.fake_gpu import device
 
-    Transformer.initial_weights = lambda *_: ()
+    initial = Transformer.initial_weights
+    Transformer.initial_weights = lambda model, seed: () if model.embedding.is_cuda else initial(model, seed)
     device.record.last_step = 3

@@ -21,7 +21,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 HERE = Path(__file__).parent
-DEADLINE = 600  # seconds; only a hang takes this long
+DEADLINE = 300  # seconds; only a hang takes this long
 
 
 @dataclass

@@ -93,12 +93,12 @@ def test_a_run_steps_saves_resumes_and_exports(gpus, job, tmp_path, ranks, overr
 
 
 def test_a_run_is_evaluated_and_generates(gpus, job, tmp_path):
-    tasks = ("eval.tasks=[heldout]", "eval.limit=4")
-    (trained,) = gpus.run(*job, EAGER, *tasks, f"run.dir={tmp_path}")
-    (scored,) = gpus.run("evaluate", f"checkpoint={tmp_path}", *tasks, "kernels.backend=cuda")
+    tasks, lengths = ("eval.tasks=[heldout]", "eval.limit=4"), plant("one_length_for_all_rows")
+    (trained,) = gpus.run(*job, EAGER, *tasks, f"run.dir={tmp_path}", plant=lengths)
+    (scored,) = gpus.run("evaluate", f"checkpoint={tmp_path}", *tasks, "kernels.backend=cuda", plant=lengths)
     settings = [json.loads(path.read_text())["settings"] for path in tmp_path.glob("eval*.json")]
     assert [(each["device"], each["dtype"]) for each in settings] == [("cuda", "bfloat16")] * 2
-    (generated,) = gpus.run("generate", tmp_path, "ab", "--max-new-tokens", "3", "--backend", "cuda")
+    (generated,) = gpus.run("generate", tmp_path, "ab", "--backend", "cuda", plant=plant("three_tokens"))
     assert calls(trained.ops, "mm") and calls(scored.ops, "sparse_llm.") and calls(generated.ops, "sparse_llm.")
 
 

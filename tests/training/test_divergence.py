@@ -1,6 +1,7 @@
 """Steps that are not finite."""
 
 import os
+import shlex
 import shutil
 import subprocess
 from functools import partial
@@ -44,9 +45,11 @@ def test_all_ranks_skip_a_step_that_is_bad_on_one(tiny, tmp_path, parallel, opti
     assert_identical(again, run)
 
 
-def follow(ended, folder):
+def follow(ended, folder, by_shell=True):
     assert set(ended.codes) == {1}, ended.outputs
     message, _, command = ended.outputs[0].splitlines()[-1].partition("at half the learning rate: ")
+    if not by_shell:  # which spares a cold start
+        return message, launch(*shlex.split(command.partition(" train ")[2])).check().outputs[0]
     done = subprocess.run(command, shell=True, cwd=folder, capture_output=True, text=True, timeout=DEADLINE)
     assert done.returncode == 0, done.stdout + done.stderr
     return message, done.stdout
@@ -57,7 +60,7 @@ def test_several_in_a_row_stop_the_run_with_a_command_that_works(tiny, reference
     run = tmp_path / "it's my run, é"
     command = (*tiny, *overrides, f'run.dir="{run}"')
     ended = launch(*command, ranks=ranks, prepare=partial(spoil, range(13, 99)), env={"LOCAL_WORLD_SIZE": str(ranks)})
-    message, output = follow(ended, tmp_path)
+    message, output = follow(ended, tmp_path, by_shell=ranks > 1)
     assert "not finite in steps 13 to 15" in message and "from step 10" in message
     assert ("2 ranks" in output) == (ranks == 2)
     stopped, sequel = metrics(run), metrics(tmp_path / f"{run.name}-retry")
@@ -79,5 +82,5 @@ def ruin_the_weights_in(step):
 @pytest.mark.parametrize(("step", "way"), [(10, "go on from step 5"), (3, "start anew")])
 def test_a_checkpoint_of_the_ruined_weights_is_passed_over(tiny, tmp_path, step, way):
     ended = launch(*tiny, f"run.dir={tmp_path / 'run'}", prepare=partial(ruin_the_weights_in, step))
-    assert way in follow(ended, tmp_path)[0]
+    assert way in follow(ended, tmp_path, by_shell=False)[0]
     assert metrics(tmp_path / "run-retry")[-1]["optimizer/skipped_steps"] == 0

@@ -10,6 +10,7 @@ import pytest
 
 from sparse_llm import load_config
 from sparse_llm.cli.main import main
+from sparse_llm.evaluation import catalog
 from sparse_llm.evaluation.config import PAPER_TASKS
 from tests.training.runs import assert_identical, refusal, write_documents
 
@@ -19,7 +20,8 @@ def test_each_recipe_ends_with_its_tasks():
     assert load_config().eval.names == load_config("recipe=small").eval.names == ["heldout"]
 
 
-def test_a_misspelt_task_is_refused_before_training(tiny, tmp_path, capsys):
+def test_a_misspelt_task_is_refused_before_training(tiny, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(catalog, "full_index", dict)  # lm-eval's takes seconds to build
     assert "did you mean hellaswag?" in refusal(capsys, *tiny, "eval.tasks=[helaswag]", f"run.dir={tmp_path}")
     assert not list(tmp_path.iterdir())
 

@@ -80,7 +80,7 @@ def alone(tiny, tmp_path_factory):
 
 
 def note_work(path):
-    from sparse_llm.training import muon
+    from sparse_llm.training.step import muon
 
     def noting(matrix, *arguments):
         if matrix.shape[0] <= matrix.shape[1] and matrix.any():

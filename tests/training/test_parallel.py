@@ -78,7 +78,10 @@ def test_all_ranks_repeat_a_step_when_one_overflows(tiny, reference, tmp_path, p
     assert_same_curve(tmp_path, reference)
 
 
-@pytest.mark.parametrize(("ranks", "overrides"), [(1, "parallel=ddp"), (2, f"parallel=fsdp {RECOMPUTE}")])
+@pytest.mark.parametrize(
+    ("ranks", "overrides"),
+    [pytest.param(1, "parallel=ddp", marks=pytest.mark.exhaustive), (2, f"parallel=fsdp {RECOMPUTE}")],
+)
 def test_compiled_blocks_give_the_same_curve_and_names(tiny, reference, tmp_path, ranks, overrides):
     # Blocks are compiled with fullgraph=True, so a graph break would end the run.
     launch(*tiny, "train.compile=true", *overrides.split(), f"run.dir={tmp_path}", ranks=ranks).check()

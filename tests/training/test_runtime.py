@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -16,7 +17,8 @@ from sparse_llm.cli.main import main
 from sparse_llm.distributed import launch as launching
 from sparse_llm.distributed.world import World
 from sparse_llm.training import runtime
-from tests.training.runs import DEADLINE, ROOT, assert_same_curve, launch, metrics, refusal, signal_after
+from tests.cuda.emulated import open_emulated
+from tests.training.runs import DEADLINE, assert_same_curve, launch, metrics, refusal, signal_after
 
 
 def on_rank_one(**variables):
@@ -142,8 +144,7 @@ def test_a_cache_that_is_read_only(tiny, tmp_path, is_built):
     cache.mkdir()
     environment = os.environ | {"SPARSE_LLM_CACHE": str(cache)}
     if is_built:
-        script = "from tests.cuda.emulated import open_emulated; open_emulated()"
-        subprocess.run([sys.executable, "-c", script], env=environment, cwd=ROOT, check=True)
+        shutil.copy(open_emulated().path, cache)
     before = sorted(cache.iterdir())
     for path in (*before, cache):
         path.chmod(0o555)
