@@ -74,6 +74,8 @@ def _create(config: Config, folder: RunFolder) -> Run:
 
 
 def _check_resume(config: Config, folder: RunFolder) -> Run:
+    if not isinstance(folder.read_settings().get("train.steps"), int):
+        raise RunError(f"{folder.config} is damaged; restore it, or set another run.dir.")
     identity, stored = folder.read_identity(), stored_settings(folder)
     changes = changed_settings(stored, config.as_dict())
     allowed = LENGTH_KEYS if may_change_length(config.train, folder, stored) else ()

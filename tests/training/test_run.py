@@ -49,6 +49,14 @@ def test_a_live_folder_is_refused_on_every_rank(tiny, tmp_path):
     assert all(output.startswith("Another process is training") for output in ended.outputs)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("text", ["", "model: {layers: 2}", "train: {steps: many}"])
+def test_damaged_settings_are_named(tiny, reference, tmp_path, capsys, text):
+    run = shutil.copytree(reference, tmp_path / "run")
+    (run / "config.yaml").write_text(text)
+    assert "damaged; restore it" in refusal(capsys, *tiny, f"run.dir={run}")
+
+
 def test_a_folder_of_other_files_is_not_overwritten(tiny, tmp_path, capsys):
     (tmp_path / "config.yaml").write_text("mine")
     assert "is not a run" in refusal(capsys, *tiny, f"run.dir={tmp_path}")
