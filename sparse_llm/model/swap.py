@@ -86,16 +86,15 @@ def find_mlps(model: nn.Module) -> dict[str, tuple[Any, Parts]]:
 
 def _checked(module: Any, parts: Parts, backend: str) -> tuple[Parts, int]:
     """The parts and the number of neurons. Hooks and adapters are no obstacle, since they may come and go."""
-    if isinstance(module, SparseMlp):
-        parts, neurons = module.parts, module.neurons
-        _check_activation(getattr(module, parts.activation), neurons, backend)
-        return parts, neurons
     for name in parts.projections:
         weight = getattr(getattr(module, name), "weight", None)
         if not isinstance(weight, torch.Tensor) or weight.ndim != 2 or not weight.is_floating_point():
             raise KernelError(f"its {name} is not a plain nn.Linear")
         if weight.is_meta:
             raise KernelError("its weights are not loaded")
+    if isinstance(module, SparseMlp):
+        _check_activation(getattr(module, parts.activation), module.neurons, backend)
+        return module.parts, module.neurons
     up = getattr(module, parts.up)
     weight = up.weight.T if isinstance(getattr(up, "base_layer", up), Conv1D) else up.weight
     _check_activation(getattr(module, parts.activation, None), len(weight), backend)

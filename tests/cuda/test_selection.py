@@ -143,7 +143,7 @@ def test_the_fastest_route_is_timed_once_and_remembered(monkeypatch, tmp_path):
 @pytest.mark.slow
 def test_the_check_command_prints_a_table_and_fails_on_a_mismatch(monkeypatch, capsys):
     main(["kernels", "check", "--backend", "cuda-emulated"])
-    assert capsys.readouterr().out.count("| ok |") == 23
+    assert capsys.readouterr().out.count("| ok |") == 39
     spoil(monkeypatch, "hybrid_to_dense", lambda arguments: arguments[-2])
     with pytest.raises(SystemExit, match="report the table"):
         main(["kernels", "check", "--backend", "cuda-emulated"])

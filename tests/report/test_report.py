@@ -141,7 +141,7 @@ def test_runs_with_nothing_to_draw_still_get_a_page(tmp_path, capsys):
     out, err = capsys.readouterr()
     assert err.splitlines() == ["Analyzing no-weights (1 of 1)"]
     page = (tmp_path / "report" / "report.html").read_text(encoding="utf-8")
-    for expected in ("Its analysis is not stored", "Not ReLU", "unreadable"):
+    for expected in ("Its analysis is not stored", "Without zeros", "unreadable"):
         assert expected in out and expected in page
 
 

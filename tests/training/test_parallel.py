@@ -80,13 +80,23 @@ def test_all_ranks_repeat_a_step_when_one_overflows(tiny, reference, tmp_path, p
 
 @pytest.mark.parametrize(
     ("ranks", "overrides"),
-    [pytest.param(1, "parallel=ddp", marks=pytest.mark.exhaustive), (2, f"parallel=fsdp {RECOMPUTE}")],
+    [(1, "parallel=ddp"), pytest.param(2, f"parallel=fsdp {RECOMPUTE}", marks=pytest.mark.exhaustive)],
 )
 def test_compiled_blocks_give_the_same_curve_and_names(tiny, reference, tmp_path, ranks, overrides):
     # Blocks are compiled with fullgraph=True, so a graph break would end the run.
     launch(*tiny, "train.compile=true", *overrides.split(), f"run.dir={tmp_path}", ranks=ranks).check()
     assert_same_curve(tmp_path, reference)
     assert weights(tmp_path).keys() == weights(reference).keys()
+
+
+def compile_without_inductor():
+    torch.compile = functools.partial(torch.compile, backend="aot_eager")
+
+
+def test_traced_blocks_give_the_same_curve_when_sharded_and_recomputed(tiny, reference, tmp_path):
+    overrides = ("train.compile=true", "parallel=fsdp", RECOMPUTE, f"run.dir={tmp_path}")
+    launch(*tiny, *overrides, ranks=2, prepare=compile_without_inductor).check()
+    assert_same_curve(tmp_path, reference)
 
 
 @pytest.mark.parametrize("parallel", ["ddp", "fsdp"])

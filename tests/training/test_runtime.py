@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -17,8 +16,7 @@ from sparse_llm.cli.main import main
 from sparse_llm.distributed import launch as launching
 from sparse_llm.distributed.world import World
 from sparse_llm.training import runtime
-from tests.cuda.emulated import open_emulated
-from tests.training.runs import DEADLINE, assert_same_curve, launch, metrics, refusal, signal_after
+from tests.training.runs import DEADLINE, ROOT, assert_same_curve, launch, metrics, refusal, signal_after
 
 
 def on_rank_one(**variables):
@@ -144,7 +142,8 @@ def test_a_cache_that_is_read_only(tiny, tmp_path, is_built):
     cache.mkdir()
     environment = os.environ | {"SPARSE_LLM_CACHE": str(cache)}
     if is_built:
-        shutil.copy(open_emulated().path, cache)
+        script = "from tests.cuda.emulated import open_emulated; open_emulated()"
+        subprocess.run([sys.executable, "-c", script], env=environment, cwd=ROOT, check=True)
     before = sorted(cache.iterdir())
     for path in (*before, cache):
         path.chmod(0o555)
