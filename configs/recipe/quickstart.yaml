@@ -1,5 +1,5 @@
 # @package _global_
-# A minute or two on a laptop, offline.
+# About a minute and a half on two cores, offline.
 defaults:
   - quickstart_adamw
   - /tuning: quickstart

@@ -1,5 +1,5 @@
 # @package _global_
-# From docs/study.md.
+# The best of a few runs on the built-in text.
 sparsity:
   l1: 6e-4
 

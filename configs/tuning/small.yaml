@@ -1,5 +1,5 @@
 # @package _global_
-# From docs/study.md.
+# The best of a sweep of the learning rate, its decay and L1, on English prose.
 sparsity:
   l1: 3.5e-4
 

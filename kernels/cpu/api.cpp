@@ -57,7 +57,7 @@ const char* sl_twell_to_output(const sl_call* call, const sl_twell* twell, const
 }
 
 const char* sl_twell_to_hybrid(const sl_call* call, const sl_twell* twell, const void* x, const void* gate,
-                               const sl_hybrid* out, uint8_t* fired, int32_t* needed) {
+                               const sl_hybrid* out, int32_t* fired, int32_t* needed) {
   return run(call, [&](auto as) { sl::twell_to_hybrid(*call, *twell, as(x), as(gate), *out, fired, needed); });
 }
 

@@ -28,7 +28,7 @@ void read_hybrid_row(const sl_call& call, const sl_hybrid& pattern, int64_t toke
 
 template <class T>
 void twell_to_hybrid(const sl_call& call, const sl_twell& twell, const T* x, const T* gate, const sl_hybrid& out,
-                     uint8_t* fired, int32_t* needed) {
+                     int32_t* fired, int32_t* needed) {
   parallel_for(call, call.tokens, [&](int64_t token) {
     int32_t count = 0;
     bool overflowed = false;
@@ -52,11 +52,17 @@ void twell_to_hybrid(const sl_call& call, const sl_twell& twell, const T* x, con
       T* values = static_cast<T*>(out.gate) + row.start;
       int64_t next = 0;
       read(i, [&](int64_t neuron, T value) {
-        mark(fired + neuron);
         if (row.columns) out.columns[row.start + next] = neuron;
         values[row.columns ? next++ : neuron] = value;
       });
     });
+  });
+  parallel_for(call, call.threads, [&](int64_t part) {
+    std::vector<int32_t> own(call.neurons);  // shared counters would bounce between the cores
+    for (int64_t token = call.tokens * part / call.threads; token < call.tokens * (part + 1) / call.threads; ++token)
+      read_hybrid_row<T>(call, out, token, [&](int64_t neuron, int64_t) { ++own[neuron]; });
+    for (int64_t neuron = 0; neuron < call.neurons; ++neuron)
+      __atomic_fetch_add(fired + neuron, own[neuron], __ATOMIC_RELAXED);
   });
 }
 
@@ -93,8 +99,8 @@ template <class T>
 void hybrid_to_dense(const sl_call& call, const sl_hybrid& pattern, const T* values, const T* weight, const T* values2,
                      const T* weight2, T* out) {
   const int64_t size = call.hidden;
-  sum_rows(call, call.tokens, out, [&](int64_t token, auto add) {
-    read_hybrid_row<T>(call, pattern, token, [&](int64_t neuron, int64_t at) {
+  sum_rows(call, call.tokens, out, [=](int64_t token, auto add) {
+    read_hybrid_row<T>(call, pattern, token, [=](int64_t neuron, int64_t at) {
       add(widen(values[at]), weight + neuron * size);
       if (values2) add(widen(values2[at]), weight2 + neuron * size);
     });
@@ -149,8 +155,8 @@ template <class T>
 void transposed_to_dense(const sl_call& call, const sl_hybrid& pattern, const sl_transposed& transposed,
                          const T* values, const T* a, T* out) {
   const int64_t size = call.hidden;
-  sum_rows(call, call.neurons, out, [&](int64_t neuron, auto add) {
-    for (int64_t i = transposed.offsets[neuron]; i < transposed.offsets[neuron + 1]; ++i) {
+  sum_rows(call, call.neurons, out, [=](int64_t neuron, auto add) {
+    for (int64_t i = transposed.offsets[neuron], end = transposed.offsets[neuron + 1]; i < end; ++i) {
       const int64_t token = transposed.entries[2 * i], place = transposed.entries[2 * i + 1];
       add(widen(values[hybrid_row(call, pattern, token).start + place]), a + token * size);
     }

@@ -32,7 +32,7 @@ void parallel_for(const sl_call& call, int64_t count, Task task) {
   if (out_of_memory) throw std::bad_alloc();
 }
 
-enum class Use { kInput, kSums, kPanels, kWeights, kRoundedInput, kCandidates, kSpilled, kActive };
+enum class Use { kInput, kSums, kTerms, kPanels, kWeights, kRoundedInput, kCandidates, kSpilled, kActive };
 
 // Memory that the calling thread keeps between calls, so that a step allocates nothing.
 template <Use use, class T = float>

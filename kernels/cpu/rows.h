@@ -10,6 +10,9 @@ namespace sl {
 
 // Rows read at once. That many streams hide the memory latency, and share each load of the other operand.
 constexpr int kGroup = 8;
+// Rows that are listed before any is read, so that the listing's own cache misses overlap.
+constexpr int kListed = 16 * kGroup;
+constexpr int kShortRow = 256;
 
 template <class T>
 void widen_row(const T* from, int64_t size, float* to) {
@@ -52,7 +55,8 @@ void dot_rows(const float* x, const T* const* rows, int count, int64_t size, flo
 
 // sums += factors[i] * rows[i], for every i
 template <class T, int kRows = kGroup>
-void add_rows(const float* factors, const T* const* rows, int count, int64_t size, float* sums) {
+__attribute__((noinline)) void add_rows(const float* factors, const T* const* rows, int count, int64_t size,
+                                        float* sums) {
   for (; count >= kRows; count -= kRows, rows += kRows, factors += kRows) {
     Vec scales[kRows];
     const T* from[kRows];  // a copy, which the stores below cannot alias
@@ -71,16 +75,41 @@ void add_rows(const float* factors, const T* const* rows, int count, int64_t siz
   if constexpr (kRows > 1) add_rows<T, kRows / 2>(factors, rows, count, size, sums);
 }
 
-// A weighted sum of rows, in fp32. A thread may have one at a time.
+// The same sums from column k on, for short rows: kVecs vectors of them stay in registers through all the rows.
+template <class T, int kVecs = 8>
+__attribute__((noinline)) void add_short_rows(const float* factors, const T* const* rows, int count, int64_t size,
+                                              float* sums, int64_t k = 0) {
+  for (; k + kVecs * kLanes <= size; k += kVecs * kLanes) {
+    Vec totals[kVecs];
+#pragma GCC unroll 8
+    for (int v = 0; v < kVecs; ++v) totals[v] = load(sums + k + v * kLanes);
+    for (int i = 0; i < count; ++i) {
+      const Vec scale = splat(factors[i]);
+#pragma GCC unroll 8
+      for (int v = 0; v < kVecs; ++v) totals[v] = fma(scale, load(rows[i] + k + v * kLanes), totals[v]);
+    }
+#pragma GCC unroll 8
+    for (int v = 0; v < kVecs; ++v) store(sums + k + v * kLanes, totals[v]);
+  }
+  if constexpr (kVecs > 1) {
+    if (k < size) add_short_rows<T, (kVecs > 2 ? kVecs - 2 : 1)>(factors, rows, count, size, sums, k);
+  }
+}
+
+// A weighted sum of rows, in fp32. A thread may have one at a time. Its lists lie outside it, in scratch memory, so
+// that the compiler can keep the count in a register.
 template <class T>
 class RowSum {
  public:
-  explicit RowSum(int64_t size) : size_(size), sums_(scratch<Use::kSums>(size)) { std::fill_n(sums_, size, 0.0f); }
+  explicit RowSum(int64_t size)
+      : size_(size), sums_(scratch<Use::kSums>(size)), terms_(scratch<Use::kTerms, Terms>(1)) {
+    std::fill_n(sums_, size, 0.0f);
+  }
 
   void add(float factor, const T* row) {
-    factors_[count_] = factor;
-    rows_[count_] = row;
-    if (++count_ == kGroup) flush();
+    terms_->factors[count_] = factor;
+    terms_->rows[count_] = row;
+    if (++count_ == kListed) flush();
   }
 
   template <class Out>
@@ -90,23 +119,29 @@ class RowSum {
   }
 
  private:
+  struct Terms {
+    float factors[kListed];
+    const T* rows[kListed];
+  };
+
   void flush() {
-    add_rows(factors_, rows_, count_, size_, sums_);
+    const bool is_short = size_ <= kShortRow && size_ % kLanes == 0;
+    is_short ? add_short_rows(terms_->factors, terms_->rows, count_, size_, sums_)
+             : add_rows(terms_->factors, terms_->rows, count_, size_, sums_);
     count_ = 0;
   }
 
   int64_t size_;
   float* sums_;
+  Terms* terms_;
   int count_ = 0;
-  float factors_[kGroup];
-  const T* rows_[kGroup];
 };
 
 // Row i of out is a weighted sum of rows: terms(i, add) calls add(factor, row) for each of them.
 template <class T, class Terms>
 void sum_rows(const sl_call& call, int64_t outputs, T* out, Terms terms) {
   ask_for_huge_pages(out, outputs * call.hidden);
-  parallel_for(call, outputs, [&](int64_t i) {
+  parallel_for(call, outputs, [&](int64_t i) __attribute__((flatten)) {
     RowSum<T> sum(call.hidden);
     terms(i, [&](float factor, const T* row) { sum.add(factor, row); });
     sum.write(out + i * call.hidden);

@@ -71,11 +71,12 @@ const char* sl_twell_to_output(const sl_call* call, const sl_twell* twell, const
 }
 
 const char* sl_twell_to_hybrid(const sl_call* call, const sl_twell* twell, const void* x, const void* gate,
-                               const sl_hybrid* out, uint8_t* fired, int32_t* needed) {
+                               const sl_hybrid* out, int32_t* fired, int32_t* needed) {
   return run(call, [&] {
     twell_to_ell(*call, *twell, *out, fired, needed);
     backup_of(*call, *out)
-        .products(*call, in(x), in(gate), FillGate{to(out->gate) + backup_start(*call, *out), in(call->bias), fired});
+        .products(*call, in(x), in(gate),
+                  FillGate<int32_t>{to(out->gate) + backup_start(*call, *out), in(call->bias), fired});
   });
 }
 

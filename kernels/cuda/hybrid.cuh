@@ -39,8 +39,13 @@ __global__ void __launch_bounds__(kScanThreads) assign_backup_kernel(sl_call cal
   if (threadIdx.x == kScanThreads - 1) *needed = *lists.backup_count = total;
 }
 
+// Inference flags the neurons that fired, and training counts their tokens.
+__device__ __forceinline__ void note_firing(uint8_t* flag) { *flag = 1; }
+__device__ __forceinline__ void note_firing(int32_t* count) { atomicAdd(count, 1); }
+
 // One lane per tile.
-__global__ void __launch_bounds__(kWarp) fill_ell_kernel(sl_call call, sl_twell twell, sl_hybrid out, uint8_t* fired) {
+template <class Fired>
+__global__ void __launch_bounds__(kWarp) fill_ell_kernel(sl_call call, sl_twell twell, sl_hybrid out, Fired* fired) {
   const int64_t token = blockIdx.x;
   const HybridRow row = ell_row(out, token);
   const int tiles = row.length ? ceil_div(call.neurons, SL_TILE) : 0;
@@ -53,23 +58,24 @@ __global__ void __launch_bounds__(kWarp) fill_ell_kernel(sl_call call, sl_twell 
       const int neuron = tile * SL_TILE + slot.index;
       out.columns[row.start + place + i] = neuron;
       static_cast<bf16*>(out.gate)[row.start + place + i] = slot.value;
-      fired[neuron] = 1;
+      note_firing(fired + neuron);
       atomicAdd(Lists(call, out).hot_place + neuron, 1);
     }
   }
 }
 
 // A backup row's gate is recomputed in full, since its tiles may have overflowed.
+template <class Fired>
 struct FillGate {
   bf16* gate;
   const bf16* bias;
-  uint8_t* fired;
+  Fired* fired;
 
   __device__ __forceinline__ void operator()(int, int64_t at, int neuron, float score) const {
     if (bias) score += widen(bias[neuron]);
     const bool active = is_active(widen(narrow<bf16>(score)));
     gate[at] = narrow<bf16>(active ? score : 0.0f);
-    if (active) fired[neuron] = 1;
+    if (active) note_firing(fired + neuron);
   }
 };
 

@@ -34,10 +34,11 @@ void ell_sums(const sl_call& call, const sl_hybrid& pattern, const bf16* values,
   });
 }
 
-void twell_to_ell(const sl_call& call, const sl_twell& twell, const sl_hybrid& out, uint8_t* fired, int32_t* needed) {
+template <class Fired>
+void twell_to_ell(const sl_call& call, const sl_twell& twell, const sl_hybrid& out, Fired* fired, int32_t* needed) {
   launch(count_rows_kernel, dim3(call.tokens), kWarp, 0, call, twell, out);
   launch(assign_backup_kernel, dim3(1), kScanThreads, sizeof(ScanStorage), call, out, needed);
-  launch(fill_ell_kernel, dim3(call.tokens), kWarp, 0, call, twell, out, fired);
+  launch(fill_ell_kernel<Fired>, dim3(call.tokens), kWarp, 0, call, twell, out, fired);
   launch(choose_hot_kernel, dim3(1), kScanThreads, sizeof(ScanStorage), call, Lists(call, out));
 }
 
@@ -119,7 +120,7 @@ void infer(const sl_call& call, const sl_twell& twell, const bf16* x, const bf16
   ell_sums(call, pattern, h, down, nullptr, nullptr, out.y, workspace);
   for (int64_t first = 0; first < call.tokens; first += at.backup_rows) {
     const Backup backup(lists, first, at.backup_rows);
-    backup.products(call, x, gate, FillGate{backup_h, in(call.bias), fired});
+    backup.products(call, x, gate, FillGate<uint8_t>{backup_h, in(call.bias), fired});
     if (up) backup.products(call, x, up, InBackup<Scale>{backup_h, 0, {squared, backup_h}});
     activate_backup(after_up, backup, 0, backup_h, nullptr, backup_h, out.row_l1);
     backup.sums(call, backup_h, down, nullptr, nullptr, out.y);

@@ -1,6 +1,7 @@
 // Values and addresses in the TwELL and hybrid formats, shared by the CPU and CUDA kernels.
 #pragma once
 
+#include <math.h>
 #include <string.h>
 
 #include "sparse_llm.h"
@@ -87,7 +88,7 @@ SL_INLINE float activate_at(int64_t at, bool squared, const T* gate, const T* up
   float value = activation(widen(gate[at]), squared);
   if (up) value *= widen(up[at]);
   if (up || squared) h[at] = narrow<T>(value);
-  return value < 0.0f ? -value : value;
+  return fabsf(value);
 }
 
 SL_INLINE float sign(float value) { return static_cast<float>((value > 0.0f) - (value < 0.0f)); }

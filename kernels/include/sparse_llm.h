@@ -70,10 +70,10 @@ SL_API const char* sl_twell_to_output(const sl_call* call, const sl_twell* twell
                                       uint8_t* fired, void* workspace);
 
 // A row goes to the backup if it is longer than `width` or has an overflowed tile. `needed` gets the number of such
-// rows; if that exceeds backup_rows, the caller must repeat the work with a larger backup. out->gate, out->lists and
-// `fired` start zeroed.
+// rows; if that exceeds backup_rows, the caller must repeat the work with a larger backup. `fired` [N] counts each
+// neuron's tokens. It, out->gate and out->lists start zeroed.
 SL_API const char* sl_twell_to_hybrid(const sl_call* call, const sl_twell* twell, const void* x, const void* gate,
-                                      const sl_hybrid* out, uint8_t* fired, int32_t* needed);
+                                      const sl_hybrid* out, int32_t* fired, int32_t* needed);
 
 // values = a weight^T where the pattern is active.
 SL_API const char* sl_dense_to_hybrid(const sl_call* call, const sl_hybrid* pattern, const void* a, const void* weight,

@@ -36,6 +36,7 @@ def _from_source(config: Config, given: Collection[str]) -> Config:
     model = _with_shape(config.model, source.shape, given)
     _refuse_the_impossible(model, source, train.seq_len)
     model.check()
+    config.sparsity.check_layers(model.layers)
     if train.dry_run:  # which loads no tokenizer
         model = replace(model, vocab_size=model.vocab_size or source.shape.vocab_size)
     if source.tokenizer and "data.tokenizer" not in given:  # but came with `data=fineweb_edu` or a recipe

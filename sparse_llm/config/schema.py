@@ -95,6 +95,11 @@ class CheckpointConfig:
 
 
 @dataclass(frozen=True)
+class RunEvalConfig(EvalConfig):
+    every: PositiveInt | None = None  # steps between scorings during training
+
+
+@dataclass(frozen=True)
 class WandbConfig:
     mode: Literal["online", "offline", "disabled"]
     project: str
@@ -116,7 +121,7 @@ class Config:
     kernels: MayChange[KernelsConfig]
     parallel: MayChange[Literal["ddp", "fsdp", "hsdp"]] = "ddp"
     checkpoint: MayChange[CheckpointConfig]
-    eval: MayChange[EvalConfig]
+    eval: MayChange[RunEvalConfig]
     wandb: MayChange[WandbConfig]
     run: MayChange[RunConfig]
 
@@ -147,6 +152,7 @@ class Config:
         model, train, sparsity = self.model, self.train, self.sparsity
         if train.init_from is None:  # otherwise the shape is checked once the source has supplied it
             model.check()
+            sparsity.check_layers(model.layers)
         if (reason := self.why_dense) and self.kernels.backend not in ("auto", "dense"):
             raise ConfigError(
                 f"kernels.backend={self.kernels.backend} cannot run, since {reason}; use kernels.backend=dense."
@@ -163,6 +169,10 @@ class Config:
                 "sparsity.fit_tokens distils a source model into a ReLU one; give train.init_from and "
                 "model.activation=relu or relu2, or use sparsity.fit_tokens=0."
             )
+        if self.eval.every and not self.eval.names:
+            raise ConfigError(
+                "eval.every has no effect without tasks; name some in eval.tasks, or use eval.every=null."
+            )
         if train.plan_gpu and not train.dry_run:
             raise ConfigError("train.plan_gpu has no effect on a real run; add train.dry_run=true, or leave it out.")
 
@@ -171,6 +181,12 @@ class Config:
         if sparsity.target is None:
             if sparsity.target_steps is not None:
                 raise ConfigError("sparsity.target_steps has no effect without sparsity.target; set both or neither.")
+            if sparsity.target_per_layer:
+                raise ConfigError("sparsity.target_per_layer=true needs sparsity.target; set both or neither.")
+        elif sparsity.layer_weights and not (all if sparsity.target_per_layer else any)(sparsity.layer_weights):
+            raise ConfigError(
+                "sparsity.target cannot steer a layer whose entry in sparsity.layer_weights is 0; use weights above 0."
+            )
         elif not has_zeros(name := self.model.activation, self.model.neurons):
             raise ConfigError(
                 f"sparsity.target cannot be reached with {name}, which is never zero; use model.activation=relu."

@@ -103,6 +103,11 @@ class Corpus:
             stream = np.resize(stream, seq_len + 1)
         return torch.from_numpy(stream).unfold(0, seq_len + 1, seq_len)[:max_rows].contiguous()
 
+    def bytes_per_token(self, rows: torch.Tensor) -> float:
+        """UTF-8 bytes of text for each token that is predicted in `rows`. Special tokens have none."""
+        targets = rows[:, 1:].flatten().tolist()
+        return len(self._tokenizer.decode(targets, skip_special_tokens=True).encode()) / len(targets)
+
     @cached_property
     def _held_out(self) -> frozenset[int]:
         files = {VALIDATION, *(part.validation for part in self.parts)}

@@ -30,7 +30,8 @@ class TooLittleText(DataError):
 def write_questions(run: RunFolder) -> Path:
     """Writes the run's heldout.json from its held-out text, and returns its path."""
     seq_len = run.read_settings()["train.seq_len"]  # and not the model's context, which may be longer
-    write_heldout(run.questions, held_out_documents(run.data), load_tokenizer(run.path), seq_len)
+    tokenizer = load_tokenizer(run.model if run.model.exists() else run.tokenizer)
+    write_heldout(run.questions, held_out_documents(run.data), tokenizer, seq_len)
     return run.questions
 
 

@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any
 
 FORMAT_VERSION = 1
+NOT_METRICS = ("examples", "num_fewshot")  # among a task's keys
 
 
 def summarise_scores(raw: dict[str, Any]) -> dict[str, Any]:
@@ -41,7 +42,7 @@ def format_results(results: dict[str, Any]) -> str:
         label = (name, str(row["examples"] or ""))
         for key, value in row.items():
             metric, comma, variant = key.partition(",")
-            if key not in ("examples", "num_fewshot") and not metric.endswith("_stderr"):
+            if key not in NOT_METRICS and not metric.endswith("_stderr"):
                 rows.append((*label, key, _cell(value), _cell(row.get(f"{metric}_stderr{comma}{variant}"))))
                 label = ("", "")
     if results["mean_acc"] is not None and len(results["tasks"]) > 1:

@@ -12,9 +12,11 @@ from torch.nn.attention.varlen import varlen_attn
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.norm import RMSNorm, widen
 from sparse_llm.model.rope import rotate
+from sparse_llm.ops.native.hardware import cpu_has
 
 # On a GPU, the first that takes the input runs. cuDNN's kernel is the one that uses Hopper's instructions.
 _GPU_KERNELS = [SDPBackend.CUDNN_ATTENTION, SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
+_HAS_AMX = cpu_has("amx_bf16")
 
 
 def document_mask(tokens: Tensor, eos_id: int) -> Tensor:
@@ -74,6 +76,10 @@ class Attention(nn.Module):
         return self.o_proj(attend(rotate(q, rope), rotate(k, rope), v, documents))
 
     def _sdpa(self, q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None) -> Tensor:
+        if q.dtype == torch.bfloat16 and q.is_cpu and q.requires_grad and not _HAS_AMX:
+            # Without matrix units, torch's backward pass takes five times as long in bf16 as in fp32.
+            with torch.autocast("cpu", enabled=False):
+                return self._sdpa(q.float(), k.float(), v.float(), mask).to(q.dtype)
         q, k, v = (rearrange(t, "b s h d -> b h s d") for t in (q, k, v))
         with sdpa_kernel(_GPU_KERNELS, set_priority=True) if q.is_cuda else contextlib.nullcontext():
             if mask is None:

@@ -25,10 +25,10 @@ def layer_stats(model: nn.Module) -> list[MlpStats]:
     results = []
     for last, stats in _last_passes(model):
         if last.mask is None or stats.l1.numel() % len(last.mask) or stats.l1.numel() > last.mask.numel():
-            results.append(stats.averaged())
+            results.append(stats.public())
         else:
             sums, tokens = _row_sums(stats.l1.view(len(last.mask), -1), last.mask)
-            results.append(stats._replace(l1=sums.sum() / tokens.sum().clamp(min=1)))
+            results.append(stats.public()._replace(l1=sums.sum() / tokens.sum().clamp(min=1)))
     return results
 
 

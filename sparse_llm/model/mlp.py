@@ -8,6 +8,7 @@ from sparse_llm.model.config import ModelConfig
 from sparse_llm.ops import MlpStats, Plan, planned_mlp
 from sparse_llm.ops.dense import dense_stats, project_down
 from sparse_llm.sparsity.activations import build_activation, find_activation
+from sparse_llm.sparsity.neuron_weights import NeuronWeights
 from sparse_llm.sparsity.penalties import Penalty
 
 
@@ -23,15 +24,22 @@ class Mlp(nn.Module):
         self.activation = build_activation(config.activation)
         self.kernel = find_activation(config.activation).kernel
         self.penalty = None if penalty is None else lambda hidden: penalty(hidden, layer)
+        self.balance: Tensor | None = None  # the trainer sets these two, from the sparsity settings
+        self.weight_by_norm = False
 
     def forward(self, x: Tensor, plan: Plan) -> tuple[Tensor, MlpStats]:
         if plan.sparse:  # only if the kernel matched the formula below before step 1
             return self.fused(x, plan)
+        weights = NeuronWeights(self.down, self.balance, self.weight_by_norm)  # of the penalty; they cancel in y
         activated = self.activation(F.linear(x, self.up if self.gate is None else self.gate))
-        hidden = activated if self.gate is None else activated * F.linear(x, self.up)
-        y, penalty = project_down(hidden, self.down, self.penalty)
+        hidden = (
+            weights.on_hidden(activated) if self.gate is None else activated * F.linear(x, weights.on_rows(self.up))
+        )
+        y, penalty = project_down(hidden, weights.on_rows(self.down, -1), self.penalty)
         return y, dense_stats(activated, penalty).averaged()
 
     def fused(self, x: Tensor, plan: Plan) -> tuple[Tensor, MlpStats]:
         assert self.kernel is not None and self.penalty is None
-        return planned_mlp(x, self.gate, self.up, self.down, plan, self.kernel.squared)
+        weights, squared = NeuronWeights(self.down, self.balance, self.weight_by_norm), self.kernel.squared
+        up = weights.on_rows(self.up, 0.5 if squared and self.gate is None else 1)
+        return planned_mlp(x, self.gate, up, weights.on_rows(self.down, -1), plan, squared)

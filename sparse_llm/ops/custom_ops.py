@@ -76,7 +76,7 @@ def mlp_train(
     backup_rows: int,
     checked: bool,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """Returns y, l1, nonzeros, fired, the backup rows needed, and then the tensors saved for the backward pass.
+    """Returns y, l1, nonzeros, each neuron's tokens, the backup rows needed, and then what the backward pass reads.
 
     If `checked`, the op checks whether the backup was large enough, and gives the right result either way. Otherwise
     the caller must check, and the op never synchronises with the device.
@@ -85,7 +85,8 @@ def mlp_train(
     twell = block.gate_to_twell(kernels, x, weights.gate, slots, None if scores is None else _aligned(scores))
     saved, fired, needed = block.twell_to_activations(kernels, twell, x, weights, width, backup_rows)
     if checked and needed.item() > backup_rows:
-        y, row_l1, _, fired = block.twell_to_output(kernels, twell, x, weights)
+        y, row_l1, _, flags = block.twell_to_output(kernels, twell, x, weights)
+        fired = torch.maximum(fired, flags)  # the counts leave out the tokens that did not fit
     else:
         y, row_l1 = block.activations_to_output(kernels, saved, weights.down)
     counts, backup_row, columns, gate_values, _, _, lists = saved.pattern
@@ -98,7 +99,8 @@ def _fake_train(x: Tensor, gate: Tensor, up: Tensor | None, *rest: Any) -> tuple
     width, backup_rows, _ = rest[-3:]
     pattern = block.empty_pattern(x, gate.shape[0], width, backup_rows)
     up_values = x.new_empty(0 if up is None else pattern.gate.shape)
-    return (*_fake_infer(x, gate), x.new_empty((), dtype=torch.int32), *pattern[1:4], pattern.lists, up_values)
+    fired, needed = x.new_empty(len(gate), dtype=torch.int32), x.new_empty((), dtype=torch.int32)
+    return (*_fake_infer(x, gate)[:3], fired, needed, *pattern[1:4], pattern.lists, up_values)
 
 
 @torch.library.custom_op("sparse_llm::mlp_backward", mutates_args=())

@@ -17,12 +17,16 @@ class MlpStats(NamedTuple):
 
     l1: Tensor  # differentiable: the mean over tokens of sum |h|. Functions that say so give it per token.
     nonzeros: Tensor  # int32, per token: its active neurons
-    fired: Tensor  # bool, per neuron: was it active for any token?
+    fired: Tensor  # bool, per neuron: was it active for any token? Inside a training pass, int32: for how many.
     backup_share: Tensor | None  # scalar: the fraction of tokens that needed the dense backup, which inference lacks
 
     def averaged(self) -> "MlpStats":
         """With a per-token `l1` reduced to its mean."""
         return self._replace(l1=self.l1.sum() / max(self.l1.numel(), 1))
+
+    def public(self) -> "MlpStats":
+        """As the docs describe it."""
+        return self.averaged()._replace(fired=self.fired.bool())
 
 
 class Weights(NamedTuple):
@@ -87,8 +91,9 @@ class _DownWithL1(torch.autograd.Function):
     def forward(ctx: Any, first: Tensor, second: Tensor | None, down: Tensor) -> tuple[Tensor, Tensor]:
         hidden = first if second is None else first * second
         ctx.save_for_backward(hidden, first, second, down)
-        wide = torch.promote_types(hidden.dtype, torch.float32)
-        return hidden @ down, torch.linalg.vector_norm(hidden, 1, dim=-1, dtype=wide)
+        if hidden.dtype.itemsize >= 4:
+            return hidden @ down, torch.linalg.vector_norm(hidden, 1, dim=-1)
+        return hidden @ down, hidden.abs().sum(-1, dtype=torch.float32)  # on a CPU, twice as fast as the norm
 
     @staticmethod
     def backward(ctx: Any, grad_y: Tensor, grad_l1: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
@@ -97,7 +102,7 @@ class _DownWithL1(torch.autograd.Function):
             spare = hidden.sign()
             grad = (grad_y @ down.T).addcmul_(spare, grad_l1[:, None])
         else:
-            spare, grad = None, hidden.sign().mul_(grad_l1[:, None])
+            spare, grad = None, hidden.sign().mul_(grad_l1[:, None].to(hidden.dtype))
             _add_then_round(grad, grad_y, down)
         grad_down = hidden.T @ grad_y if ctx.needs_input_grad[2] else None
         if second is None:
@@ -143,15 +148,23 @@ def dense_stats(activated: Tensor, l1: Tensor) -> MlpStats:
 
 
 def _count(activated: Tensor) -> tuple[Tensor, Tensor]:
-    """Each token's active neurons, and which neurons fired."""
+    """Each token's active neurons, and `MlpStats.fired`."""
     tokens, neurons = activated.shape[:-1].numel(), activated.shape[-1]
     active = activated.detach().bool().reshape(tokens, neurons)
     if torch.compiler.is_compiling():  # the sums are fused, and Triton cannot view bool as uint8
-        return active.sum(1, dtype=torch.int32).view(activated.shape[:-1]), active.any(0)
-    # Bytes are summed as bytes as far as they cannot overflow, since a wider sum would first copy them all.
-    active, run = active.view(torch.uint8), math.gcd(neurons, 128)
-    counts = active.view(tokens, neurons // run, run).sum(2, dtype=torch.uint8).sum(1, dtype=torch.int32)
-    return counts.view(activated.shape[:-1]), (active.amax(0) if tokens else active.sum(0)).bool()
+        fired = active.sum(0, dtype=torch.int32) if activated.requires_grad else active.any(0)
+        return active.sum(1, dtype=torch.int32).view(activated.shape[:-1]), fired
+    active = active.view(torch.uint8)
+    fired = _sum_flags(active, 0) if activated.requires_grad or not tokens else active.amax(0)
+    fired = fired if activated.requires_grad else fired.bool()
+    return _sum_flags(active, 1).view(activated.shape[:-1]), fired
+
+
+def _sum_flags(flags: Tensor, dim: int) -> Tensor:
+    """Bytes are summed as bytes as far as they cannot overflow, since a wider sum would first copy them all."""
+    run = math.gcd(flags.shape[dim], 128)
+    runs = flags.unflatten(dim, (flags.shape[dim] // run, run))
+    return runs.sum(dim + 1, dtype=torch.uint8).sum(dim, dtype=torch.int32)
 
 
 def dense_mlp(x: Tensor, weights: Weights, scores: Tensor | None = None) -> tuple[Tensor, MlpStats]:

@@ -28,7 +28,7 @@ def sparse_mlp(
     input's density and takes the faster path; any other backend runs or fails.
     """
     y, stats = probed_mlp(x, Weights(gate, up, down, squared), backend)
-    return y, stats.averaged()
+    return y, stats.public()
 
 
 def probed_mlp(x: Tensor, weights: Weights, backend: str) -> tuple[Tensor, MlpStats]:

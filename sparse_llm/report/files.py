@@ -8,6 +8,7 @@ from pathlib import Path
 from sparse_llm.report.chart import report_style
 from sparse_llm.report.comparison import Comparison
 from sparse_llm.report.figures_analysis import analysis_figures
+from sparse_llm.report.figures_cost import cost_figures
 from sparse_llm.report.figures_runs import analysis_comparison_figures, training_figures
 from sparse_llm.report.figures_sweep import sweep_figures
 from sparse_llm.report.page import render_page
@@ -25,7 +26,7 @@ def write_report(comparison: Comparison, title: str, folder: Path) -> Path:
     write_spreadsheets(comparison, folder)
     with report_style():
         sections = {
-            "sweep": sweep_figures(comparison),
+            "sweep": [*cost_figures(comparison), *sweep_figures(comparison)],
             "training": training_figures(comparison),
             "analyses": analysis_comparison_figures(comparison),
         }

@@ -80,7 +80,8 @@ class Run:
 
     @property
     def dead_fraction(self) -> float | None:
-        return self.history.latest("sparsity/dead_fraction")
+        held_out = self.history.latest("val/dead_fraction")  # runs of earlier releases lack it
+        return self.history.latest("sparsity/dead_fraction") if held_out is None else held_out
 
     @property
     def tokens_per_second(self) -> float | None:

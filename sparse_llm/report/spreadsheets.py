@@ -6,6 +6,7 @@ from pathlib import Path
 
 from sparse_llm.analysis.printable import printable
 from sparse_llm.report.comparison import Comparison
+from sparse_llm.report.costs import Cost, ladders
 from sparse_llm.report.history import finite
 from sparse_llm.report.labels import format_value
 from sparse_llm.report.summary import role, task_names
@@ -49,6 +50,19 @@ def _write_runs(comparison: Comparison, path: Path) -> None:
 
 def write_spreadsheets(comparison: Comparison, folder: Path) -> None:
     _write_runs(comparison, folder / "runs.csv")
+    if found := ladders(comparison):
+        _write(
+            folder / "costs.csv",
+            ["run", "seeds", "neurons", "val_loss", *Cost._fields, *(f"dense_loss_at_{name}" for name in Cost._fields)],
+            (
+                [
+                    *(point.group.label, len(point.group.finished), point.neurons, point.loss, *point.cost),
+                    *(ladder.dense_loss(point, measure) for measure in Cost._fields),
+                ]
+                for ladder in found
+                for point in ladder.points
+            ),
+        )
     analyses = [(comparison.run_labels[run], run.analysis) for run in comparison.runs if run.analysis]
     _write(
         folder / "layers.csv",

@@ -3,6 +3,7 @@
 from sparse_llm.analysis.printable import printable
 from sparse_llm.analysis.tables import MISSING, Table, number
 from sparse_llm.report.comparison import Comparison, SeedGroup
+from sparse_llm.report.costs import cost_verdicts
 from sparse_llm.report.labels import format_value
 from sparse_llm.report.runs import Run
 
@@ -87,10 +88,14 @@ def notes(comparison: Comparison) -> list[str]:
     return [printable(line) for line in lines]
 
 
+def verdicts(comparison: Comparison) -> list[str]:
+    return [*comparison.verdicts, *cost_verdicts(comparison)]
+
+
 def describe(comparison: Comparison) -> str:
     table = run_table(comparison)
     if any(comparison.run_labels[run] != printable(run.name) for run in comparison.runs):
         rows = [[*row, run.name] for row, run in zip(table.rows, comparison.runs, strict=True)]
         table = Table([*table.headers, "folder"], rows, table.text_columns)
-    parts = [str(table), "\n".join(notes(comparison)), "\n".join(comparison.verdicts)]
+    parts = [str(table), "\n".join(notes(comparison)), "\n".join(verdicts(comparison))]
     return "\n\n".join(filter(None, parts))

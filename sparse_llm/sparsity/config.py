@@ -5,6 +5,8 @@ from typing import Annotated
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
+from sparse_llm.errors import ConfigError
+
 
 @dataclass(frozen=True)
 class SparsityConfig:
@@ -18,6 +20,17 @@ class SparsityConfig:
     fit_tokens: NonNegativeInt = 0
     fit_passes: PositiveInt = 4
     penalty: str = "l1"  # a name in penalties.py
+    balance: Annotated[float, Field(ge=0, le=4, description="from 0 to 4, such as 0.5")] = 0.0
+    weight_by_norm: bool = False
+    target_per_layer: bool = False
+    layer_weights: list[NonNegativeFloat] | None = None
+
+    def check_layers(self, layers: int) -> None:
+        if self.layer_weights is not None and len(self.layer_weights) != layers:
+            raise ConfigError(
+                f"sparsity.layer_weights has {len(self.layer_weights)} values for a model of {layers} layers; "
+                f"give one for each layer."
+            )
 
     def l1_at(self, step: int) -> float:
         """In the paper's units. Steps count from 1: zero up to `warmup_start`, then a linear rise."""

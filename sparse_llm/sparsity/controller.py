@@ -1,6 +1,9 @@
 """The L1 coefficient of each step: the scheduled one, corrected towards `sparsity.target` if there is one."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from statistics import fmean
 from typing import Any
 
 from sparse_llm.ops.plan import MARGIN
@@ -13,20 +16,37 @@ _INTEGRAL, _SMOOTHING = 0.04, 0.01  # time constants, as fractions of the descen
 _MAX_CORRECTION = math.log(1000)
 
 
+@dataclass
+class _Correction:
+    error: float = 0.0  # smoothed
+    integral: float = 0.0
+
+    def factor(self) -> float:
+        return math.exp(_clip(self.integral + _PROPORTIONAL * self.error, _MAX_CORRECTION))
+
+
 class L1Controller:
-    """Proportional-integral control of log(coefficient) by log(active / set point).
+    """Proportional-integral control of log(coefficient) by log(active / set point), for the model or for each layer.
 
     Activity follows roughly a power of the coefficient, so in logarithms one gain suits every model. A strong penalty
     kills neurons for good, so the set point descends slowly. All ranks see the same counts, and so stay alike.
     """
 
-    def __init__(self, config: SparsityConfig, steps: int) -> None:
+    def __init__(self, config: SparsityConfig, steps: int, layers: int) -> None:
         self.config = config
         self.descent = config.target_steps or max(1.0, _DEFAULT_DESCENT * (steps - config.warmup_start))
-        self._error = self._integral = 0.0
+        self._shared, self._layers = _Correction(), [_Correction() for _ in range(layers)]
 
     def coefficient(self, step: int) -> float:
-        return self.config.l1_at(step) * math.exp(_clip(self._integral + _PROPORTIONAL * self._error, _MAX_CORRECTION))
+        """The part that all layers share."""
+        return self.config.l1_at(step) * self._shared.factor()
+
+    def layer_factors(self) -> list[float] | None:
+        """What multiplies `coefficient` in each layer; None stands for ones."""
+        if not self.config.target_per_layer:
+            return self.config.layer_weights
+        weights = self.config.layer_weights or [1.0] * len(self._layers)
+        return [weight * layer.factor() for weight, layer in zip(weights, self._layers, strict=True)]
 
     def set_point(self, step: int) -> float | None:
         if (target := self.config.target) is None:
@@ -34,19 +54,26 @@ class L1Controller:
         start = max(_UNREGULARISED, target)
         return start * (target / start) ** min(1.0, max(0, step - self.config.warmup_start) / self.descent)
 
-    def observe(self, step: int, active_fraction: float) -> None:
+    def observe(self, step: int, nonzeros: Sequence[float], neurons: int) -> None:
+        """`nonzeros` is each layer's mean count of active neurons."""
         wanted = self.set_point(step)
         if wanted is None or step <= self.config.warmup_start:
             return
-        error = _clip(math.log(max(active_fraction, 1e-12) / wanted), 1.0)
-        self._error += (error - self._error) / max(_SMOOTHING * self.descent, 2)
-        self._integral = _clip(self._integral + error / max(_INTEGRAL * self.descent, 10), _MAX_CORRECTION)
+        each = zip(self._layers, nonzeros, strict=True)
+        for correction, count in each if self.config.target_per_layer else [(self._shared, fmean(nonzeros))]:
+            error = _clip(math.log(max(count / neurons, 1e-12) / wanted), 1.0)
+            correction.error += (error - correction.error) / max(_SMOOTHING * self.descent, 2)
+            integral = correction.integral + error / max(_INTEGRAL * self.descent, 10)
+            correction.integral = _clip(integral, _MAX_CORRECTION)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"error": self._error, "integral": self._integral}
+        layers = {"layers": list(map(asdict, self._layers))} if self.config.target_per_layer else {}
+        return asdict(self._shared) | layers
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._error, self._integral = state["error"], state["integral"]
+        self._shared = _Correction(state["error"], state["integral"])
+        if self.config.target_per_layer:
+            self._layers = [_Correction(**layer) for layer in state["layers"]]
 
 
 def target_warning(target: float | None, break_even_density: float | None) -> str | None:

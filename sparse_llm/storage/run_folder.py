@@ -32,6 +32,7 @@ class RunFolder:
         self.checkpoints = self.path / "checkpoints"
         self.model = self.path / "model"
         self.scores = self.path / "eval.json"
+        self.scored_copy = self.path / ".scored"  # the model, while eval.every scores it
         self.questions = self.path / "heldout.json"
         self.analysis = self.path / "analysis.json"
         self.report = self.path / "report"

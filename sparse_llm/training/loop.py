@@ -13,7 +13,8 @@ from sparse_llm.model.transformer import Transformer
 from sparse_llm.training.checkpoints import Checkpoints
 from sparse_llm.training.divergence import MAX_SKIPPED_IN_A_ROW, divergence
 from sparse_llm.training.logs.log import Log
-from sparse_llm.training.logs.metrics import PeakMemory, Row, data_row, plain_row, step_row
+from sparse_llm.training.logs.metrics import PeakMemory, Row, data_row, penalty_row, plain_row, step_row, validation_row
+from sparse_llm.training.results import score_during_training
 from sparse_llm.training.signals import StopRequest
 from sparse_llm.training.start import RunState
 from sparse_llm.training.step.optimizer import learning_rate
@@ -41,7 +42,7 @@ class Loop:
         memory = PeakMemory(self.world.device)
         for step in range(state.step + 1, train.steps + 1):
             started, runtime = time.perf_counter(), learner.runtime
-            lr, l1 = learning_rate(train, step), learner.l1.coefficient(step)
+            lr, l1, factors = learning_rate(train, step), learner.l1.coefficient(step), learner.l1.layer_factors()
             batch, data_metrics = self._next_batch_or_stop()
             outcome = learner.accumulate_gradients(batch.tokens, l1)
             updating = time.perf_counter()
@@ -53,13 +54,16 @@ class Loop:
             state.skipped += not outcome.is_finite
 
             seconds = (time.perf_counter() - started, updated - updating)
-            row = step_row(learner, step, outcome, lr=lr, l1=l1, skipped=state.skipped, seconds=seconds) | data_metrics
+            row = step_row(learner, step, outcome, lr=lr, skipped=state.skipped, seconds=seconds) | data_metrics
+            row |= penalty_row(outcome, l1, factors, self.config.sparsity.l1_scale)
             if self._due(train.validate_every):
                 row |= self._validate()
             if learner.runtime != runtime:
                 self.world.say(f"All ranks run eagerly from step {step}, since {learner.runtime.why_eager}.")
                 self.world.run_on_rank0(lambda: learner.runtime.save(self.checkpoints.run))
             row |= memory.read()
+            if self.config.eval.every and self._due(self.config.eval.every):
+                row |= score_during_training(state, self.checkpoints.run)
             if self.on_step:
                 metrics = dict(row)  # a copy, so that the log still has a metric that the callback removes
                 self.on_step(learner.model, metrics)
@@ -74,13 +78,9 @@ class Loop:
         self.checkpoints.wait()
 
     def _validate(self) -> Row:
-        row = {"val/ce": 0.0, "val/nonzeros": 0.0}
-        for suffix, weight, rows in self.state.validation_sets:
-            ce, nonzeros = self.state.learner.validate(rows)
-            row["val/ce"] += weight * ce
-            row["val/nonzeros"] += weight * nonzeros
-            row |= {f"val/ce{suffix}": ce} if suffix else {}
-        return row
+        sets = self.state.validation_sets
+        results = [(suffix, weight, self.state.learner.validate(rows)) for suffix, weight, rows in sets]
+        return validation_row(results, self.state.bytes_per_token)
 
     def _stop_diverged(self) -> NoReturn:
         self.checkpoints.wait()
@@ -123,5 +123,5 @@ class Loop:
         state = self.state
         self.log.sync()  # a checkpoint must never be ahead of the metrics
         if state.step > self._saved_step:
-            self.checkpoints.save(state.step, state.learner.optimizer.tensors(), state.to_json())
+            self.checkpoints.save(state.step, state.learner.tensors(), state.to_json())
             self._saved_step = state.step

@@ -2,8 +2,11 @@
 
 import json
 import shlex
+import shutil
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from sparse_llm.config.schema import Config
 from sparse_llm.data.tokenizer import write_tokenizer
@@ -12,30 +15,70 @@ from sparse_llm.durable import fill_atomically
 from sparse_llm.errors import RunError
 from sparse_llm.evaluation import heldout
 from sparse_llm.evaluation.config import HELDOUT, EvalConfig, EvalError
-from sparse_llm.evaluation.results import format_results
+from sparse_llm.evaluation.results import NOT_METRICS, format_results
 from sparse_llm.storage.card import add_scores, write_card
 from sparse_llm.storage.huggingface import write_model
 from sparse_llm.storage.location import Location
 from sparse_llm.storage.result_files import save_results
 from sparse_llm.storage.run_folder import RunFolder
+from sparse_llm.training.logs.metrics import Row
 from sparse_llm.training.runtime import DTYPES, resolve_dtype
 from sparse_llm.training.start import RunState
 from sparse_llm.training.step.parallel import whole
 
 
 def export_model(state: RunState, folder: RunFolder, world: World) -> None:
+    _export(state, folder, folder.model, world)
+
+
+def _export(state: RunState, folder: RunFolder, path: Path, world: World) -> None:
     model, weights = state.learner.model, {}
     for name, tensor in model.state_dict().items():
         weight = whole(tensor)
         if world.rank == 0:
             weights[name] = weight.cpu()
 
-    def write(path: Path) -> None:
-        write_model(path, model.config, weights, state.context, state.metadata)
-        write_tokenizer(state.corpus.tokenizer, path)
-        write_card(path, Location(folder.model, folder), model.config)
+    def write(partial_path: Path) -> None:
+        write_model(partial_path, model.config, weights, state.context, state.metadata)
+        write_tokenizer(state.corpus.tokenizer, partial_path)
+        if path == folder.model:
+            write_card(partial_path, Location(folder.model, folder), model.config)
 
-    world.run_on_rank0(lambda: fill_atomically(folder.model, write))
+    world.run_on_rank0(lambda: fill_atomically(path, write))
+
+
+def score_during_training(state: RunState, folder: RunFolder) -> Row:
+    """Scores an exported copy, so the run is not touched, and goes on if the scoring fails. All ranks call it."""
+    config, world = state.learner.config, state.learner.world
+    remove_copy = partial(shutil.rmtree, folder.scored_copy, ignore_errors=True)
+    try:
+        if not (wanted := world.run_on_rank0(lambda: _possible_tasks(config, folder, world))).names:
+            return {}
+        world.run_on_rank0(remove_copy)  # that of a run killed while it was scored
+        _export(state, folder, folder.scored_copy, world)
+        tasks = _score(folder.scored_copy, wanted, config, folder, world)["tasks"]
+    except (EvalError, RunError) as error:
+        world.say(f"Warning: step {state.step} has no task scores, and training goes on. {error}")
+        return {}
+    finally:
+        if world.rank == 0:
+            remove_copy()
+    scores = ((task, metric, value) for task, row in tasks.items() for metric, value in row.items())
+    return {f"eval/{task}/{metric}": value for task, metric, value in scores if metric not in NOT_METRICS}
+
+
+def _score(model: Path, tasks: EvalConfig, config: Config, folder: RunFolder, world: World) -> dict[str, Any]:
+    from sparse_llm.evaluation.harness import evaluate_folder
+
+    return evaluate_folder(
+        model,
+        tasks,
+        backend=config.kernels.backend,
+        device=world.device,
+        dtype=DTYPES[resolve_dtype(config, world)],
+        heldout=folder.questions,
+        group=world.host_group,
+    )
 
 
 def evaluate_run(config: Config, folder: RunFolder, world: World) -> None:
@@ -43,19 +86,9 @@ def evaluate_run(config: Config, folder: RunFolder, world: World) -> None:
     wanted = world.run_on_rank0(lambda: _possible_tasks(config, folder, world))
     if not wanted.names or world.run_on_rank0(lambda: _has_scores(folder, wanted)):
         return
-    from sparse_llm.evaluation.harness import evaluate_folder
-
     world.say(f"The model is saved. Evaluating it on {', '.join(wanted.names)}.")
     try:
-        results = evaluate_folder(
-            folder.model,
-            wanted,
-            backend=config.kernels.backend,
-            device=world.device,
-            dtype=DTYPES[resolve_dtype(config, world)],
-            heldout=folder.questions,
-            group=world.host_group,
-        )
+        results = _score(folder.model, wanted, config, folder, world)
         world.say(format_results(results))
         results["checkpoint"] = str(folder.model)
         world.say(world.run_on_rank0(lambda: save_results(results, folder.scores)))
@@ -91,7 +124,8 @@ def _has_scores(folder: RunFolder, config: EvalConfig) -> bool:
 
 def _command(config: EvalConfig, folder: RunFolder) -> str:
     usual = asdict(EvalConfig())
-    changed = {key: value for key, value in asdict(config).items() if value != usual[key]} | {"tasks": config.names}
+    changed = {key: value for key, value in asdict(config).items() if value != usual.get(key, value)}
+    changed["tasks"] = config.names
     settings = {"checkpoint": str(folder.path)} | {f"eval.{key}": value for key, value in changed.items()}
     overrides = (f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in settings.items())
     return shlex.join(["sparse-llm", "evaluate", *overrides])

@@ -42,6 +42,9 @@ class RunState:
     def __post_init__(self) -> None:
         train = self.learner.config.train
         self.validation_sets = self.corpus.validation_sets(train.seq_len, -(-train.validation_tokens // train.seq_len))
+        self.bytes_per_token = sum(
+            weight * self.corpus.bytes_per_token(rows) for _, weight, rows in self.validation_sets
+        )
 
     def open_batches(self) -> Loader:
         train, world = self.learner.config.train, self.learner.world
@@ -70,7 +73,7 @@ def resume(run: Run, world: World, checkpoint: Path) -> RunState:
     skipped, in_a_row = saved.get("skipped", (0, 0))
     before = world.run_on_rank0(lambda: read_runtime(run.folder))
     learner = _learner(run, world, ModelConfig(**saved["model"]), corpus, before, updates=saved["step"] - skipped)
-    world.together(lambda: load_tensors(checkpoint, learner.optimizer.tensors()))
+    world.together(lambda: load_tensors(checkpoint, learner.tensors()))
     learner.planner.load_state_dict(saved["kernels"])
     learner.l1.load_state_dict(saved["controller"])
     world.say(f"Resuming from {checkpoint}")

@@ -19,7 +19,7 @@ SCRIPT = "<script>document.title='ran'</script>"
 HOSTILE = [SCRIPT, "=1+1", '"><img src=x onerror=alert(1)>', r"$\nope{$", "\x1b[2J\u202e", "{{7*7}}", "_日本"]
 
 _SETTINGS = {
-    "model": {"layers": 3, "gated": True, "activation": "relu"},
+    "model": {"layers": 3, "hidden_size": 10, "gated": True, "activation": "relu"},
     "sparsity": {"l1": 0.0, "warmup_steps": 0, "reinit": 0.0},
     "train": {"steps": 10, "seed": 0, "warmup_steps": 2, "micro_batch_size": 4},
     "kernels": {"backend": "auto"},
@@ -43,7 +43,7 @@ def stock_model(folder: Path, texts: list[str], *, gated=True, activation="relu"
 
 
 def write_run(
-    folder: Path, overrides=(), *, loss=4.0, nonzeros=50.0, steps=10, finished=True, coefficient=None
+    folder: Path, overrides=(), *, loss=4.0, nonzeros=50.0, steps=10, finished=True, coefficient=None, neurons=NEURONS, speed=1000.0
 ) -> Path:
     """A run's records with chosen results, and no weights."""
     settings = copy.deepcopy(_SETTINGS)
@@ -62,9 +62,10 @@ def write_run(
                 "loss/ce": loss + left / steps,
                 "sparsity/l1": coefficient / left if coefficient else settings["sparsity"]["l1"],
                 "sparsity/nonzeros": nonzeros + left,
-                "sparsity/active_fraction": (nonzeros + left) / NEURONS,
+                "sparsity/active_fraction": (nonzeros + left) / neurons,
                 "sparsity/dead_fraction": 0.25 / left,
-                "perf/tokens_per_second": 1000.0,
+                "perf/tokens_per_second": speed,
+                "kernels/sparse_layers": 3 * (step > steps // 2 and settings["sparsity"]["l1"] > 0),
             }
             if step in (steps // 2, steps):
                 row |= {"val/ce": loss * left, "val/nonzeros": nonzeros * left}

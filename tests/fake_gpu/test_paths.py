@@ -11,6 +11,7 @@ from tests.training.runs import metrics
 pytestmark = pytest.mark.slow
 ONE_WAIT = ["learner.py:_forward_backward"]
 EAGER = "train.compile=false"
+WEIGHTED = "sparsity.balance=0.5 sparsity.weight_by_norm=true sparsity.target=0.005 sparsity.target_per_layer=true"
 RECOMPUTED, MASKED = "train.activation_checkpointing=true", "train.mask_documents=true"
 
 
@@ -54,7 +55,7 @@ def test_the_papers_run_as_doctor_rehearses_it(gpus, tmp_path):
 @pytest.mark.parametrize(
     ("gpu", "ranks", "overrides", "attention", "graphs"),
     [
-        ("a100", 1, f"model.gated=false model.activation=relu2 {MASKED} {RECOMPUTED}", "varlen", 9),
+        ("a100", 1, f"model.gated=false model.activation=relu2 {MASKED} {RECOMPUTED} {WEIGHTED}", "varlen", 9),
         ("h100", 2, f"parallel=fsdp kernels.backend=cuda model.qk_norm=true {MASKED} {RECOMPUTED}", "varlen", 9),
         ("a100", 1, f"model.activation=silu model.qkv_bias=true train.dtype=fp32 {MASKED}", "efficient with a", 5),
     ],
@@ -75,7 +76,7 @@ def test_other_blocks_build(gpus, job, tmp_path, gpu, ranks, overrides, attentio
     ("ranks", "overrides"),
     [
         (1, "train.optimizer=muon sparsity.target=0.005"),
-        (2, f"parallel=fsdp {MASKED}"),
+        (2, f"parallel=fsdp {MASKED} {WEIGHTED}"),
         (4, f"parallel=hsdp train.shard_size=2 train.optimizer=muon {RECOMPUTED}"),
     ],
     ids=["one", "fsdp", "hsdp"],
@@ -94,7 +95,8 @@ def test_a_run_steps_saves_resumes_and_exports(gpus, job, tmp_path, ranks, overr
 
 def test_a_run_is_evaluated_and_generates(gpus, job, tmp_path):
     tasks, lengths = ("eval.tasks=[heldout]", "eval.limit=4"), plant("one_length_for_all_rows")
-    (trained,) = gpus.run(*job, EAGER, *tasks, f"run.dir={tmp_path}", plant=lengths)
+    (trained,) = gpus.run(*job, EAGER, *tasks, "eval.every=4", f"run.dir={tmp_path}", plant=lengths)
+    assert "eval/heldout/acc" in metrics(tmp_path)[-1]
     (scored,) = gpus.run("evaluate", f"checkpoint={tmp_path}", *tasks, "kernels.backend=cuda", plant=lengths)
     settings = [json.loads(path.read_text())["settings"] for path in tmp_path.glob("eval*.json")]
     assert [(each["device"], each["dtype"]) for each in settings] == [("cuda", "bfloat16")] * 2

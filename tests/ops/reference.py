@@ -40,7 +40,7 @@ def evaluate(block, inputs, train=True):
     """Everything that the block gives, by name, with the gradients of a loss on both y and the L1 term."""
     inputs = [None if tensor is None else tensor.detach().requires_grad_(train) for tensor in inputs]
     y, (l1, nonzeros, fired, *_) = block(*inputs)
-    results = {"y": y, "l1": l1, "nonzeros": nonzeros, "fired": fired}
+    results = {"y": y, "l1": l1, "nonzeros": nonzeros, "fired": fired.bool()}
     if train:
         grad_y = torch.randn(y.shape, generator=torch.Generator().manual_seed(1)).bfloat16().to(y)
         # Times the tokens, so that the L1 term weighs as much in each gradient as y does.

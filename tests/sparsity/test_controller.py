@@ -20,27 +20,40 @@ def test_reaches_the_target_of_a_slow_and_noisy_model_that_it_knows_nothing_abou
     rng = random.Random(seed)
     steps, target = rng.choice([800, 5000]), rng.choice([0.05, 0.01, 0.003])
     halving, power, lag = 10 ** rng.uniform(-6, -4), rng.uniform(0.8, 2), rng.uniform(10, 60)
-    controller, log_active = L1Controller(settings(target=target), steps), math.log(0.5)
+    controller, log_active = L1Controller(settings(target=target), steps, 1), math.log(0.5)
     for step in range(1, steps + 1):
         settled = 0.22 / (1 + (controller.coefficient(step) / halving) ** power)
         log_active += (math.log(settled) - log_active) / lag
-        controller.observe(step, math.exp(log_active + rng.gauss(0, 0.1)))
+        controller.observe(step, [math.exp(log_active + rng.gauss(0, 0.1))], 1)
     assert math.exp(log_active) == pytest.approx(target, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_steers_layers_that_need_very_different_coefficients_each_to_the_target(seed):
+    rng = random.Random(seed)
+    halving, active = [10 ** rng.uniform(-6.5, -4) for _ in range(4)], [0.5] * 4
+    controller = L1Controller(settings(target=0.02, target_per_layer=True), 1000, 4)
+    for step in range(1, 1001):
+        for layer, factor in enumerate(controller.layer_factors()):
+            settled = 0.22 / (1 + controller.coefficient(step) * factor / halving[layer])
+            active[layer] *= (settled / active[layer]) ** (1 / 20)
+        controller.observe(step, [100 * fraction for fraction in active], 100)
+    assert active == pytest.approx([0.02] * 4, rel=0.1)
 
 
 def test_without_a_target_the_schedule_is_left_alone():
     config = settings(warmup_start=2, warmup_steps=4)
-    controller = L1Controller(config, 10)
+    controller = L1Controller(config, 10, 1)
     for step in range(1, 11):
         assert controller.coefficient(step) == config.l1_at(step)
-        controller.observe(step, 0.5)
+        controller.observe(step, [0.5], 1)
 
 
 @pytest.mark.parametrize("active", [0.0, 1.0])
 def test_a_target_out_of_reach_leaves_the_coefficient_bounded(active):
-    controller = L1Controller(settings(target=0.01), 100)
+    controller = L1Controller(settings(target=0.01), 100, 1)
     for step in range(1, 5000):
-        controller.observe(step, active)
+        controller.observe(step, [active], 1)
     assert controller.coefficient(5000) == pytest.approx(2e-2 if active else 2e-8)
     json.dumps(controller.state_dict(), allow_nan=False)
 

@@ -80,9 +80,9 @@ def empty_pattern(x: Tensor, neurons: int, width: int, backup_rows: int) -> Hybr
 def twell_to_activations(
     kernels: Kernels, twell: Twell, x: Tensor, weights: Weights, width: int, backup_rows: int
 ) -> tuple[Activations, Tensor, Tensor]:
-    """Returns the activations, which neurons fired, and how many backup rows were needed."""
+    """Returns the activations, for how many tokens each neuron fired, and how many backup rows were needed."""
     pattern = empty_pattern(x, kernels.neurons, width, backup_rows)
-    fired = kernels.zeros(kernels.neurons, dtype=torch.bool)
+    fired = kernels.zeros(kernels.neurons, dtype=torch.int32)
     needed = kernels.empty(dtype=torch.int32)
     kernels.run("twell_to_hybrid", twell, x, weights.gate, pattern, fired, needed)
     up = None

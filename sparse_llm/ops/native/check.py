@@ -104,7 +104,7 @@ def check_kernels(
         saved, fired, _ = block.twell_to_activations(kernels, twell, x, weights, width=128, backup_rows=tokens)
         if saved.up is not None and not squared:
             unpacked = _unpack_hybrid(saved.pattern, saved.pattern.gate, neurons)
-            yield compare("TwELL to hybrid", (unpacked, g), (saved.pattern.counts, exact[2]), (fired, exact[3]))
+            yield compare("TwELL to hybrid", (unpacked, g), (saved.pattern.counts, exact[2]), (fired, active.sum(0)))
             yield compare("dense to hybrid", (_unpack_hybrid(saved.pattern, saved.up, neurons), u))
         output = block.activations_to_output(kernels, saved, down)
         yield compare(f"hybrid to dense, {label}", *zip(output, exact[:2], strict=True))

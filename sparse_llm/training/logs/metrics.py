@@ -14,7 +14,7 @@ from sparse_llm.data.stream.loader import Batch
 from sparse_llm.durable import sync
 from sparse_llm.errors import RunError
 from sparse_llm.training.estimates.gpus import gpu_named
-from sparse_llm.training.step.learner import Learner, Outcome
+from sparse_llm.training.step.learner import Learner, Outcome, Validation
 from sparse_llm.training.step.parallel import whole
 
 Row = dict[str, Any]
@@ -43,7 +43,7 @@ class PeakMemory:
 
 
 def step_row(
-    learner: Learner, step: int, outcome: Outcome, *, lr: float, l1: float, skipped: int, seconds: tuple[float, float]
+    learner: Learner, step: int, outcome: Outcome, *, lr: float, skipped: int, seconds: tuple[float, float]
 ) -> Row:
     """`seconds` are those of the whole step, and of its update."""
     config, shape, world = learner.config, learner.model.config, learner.world
@@ -52,11 +52,9 @@ def step_row(
         "step": step,
         "tokens": step * config.train.step_tokens,
         "loss/ce": outcome.ce,
-        "loss/l1": l1 * config.sparsity.l1_scale * fmean(outcome.l1_norms),
         "optimizer/lr": lr,
         "optimizer/grad_norm": outcome.grad_norm,
         "optimizer/skipped_steps": skipped,
-        "sparsity/l1": l1,
         "sparsity/l1_norm": fmean(outcome.l1_norms),
         "sparsity/nonzeros": fmean(outcome.nonzeros),
         "sparsity/max_nonzeros": int(max(outcome.max_nonzeros)),
@@ -75,6 +73,26 @@ def step_row(
     row |= {f"layer_nonzeros/{layer}": value for layer, value in enumerate(outcome.nonzeros)}
     row |= {f"layer_dead_fraction/{layer}": value / shape.neurons for layer, value in enumerate(outcome.dead)}
     return row
+
+
+def penalty_row(outcome: Outcome, l1: float, layer_factors: list[float] | None, l1_scale: float) -> Row:
+    factors = layer_factors or [1.0] * len(outcome.l1_norms)
+    weighted = fmean(factor * norm for factor, norm in zip(factors, outcome.l1_norms, strict=True))
+    row = {"loss/l1": l1 * l1_scale * weighted, "sparsity/l1": l1}
+    return row | {f"layer_l1/{layer}": l1 * factor for layer, factor in enumerate(layer_factors or ())}
+
+
+def validation_row(sets: list[tuple[str, float, Validation]], bytes_per_token: float) -> Row:
+    """Each set comes with the suffix of its metric's name and its weight."""
+    ce = sum(weight * result.ce for _, weight, result in sets)
+    fired = torch.stack([result.fired for *_, result in sets]).any(0)
+    return {
+        "val/ce": ce,
+        "val/perplexity": math.inf if ce > math.log(sys.float_info.max) else math.exp(ce),
+        "val/bpb": ce / math.log(2) / bytes_per_token if bytes_per_token else math.inf,
+        "val/nonzeros": sum(weight * result.nonzeros for _, weight, result in sets),
+        "val/dead_fraction": int((~fired).sum()) / fired.numel(),
+    } | {f"val/ce{suffix}": result.ce for suffix, _, result in sets if suffix}
 
 
 def plain_row(metrics: Row) -> Row:

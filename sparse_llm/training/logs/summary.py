@@ -70,16 +70,19 @@ def _loss(value: float | None) -> str:
 
 
 def _results(row: dict[str, float], runtime: Runtime | None) -> list[str]:
-    layers = sum(key.startswith("layer_nonzeros/") for key in row)
+    by_layer = [count for key, count in row.items() if key.startswith("layer_nonzeros/")]
+    # Earlier releases counted only in a step's batch, in which a rare neuron passes for dead.
+    dead = f", {row['val/dead_fraction']:.1%} dead on held-out text" if "val/dead_fraction" in row else ""
+    bpb = f" ({row['val/bpb']:.3f} bits per byte)" if row.get("val/bpb") else ""
     skipped = f", of which {count:,} skipped as not finite" if (count := row.get("optimizer/skipped_steps")) else ""
     empty = f", {row['data/empty_documents']:,} empty documents skipped" if row["data/empty_documents"] else ""
     why = f": {runtime.describe_kernels()}" if runtime else ""
     return [
         f"Finished {row['step']:,} steps{skipped}.",
-        f"  loss         {_loss(row.get('loss/ce'))} in training, {_loss(row.get('val/ce'))} in validation",
-        f"  neurons      {row['sparsity/active_fraction']:.1%} active ({row['sparsity/nonzeros']:.1f} per token), "
-        f"{row['sparsity/dead_fraction']:.1%} dead",
-        f"  kernels      {row['kernels/sparse_layers']} of {layers} layers ran sparse in the last step{why}",
+        f"  loss         {_loss(row.get('loss/ce'))} in training, {_loss(row.get('val/ce'))} in validation{bpb}",
+        f"  neurons      {row['sparsity/active_fraction']:.1%} active ({row['sparsity/nonzeros']:.1f} per token, from "
+        f"{min(by_layer):.1f} to {max(by_layer):.1f} by layer){dead}",
+        f"  kernels      {row['kernels/sparse_layers']} of {len(by_layer)} layers ran sparse in the last step{why}",
         f"  data         {row['tokens']:,} tokens, {row['data/epoch']:.2f} passes{empty}",
         *(
             f"  source {index:<5} {row[f'data/share/{index}']:.1%} of them, {row[f'data/passes/{index}']:.2f} passes, "

@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from statistics import fmean
+from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -19,6 +19,7 @@ from sparse_llm.ops import Planner
 from sparse_llm.ops.plan import GPU_ELL_WIDTH, Layer
 from sparse_llm.sparsity.controller import L1Controller
 from sparse_llm.sparsity.dead_neurons import revive
+from sparse_llm.sparsity.neuron_weights import FiringRates
 from sparse_llm.training.runtime import DTYPES, Runtime
 from sparse_llm.training.step import parallel
 from sparse_llm.training.step.compilation import Compiler
@@ -32,18 +33,24 @@ class Outcome:
 
     ce: float
     grad_norm: float  # before clipping
-    l1_norms: list[float]  # the mean over tokens of sum |h|
+    l1_norms: list[float]  # the mean over tokens of sum |h|, or of the penalty that stands in for it
     nonzeros: list[float]  # the mean over tokens
     max_nonzeros: list[float]
     backup_shares: list[float]
     dead: list[float]  # neurons that fired for no token
-    fired: Tensor  # bool [layers, neurons], on the device
+    firings: Tensor  # [layers, neurons], on the device: the tokens for which each neuron fired
     sparse_layers: int
     repeats: int = 0
 
     @property
     def is_finite(self) -> bool:
         return math.isfinite(self.ce + self.grad_norm + sum(self.l1_norms))
+
+
+class Validation(NamedTuple):
+    ce: float
+    nonzeros: float  # per token and layer
+    fired: Tensor  # bool [layers, neurons], on the host
 
 
 class Learner:
@@ -65,7 +72,8 @@ class Learner:
         sizes = (shape.hidden_size, shape.neurons, runtime.max_density)
         layer = Layer(runtime.kernels, config.kernels.backend == "auto", world.device, self.dtype, *sizes)
         self.planner = Planner(layer, shape.layers)
-        self.l1 = L1Controller(config.sparsity, first_steps or config.train.steps)
+        self.l1 = L1Controller(config.sparsity, first_steps or config.train.steps, shape.layers)
+        self.rates = FiringRates(shape.layers, shape.neurons, world.device) if config.sparsity.balance else None
         self.model = parallel.place_model(shape, config, world, self.dtype)
         self.wrapped = parallel.wrap_model(self.model, config, world, self.dtype)
         recomputes = config.train.activation_checkpointing
@@ -78,6 +86,10 @@ class Learner:
         if recomputes and not runtime.compiled:  # outermost, so that the second pass reads the bf16 weights too
             parallel.checkpoint_activations(self.model)
         self.optimizer = Optimizer(self.model, config.train, self.dtype, updates)
+
+    def tensors(self) -> dict[str, Tensor]:
+        """What a checkpoint holds."""
+        return self.optimizer.tensors() | ({"firing_rates": self.rates.values} if self.rates else {})
 
     def compile_ahead(self) -> None:
         """Compiles on a throwaway micro-batch, so that the banner knows the outcome and step 1's time is its own."""
@@ -104,6 +116,10 @@ class Learner:
     @contextlib.contextmanager
     def _passes(self) -> Iterator[None]:
         """Around the passes over one batch. If a rank could not compile in them, all go on eagerly."""
+        sparsity = self.config.sparsity
+        balance = self.rates and self.rates.weights(sparsity.balance)
+        for layer, block in enumerate(self.model.blocks):
+            block.mlp.balance, block.mlp.weight_by_norm = balance[layer] if balance else None, sparsity.weight_by_norm
         with self._bf16_weights():
             yield
         if self._compiler and (reason := self.world.first_reason(self._compiler.failure)):
@@ -116,28 +132,31 @@ class Learner:
         plans = list(self.planner.plans)
         layers, neurons = self.model.config.layers, self.model.config.neurons
         means = torch.zeros(1 + 2 * layers, device=self.world.device)  # cross-entropy, L1 norms, non-zeros
-        peaks = torch.zeros(layers, 2 + neurons, device=self.world.device)  # non-zeros, backup share, fired
+        peaks = torch.zeros(2, layers, device=self.world.device)  # non-zeros, backup share
+        firings = torch.zeros(layers, neurons, device=self.world.device)
+        factors = self._to_device(torch.tensor(self.l1.layer_factors() or [1.0] * layers))
         for index, (rows, documents) in enumerate(micro_batches, start=1):
             with parallel.gradient_sync(self.wrapped, enabled=index == len(micro_batches)):
                 with parallel.autocast(self.world, self.dtype):
                     ce, stats = self.wrapped(rows[:, :-1], rows[:, 1:], plans, self.mask_eos, documents)
                 l1_norms, nonzeros, fired, shares = (torch.stack(values).float() for values in zip(*stats, strict=True))
-                loss = ce + l1 * self.config.sparsity.l1_scale * l1_norms.mean() if l1 else ce
+                loss = ce + l1 * self.config.sparsity.l1_scale * (factors * l1_norms).mean() if l1 else ce
                 # Micro-batches are equal in size and ranks average, so this is the mean over the step's tokens.
                 (loss / len(micro_batches)).backward()
             nonzeros = nonzeros.flatten(1)
             if nonzeros.is_cuda:  # so that a dense layer also knows what its backup would hold
                 shares = torch.maximum(shares, (nonzeros > GPU_ELL_WIDTH).float().mean(1))
             means += torch.cat([ce[None], l1_norms, nonzeros.mean(1)]).detach()
-            peaks = torch.maximum(peaks, torch.column_stack([nonzeros.amax(1), shares.detach(), fired]))
+            peaks = torch.maximum(peaks, torch.stack([nonzeros.amax(1), shares.detach()]))
+            firings += fired
         grad_norm = parallel.whole(torch.nn.utils.clip_grad_norm_(self.model.parameters(), self.config.train.clip_norm))
         if self.world.size > 1:
             dist.all_reduce(means)
+            dist.all_reduce(firings)
             dist.all_reduce(peaks, dist.ReduceOp.MAX)
         means /= len(micro_batches) * self.world.size
-        fired = peaks[:, 2:].bool()
         # The step's one wait for the device.
-        values = torch.cat([grad_norm[None], means, peaks[:, 0], peaks[:, 1], (~fired).sum(1).float()]).tolist()
+        values = torch.cat([grad_norm[None], means, peaks.flatten(), (firings == 0).sum(1).float()]).tolist()
         by_layer = [values[start : start + layers] for start in range(2, len(values), layers)]
         return Outcome(
             ce=values[1],
@@ -147,7 +166,7 @@ class Learner:
             max_nonzeros=by_layer[2],
             backup_shares=by_layer[3],
             dead=by_layer[4],
-            fired=fired,
+            firings=firings,
             sparse_layers=sum(plan.sparse for plan in plans),
         )
 
@@ -159,7 +178,9 @@ class Learner:
         self.optimizer.step(lr)
         parallel.clear_gradients(self.wrapped)
         self.planner.observe(outcome.nonzeros, outcome.backup_shares)
-        self.l1.observe(step, fmean(outcome.nonzeros) / self.model.config.neurons)
+        self.l1.observe(step, outcome.nonzeros, self.model.config.neurons)
+        if self.rates:
+            self.rates.observe(outcome.firings / self.config.train.step_tokens)
 
     def revive_dead_neurons(self, outcome: Outcome, step: int) -> None:
         strength, seed = self.config.sparsity.reinit, self.config.train.seed
@@ -167,17 +188,17 @@ class Learner:
             if strength and dead and outcome.is_finite:
                 weight = f"blocks.{layer}.mlp.{'gate' if self.model.config.gated else 'up'}"
                 rows, first = parallel.local_rows(self.model.get_parameter(weight))
-                revive(rows, first, outcome.fired[layer], strength, seed=seed, step=step, layer=layer)
+                revive(rows, first, outcome.firings[layer] > 0, strength, seed=seed, step=step, layer=layer)
 
     @torch.no_grad()
-    def validate(self, tokens: Tensor) -> tuple[float, float]:
-        """Cross-entropy and non-zeros per token over all of `tokens`, which every rank holds.
+    def validate(self, tokens: Tensor) -> Validation:
+        """Over all of `tokens`, which every rank holds.
 
         It runs dense, so it cannot overflow a buffer, and training is the same however often it is called.
         """
-        world = self.world
+        world, shape = self.world, self.model.config
         batches = self._micro_batches(tokens)
-        totals = torch.zeros(2, device=world.device)
+        totals = torch.zeros(2 + shape.layers * shape.neurons, device=world.device)  # the fields of the result
         self.model.eval()  # for an activation of the user's own, which may add noise in training
         # FSDP needs equally many calls on every rank, so a rank that runs out repeats a batch and ignores it.
         with self._passes(), parallel.autocast(world, self.dtype):
@@ -185,12 +206,13 @@ class Learner:
                 rows, documents = batches[min(index, len(batches) - 1)]
                 ce, stats = self.model(rows[:, :-1], rows[:, 1:], None, self.mask_eos, documents)
                 if index < len(batches):
-                    totals += len(rows) * torch.stack([ce, torch.stack([s.nonzeros for s in stats]).float().mean()])
+                    nonzeros = torch.stack([layer.nonzeros for layer in stats]).float().mean()
+                    totals += len(rows) * torch.cat([ce[None], nonzeros[None], *(layer.fired for layer in stats)])
         parallel.reshard(self.model.train())
         if world.size > 1:
             dist.all_reduce(totals)
-        ce, nonzeros = (totals / len(tokens)).tolist()
-        return ce, nonzeros
+        means = (totals / len(tokens)).cpu()
+        return Validation(float(means[0]), float(means[1]), means[2:].view(shape.layers, -1) > 0)
 
     def _micro_batches(self, tokens: Tensor) -> list[tuple[Tensor, Tensor | None]]:
         """Each one's rows on the device, and for varlen attention its documents' offsets."""
@@ -204,7 +226,7 @@ class Learner:
         torch._dynamo.mark_dynamic(offsets, 0)  # or each number of documents would be compiled anew
         return offsets
 
-    def _to_device(self, tokens: Tensor) -> Tensor:
+    def _to_device(self, values: Tensor) -> Tensor:
         if self.world.device.type == "cuda":
-            return tokens.contiguous().pin_memory().to(self.world.device, non_blocking=True)
-        return tokens
+            return values.contiguous().pin_memory().to(self.world.device, non_blocking=True)
+        return values

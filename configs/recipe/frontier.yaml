@@ -1,0 +1,16 @@
+# @package _global_
+# The model of docs/study.md, in which the MLP's width matters. For your own text, add data=local data.files=PATH.
+defaults:
+  - frontier_dense
+
+model:
+  activation: relu
+  intermediate_size: 1024
+
+sparsity:
+  l1: 1e-4
+  warmup_steps: ${train.steps}
+  target: 0.0195
+  target_per_layer: true
+  balance: 0.5
+  weight_by_norm: true
