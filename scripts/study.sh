@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
-# The runs of docs/study.md, then their report: about four hours on two cores. Run it again to go on where it stopped.
+# The runs of docs/study.md, then their report. It takes about an hour on two cores, and resumes if run again.
 # Arguments go to the trainer.
-#   scripts/study.sh runs/study data=local 'data.files=corpus/train-*.parquet' data.validation_files=corpus/validation.parquet
+#   scripts/study.sh runs/study data=local data.files=corpus/train/ data.validation_files=corpus/test.parquet
 set -euo pipefail
 if [[ $# -eq 0 || $1 == -* || $1 == *=* ]]; then
   echo "usage: $0 FOLDER [KEY=VALUE ...]" >&2
@@ -12,31 +12,31 @@ shift
 given=("$@")
 [ -n "$(command -v sparse-llm)" ] || source "$(dirname "$0")/venv.sh"
 
-sweep() { sparse-llm train --multirun "run.dir='${folder//\'/\\\'}'" "$@" "${given[@]}"; }
-sparse() { sweep recipe=small "$@"; }
-swiglu() { sweep recipe=small sparsity.l1=0 model.activation=silu "$@"; }
-adamw() { sweep recipe=small_adamw "$@"; }
+# Both seeds side by side, on one thread each.
+train() {
+  local name=$1 jobs=() seed job status=0
+  shift
+  for seed in 0 1; do
+    OMP_NUM_THREADS=1 sparse-llm train "run.dir='${folder//\'/\\\'}/$name-seed$seed'" "train.seed=$seed" \
+      'eval.tasks=[]' train.validate_every=0 "$@" "${given[@]}" &
+    jobs+=($!)
+  done
+  for job in "${jobs[@]}"; do wait "$job" || status=$?; done
+  return "$status"
+}
+trap 'kill $(jobs -p) 2>/dev/null; wait; exit 130' INT TERM
 
-sparse sparsity.l1=3.5e-4,4e-4 train.seed=0,1,2
-swiglu train.lr=5e-3 train.seed=0,1,2
+plain=(recipe=frontier sparsity.balance=0 sparsity.weight_by_norm=false sparsity.target_per_layer=false)
+train plain "${plain[@]}"
+train balance "${plain[@]}" sparsity.balance=0.5
+train norm "${plain[@]}" sparsity.weight_by_norm=true
+train per-layer "${plain[@]}" sparsity.target_per_layer=true
 
-sparse sparsity.l1=1e-3
-sparse sparsity.l1=1e-3 train.lr=4e-3 train.decay_steps=120
-sparse sparsity.l1=5.5e-4 train.lr=5.5e-3
-sparse sparsity.l1=3.6e-4 train.decay_steps=540
-sparse sparsity.l1=2.8e-4 sparsity.warmup_steps=300
-sparse sparsity.l1=8e-4 sparsity.warmup_start=200 sparsity.warmup_steps=400
-sparse sparsity.l1=4e-4 sparsity.reinit=0.1
-swiglu train.lr=3.5e-3,6.5e-3,8e-3
-swiglu train.lr=4e-3 train.decay_steps=120
-swiglu train.lr=5e-3 train.decay_steps=240,540
-sweep recipe=small sparsity.l1=0 train.lr=5e-3
+train dense-128 recipe=frontier_dense model.intermediate_size=128
+train dense-384 recipe=frontier_dense
+train sparse-2 recipe=frontier
+train dense-384-short recipe=frontier_dense train.steps=950
+train sparse-5 recipe=frontier sparsity.target=0.049
+train dense-768 recipe=frontier_dense model.intermediate_size=768
 
-adamw sparsity.l1=0,4.2e-4 train.seed=0,1
-adamw sparsity.l1=6e-5,1.6e-4,3.5e-4,5e-4
-adamw sparsity.l1=0 model.activation=silu
-adamw sparsity.l1=3.5e-4 model.gated=false
-adamw sparsity.l1=3.5e-4 sparsity.reinit=0.1
-adamw sparsity.l1=6e-5 sparsity.warmup_steps=0
-
-sparse-llm report "$folder"
+sparse-llm report "$folder" --no-analyze

@@ -11,6 +11,7 @@ sparsity:
   l1: 1e-4
   warmup_steps: ${train.steps}
   target: 0.0195
-  target_per_layer: true
+  target_steps: ${if_target:450,null}
+  target_per_layer: ${if_target:true,false}
   balance: 0.5
   weight_by_norm: true

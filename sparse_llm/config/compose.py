@@ -50,6 +50,7 @@ def register_schema(name: str, schema: type) -> None:
     ConfigStore.instance().store(name, defaults, group=_DEFAULTS, package="_global_")
     OmegaConf.register_new_resolver("sweep_folder", _sweep_folder, replace=True)
     OmegaConf.register_new_resolver("decay_share", _decay_share, replace=True)
+    OmegaConf.register_new_resolver("if_target", _if_target, replace=True)
 
 
 def _sweep_folder(run_dir: object) -> str:
@@ -60,6 +61,11 @@ def _decay_share(fraction: float, *, _parent_: DictConfig) -> int | None:
     """For `train.decay_steps`. Steps that are not a number are refused under their own name."""
     steps = _parent_.steps
     return round(fraction * steps) if _parent_.schedule == "wsd" and isinstance(steps, int | float) else None
+
+
+def _if_target(value: object, otherwise: object, *, _parent_: DictConfig) -> object:
+    """For the keys that need `sparsity.target`, so that one override switches a recipe's controller off."""
+    return otherwise if _parent_.target is None else value
 
 
 @dataclass(frozen=True)

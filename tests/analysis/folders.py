@@ -43,7 +43,16 @@ def stock_model(folder: Path, texts: list[str], *, gated=True, activation="relu"
 
 
 def write_run(
-    folder: Path, overrides=(), *, loss=4.0, nonzeros=50.0, steps=10, finished=True, coefficient=None, neurons=NEURONS, speed=1000.0
+    folder: Path,
+    overrides=(),
+    *,
+    loss=4.0,
+    nonzeros=50.0,
+    steps=10,
+    finished=True,
+    coefficient=None,
+    neurons=NEURONS,
+    speed=1000.0,
 ) -> Path:
     """A run's records with chosen results, and no weights."""
     settings = copy.deepcopy(_SETTINGS)

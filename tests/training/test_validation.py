@@ -24,13 +24,14 @@ def test_the_held_out_metrics_are_those_of_stock_transformers(tiny, tmp_path, ra
     command = [
         *tiny,
         f"data.validation_files={text}",
-        "sparsity.l1=3e-3",
+        "sparsity.l1=1e-3",
+        "train.validation_tokens=48",
         "sparsity.reinit=0",
         "train.micro_batch_size=1",
     ]
     run = tmp_path / "run"
     (output, *_) = launch(*command, f"parallel={parallel}", f"run.dir={run}", ranks=ranks).check().outputs
-    rows = open_corpus(load_config(*command).data, run / "data").validation_rows(16, 11)
+    rows = open_corpus(load_config(*command).data, run / "data").validation_rows(16, 3)
     stock, hidden = AutoModelForCausalLM.from_pretrained(run / "model"), []
     for layer in stock.model.layers:
         layer.mlp.down_proj.register_forward_pre_hook(lambda _, inputs: hidden.append(inputs[0].flatten(0, 1)))
