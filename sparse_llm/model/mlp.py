@@ -31,10 +31,12 @@ class Mlp(nn.Module):
         if plan.sparse:  # only if the kernel matched the formula below before step 1
             return self.fused(x, plan)
         weights = NeuronWeights(self.down, self.balance, self.weight_by_norm)  # of the penalty; they cancel in y
-        activated = self.activation(F.linear(x, self.up if self.gate is None else self.gate))
-        hidden = (
-            weights.on_hidden(activated) if self.gate is None else activated * F.linear(x, weights.on_rows(self.up))
-        )
+        if self.gate is None:
+            activated = self.activation(F.linear(x, self.up))
+            hidden = weights.on_hidden(activated)
+        else:
+            activated = self.activation(F.linear(x, self.gate))
+            hidden = activated * F.linear(x, weights.on_rows(self.up))
         y, penalty = project_down(hidden, weights.on_rows(self.down, -1), self.penalty)
         return y, dense_stats(activated, penalty).averaged()
 

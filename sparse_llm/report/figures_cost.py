@@ -28,8 +28,8 @@ def cost_figures(comparison: Comparison) -> Iterator[Picture]:
             line = ladder.dense_line(measure, tokens)
             chart.line([x[p] for p in line], [p.loss for p in line], "dense, by width", color=INK, marker="o")
             for point in line:
-                place = {"xytext": (4, 4), "textcoords": "offset points"}
-                chart.axes.annotate(str(point.neurons), (x[point], point.loss), fontsize="small", **place)
+                place = (x[point], point.loss)
+                chart.axes.annotate(str(point.neurons), place, (4, 4), textcoords="offset points", fontsize="small")
             beaten = [point for point in points if point.is_dense and point not in line]
             chart.line(
                 [x[p] for p in beaten],

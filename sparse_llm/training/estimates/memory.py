@@ -92,4 +92,13 @@ def _activation_bytes(config: Config, tokens: int) -> float:
     # One chunk's logits and their gradient. The eager loss also has them in fp32; the compiled one has larger chunks.
     logits = tokens * (shape.vocab_size or 0)
     chunk = (4 + 2 * width) * min(logits, 2**27) if config.train.compile is False else 2 * width * min(logits, 2**29)
-    return tokens * (kept + block) + 4 * shape.embedding_parameters + chunk  # one block more, for the backward pass
+    is_weighted = bool(config.sparsity.balance or config.sparsity.weight_by_norm)  # each layer scales `up` and `down`
+    scaled = (
+        is_weighted
+        * 2
+        * width
+        * hidden
+        * shape.neurons
+        * (1 if config.train.activation_checkpointing else shape.layers)
+    )
+    return tokens * (kept + block) + 4 * shape.embedding_parameters + chunk + scaled  # a block more, for the backward

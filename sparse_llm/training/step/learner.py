@@ -15,6 +15,7 @@ from sparse_llm.distributed.world import World
 from sparse_llm.errors import RunError
 from sparse_llm.model.attention import document_offsets
 from sparse_llm.model.config import ModelConfig
+from sparse_llm.model.mlp import Mlp
 from sparse_llm.ops import Planner
 from sparse_llm.ops.plan import GPU_ELL_WIDTH, Layer
 from sparse_llm.sparsity.controller import L1Controller
@@ -116,10 +117,7 @@ class Learner:
     @contextlib.contextmanager
     def _passes(self) -> Iterator[None]:
         """Around the passes over one batch. If a rank could not compile in them, all go on eagerly."""
-        sparsity = self.config.sparsity
-        balance = self.rates and self.rates.weights(sparsity.balance)
-        for layer, block in enumerate(self.model.blocks):
-            block.mlp.balance, block.mlp.weight_by_norm = balance[layer] if balance else None, sparsity.weight_by_norm
+        self._weight_the_neurons()
         with self._bf16_weights():
             yield
         if self._compiler and (reason := self.world.first_reason(self._compiler.failure)):
@@ -127,6 +125,12 @@ class Learner:
                 raise RunError(f"train.compile=true cannot be met: {reason}. Repair that, or use train.compile=false.")
             self._compiler.failure, self._compiler = reason, None
             self.runtime = replace(self.runtime, compiled=False, why_eager=reason)
+
+    def _weight_the_neurons(self) -> None:
+        sparsity, mlps = self.config.sparsity, (part for part in self.model.modules() if isinstance(part, Mlp))
+        balance = self.rates and self.rates.weights(sparsity.balance)
+        for layer, mlp in enumerate(mlps):
+            mlp.balance, mlp.weight_by_norm = balance[layer] if balance else None, sparsity.weight_by_norm
 
     def _forward_backward(self, micro_batches: list[tuple[Tensor, Tensor | None]], l1: float) -> Outcome:
         plans = list(self.planner.plans)
