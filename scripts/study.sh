@@ -12,31 +12,40 @@ shift
 given=("$@")
 [ -n "$(command -v sparse-llm)" ] || source "$(dirname "$0")/venv.sh"
 
-# Both seeds side by side, on one thread each.
-train() {
-  local name=$1 jobs=() seed job status=0
-  shift
+plain="recipe=frontier sparsity.balance=0 sparsity.weight_by_norm=false sparsity.target_per_layer=false"
+declare -A settings=(
+  [plain]="$plain"
+  [balance]="$plain sparsity.balance=0.5"
+  [norm]="$plain sparsity.weight_by_norm=true"
+  [per-layer]="$plain sparsity.target_per_layer=true"
+  [sparse-2]="recipe=frontier"
+  [sparse-5]="recipe=frontier sparsity.target=0.049"
+  [dense-128]="recipe=frontier_dense model.intermediate_size=128"
+  [dense-384]="recipe=frontier_dense"
+  [dense-384-short]="recipe=frontier_dense train.steps=1075"
+  [dense-768]="recipe=frontier_dense model.intermediate_size=768"
+)
+
+# Two runs at a time, on one thread each, so that a busy machine slows both alike.
+side_by_side() {
+  local seed name job jobs
   for seed in 0 1; do
-    OMP_NUM_THREADS=1 sparse-llm train "run.dir='${folder//\'/\\\'}/$name-seed$seed'" "train.seed=$seed" \
-      'eval.tasks=[]' train.validate_every=0 "$@" "${given[@]}" &
-    jobs+=($!)
+    jobs=()
+    for name in "$@"; do
+      # shellcheck disable=SC2086  # the settings are separate words
+      OMP_NUM_THREADS=1 sparse-llm train "run.dir='${folder//\'/\\\'}/$name-seed$seed'" "train.seed=$seed" \
+        'eval.tasks=[]' train.validate_every=0 ${settings[$name]} "${given[@]}" &
+      jobs+=($!)
+    done
+    for job in "${jobs[@]}"; do wait "$job"; done
   done
-  for job in "${jobs[@]}"; do wait "$job" || status=$?; done
-  return "$status"
 }
-trap 'kill $(jobs -p) 2>/dev/null; wait; exit 130' INT TERM
+trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT
 
-plain=(recipe=frontier sparsity.balance=0 sparsity.weight_by_norm=false sparsity.target_per_layer=false)
-train plain "${plain[@]}"
-train balance "${plain[@]}" sparsity.balance=0.5
-train norm "${plain[@]}" sparsity.weight_by_norm=true
-train per-layer "${plain[@]}" sparsity.target_per_layer=true
-
-train dense-128 recipe=frontier_dense model.intermediate_size=128
-train dense-384 recipe=frontier_dense
-train sparse-2 recipe=frontier
-train dense-384-short recipe=frontier_dense train.steps=950
-train sparse-5 recipe=frontier sparsity.target=0.049
-train dense-768 recipe=frontier_dense model.intermediate_size=768
+side_by_side sparse-2 dense-384-short
+side_by_side sparse-5 dense-768
+side_by_side dense-128 dense-384
+side_by_side plain balance
+side_by_side norm per-layer
 
 sparse-llm report "$folder" --no-analyze
