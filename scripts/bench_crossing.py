@@ -2,7 +2,7 @@
 
 usage: python scripts/bench_crossing.py [DENSE_WIDTH]
 
-DENSE_WIDTH is the width at which SwiGLU matches the 1,024 neurons of `recipe=frontier`; 300 by default. Both grow in
+DENSE_WIDTH is the width at which SwiGLU matches the 1,024 neurons of `recipe=frontier`; 344 by default. Both grow in
 proportion to the hidden size. The weights are random, and a time covers forward, backward and Muon for 4,096 tokens.
 """
 
@@ -48,7 +48,7 @@ def main() -> None:
     if {"-h", "--help"} & set(sys.argv):
         sys.exit(__doc__)
     keep_freed_memory()
-    width, rows = int(sys.argv[1]) if len(sys.argv) > 1 else 300, []
+    width, rows = int(sys.argv[1]) if len(sys.argv) > 1 else 344, []
     for scale in (1, 2, 4, 8):
         hidden, neurons, dense = 96 * scale, 1024 * scale, 16 * round(width * scale / 16)
         contenders = {

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The runs of docs/study.md, then their report. It takes about an hour on two cores, and resumes if run again.
+# The runs of docs/study.md, then their report. It takes about 50 minutes on two cores, and resumes if run again.
 # Arguments go to the trainer.
 #   scripts/study.sh runs/study data=local data.files=corpus/train/ data.validation_files=corpus/test.parquet
 set -euo pipefail

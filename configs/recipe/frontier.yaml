@@ -1,5 +1,6 @@
 # @package _global_
-# The model of docs/study.md, in which the MLP's width matters. For your own text, add data=local data.files=PATH.
+# The model of docs/study.md, in which the MLP's width matters: a few minutes on two cores.
+# It reads 4.9 million tokens, so give it 15 MB of text or more: data=local data.files=PATH.
 defaults:
   - frontier_dense
 

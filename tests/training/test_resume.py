@@ -52,17 +52,18 @@ def test_kills_change_no_bit(tiny, tmp_path, kills):
     steps = 4 * kills + 20
     command = [*tiny, f"train.steps={steps}", "checkpoint.every=2", "checkpoint.keep=2", "kernels.backend=auto"]
     unbroken, broken = tmp_path / "unbroken", tmp_path / "broken"
-    launch(*command, f"run.dir={unbroken}").check()
+    env = {"SPARSE_LLM_MAX_DENSITY": "0.12"}  # the default depends on the processor
+    launch(*command, f"run.dir={unbroken}", env=env).check()
     assert {row["kernels/sparse_layers"] for row in metrics(unbroken)} >= {0, 2}
     during_a_save, starts = 0, set()
     for life in range(kills):
-        ended = launch(*command, f"run.dir={broken}", prepare=partial(die_at_random, life))
+        ended = launch(*command, f"run.dir={broken}", prepare=partial(die_at_random, life), env=env)
         assert ended.codes == [-signal.SIGKILL], ended.outputs[0]
         during_a_save += (broken / "checkpoints" / ".partial").exists()
         starts.update(re.findall(r"step-\d+", ended.outputs[0])[:1])
     assert during_a_save >= kills // 4
     assert len(starts) >= kills // 2
-    launch(*command, f"run.dir={broken}").check()
+    launch(*command, f"run.dir={broken}", env=env).check()
     assert_identical(broken, unbroken)
     assert set(os.listdir(broken / "checkpoints")) == {f"step-{steps}", f"step-{steps - 2}"}
 
