@@ -49,7 +49,7 @@ def measure(scale: int, width: int, dtype: torch.dtype) -> list[object]:
     contenders = {
         "eager": passes(swiglu, hidden, dense, dtype),
         "compiled": passes(torch.compile(swiglu, dynamic=False), hidden, dense, dtype),
-        "sparse": passes(partial(relu, "auto"), hidden, neurons, dtype),
+        "sparse": passes(partial(relu, "cpu"), hidden, neurons, dtype),
         "dense start": passes(partial(relu, "dense"), hidden, neurons, dtype),
         "Muon, sparse": muon(hidden, neurons, dtype),
         "Muon, SwiGLU": muon(hidden, dense, dtype),
