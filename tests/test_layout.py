@@ -14,7 +14,7 @@ ORDER = [
     *("__main__", "cli", "training", "report", "config", "evaluation", "bench", "analysis", "preflight"),
     *("loading", "storage", "data", "model", "sparsity", "distributed", "ops", *BASE),
 ]
-DATA_ORDER = ["stream", "formats", "sources"]
+DATA_ORDER = ["stream", "shards", "formats", "sources"]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import shlex
 import signal
 import sys
@@ -69,11 +70,14 @@ def _command_line(command: Command, changes: dict[str, object]) -> str:
         torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={ranks}"]
         launcher = [*torchrun, "-m", "sparse_llm"]
     kept = [override for override in command.overrides if override.partition("=")[0].lstrip("+") not in changes]
-    changed = [
-        f"{key}={QuotedString(value, Quote.double).with_quotes() if isinstance(value, str) else json.dumps(value)}"
-        for key, value in changes.items()
-    ]
+    changed = [f"{key}={_in_hydra_syntax(value)}" for key, value in changes.items()]
     return shlex.join([*launcher, "train", *command.options(), *kept, *changed])
+
+
+def _in_hydra_syntax(value: object) -> str:
+    if isinstance(value, str):
+        return QuotedString(value, Quote.double).with_quotes()
+    return re.sub(r'"(\w+)":', r"\1:", json.dumps(value))  # a mapping's keys are bare
 
 
 def _tell_launcher(cause: str) -> None:

@@ -21,7 +21,7 @@ _OWN_KEYS = ("files", "validation_files", "repo", "subset")
 _SOURCE_KEYS = (
     *_OWN_KEYS,
     *("validation_documents", "stream", "split", "revision"),
-    *("text_column", "format", "encoding", "text_unit", "csv_quotes", "section_chars"),
+    *("text_column", "format", "encoding", "text_unit", "csv_quotes", "section_chars", "token_dtype"),
 )
 
 # Far above any book (War and Peace has about 3 million), and low enough to catch a whole corpus read as one document.
@@ -48,6 +48,7 @@ class DataConfig:
     text_unit: Literal["file", "paragraph", "line"] = "file"
     csv_quotes: bool = True
     section_chars: Annotated[int, Field(ge=16)] | None = None
+    token_dtype: Literal["uint8", "uint16", "int16", "uint32", "int32", "int64"] | None = None
 
     tokenizer: str | None = None  # None trains a byte-level BPE
     vocab_size: Annotated[int, Field(ge=257)] = 4096  # of that BPE, which needs 256 bytes and an end-of-text token
@@ -62,20 +63,27 @@ class DataConfig:
     prefetch: MayChange[PositiveInt] = 8
 
     mix: Any = None  # a list of sources, each with a `weight`
+    stages: Any = None  # a list of changes to those weights, each with `from_step` and `weights`
 
     def sources(self) -> list["DataConfig"]:
         """Each source as if it were the only one."""
         if self.mix is None:
             return [self]
         # A preset's `stream` is about the repository that the mixture replaces.
-        unset: dict[str, Any] = dict.fromkeys(("mix", *_OWN_KEYS, *["stream"] * bool(self.repo)))
+        unset: dict[str, Any] = dict.fromkeys(("mix", "stages", *_OWN_KEYS, *["stream"] * bool(self.repo)))
         around = replace(self, **unset)
         own = [{key: value for key, value in entry.items() if key != "weight"} for entry in self.mix]
         return [_parsed(vars(around) | keys | {"name": "hub" if keys.get("repo") else "local"}) for keys in own]
 
-    def shares(self) -> list[float]:
+    def shares(self, step: int = 0) -> list[float]:
+        """Each source's fraction of the tokens of that step. Step 0 has the weights of `mix` itself."""
         weights = [entry["weight"] for entry in self.mix] if self.mix else [1]
+        for stage in self.stages or ():
+            weights = stage["weights"] if stage["from_step"] <= step else weights
         return [weight / sum(weights) for weight in weights]
+
+    def stage_starts(self) -> list[int]:
+        return [int(stage["from_step"]) for stage in self.stages or ()]
 
     @contextlib.contextmanager
     def blaming(self, source: int) -> Iterator[None]:
@@ -92,6 +100,8 @@ class DataConfig:
             self._check_source()
         else:
             self._check_mix()
+        if self.stages is not None:
+            _check_stages(self.stages, len(self.mix or ()))
         for key in ("files", "validation_files"):
             for entry in entries(getattr(self, key), f"data.{key}"):
                 if not is_url(entry):
@@ -123,7 +133,9 @@ class DataConfig:
             )
         for index, entry in enumerate(self.mix):
             with self.blaming(index):
-                _check_entry(entry)
+                _check_entry(entry, may_be_idle=bool(self.stages))
+        if not any(entry["weight"] for entry in self.mix):
+            raise DataError("All the weights of data.mix are 0; give at least one source a weight above 0.")
         for index, source in enumerate(self.sources()):
             with self.blaming(index):
                 source.check()
@@ -153,9 +165,34 @@ def _parsed(values: object) -> DataConfig:
         raise DataError(str(error)) from None
 
 
-def _check_entry(entry: dict[str, Any]) -> None:
+def _is_weight(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value < math.inf
+
+
+def _check_stages(stages: Any, sources: int) -> None:
+    if not sources:
+        raise DataError("data.stages changes the weights of a mixture; name its sources in data.mix.")
+    keys = {"from_step", "weights"}
+    if not isinstance(stages, list) or not all(isinstance(stage, dict) and stage.keys() == keys for stage in stages):
+        raise DataError("data.stages is not a list of stages; write it as '[{from_step:801,weights:[1,3]}]'.")
+    before = 0
+    for stage in stages:
+        step, weights = stage["from_step"], stage["weights"]
+        if not _is_weight(step) or step % 1 or step <= before:
+            raise DataError(f"data.stages has from_step:{step}; use whole numbers from 1 up, in rising order.")
+        if not (
+            isinstance(weights, list) and len(weights) == sources and all(map(_is_weight, weights)) and any(weights)
+        ):
+            raise DataError(
+                f"data.stages has weights:{weights} from step {step}; "
+                f"give {sources} numbers, one for each source, none below 0 and one above."
+            )
+        before = step
+
+
+def _check_entry(entry: dict[str, Any], may_be_idle: bool) -> None:
     weight = entry.get("weight")
-    if not isinstance(weight, int | float) or isinstance(weight, bool) or not 0 < weight < math.inf:
+    if not _is_weight(weight) or not (weight or may_be_idle):
         raise DataError(f"its weight is {weight!r}; give a number above 0, as in weight:1, or remove the source.")
     for key in sorted(entry.keys() - {"weight"}):
         if key not in _SOURCE_KEYS:

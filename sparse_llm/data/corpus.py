@@ -1,7 +1,7 @@
 """A run's prepared data folder, opened by every rank for training batches and validation rows."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,15 +12,15 @@ from tokenizers import Tokenizer
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.formats.read_arrow import parquet_documents
-from sparse_llm.data.formats.row_groups import RowGroupReader
-from sparse_llm.data.holdout import text_hash
+from sparse_llm.data.formats.documents import TextOrIds
+from sparse_llm.data.holdout import read_held_out, text_hash
 from sparse_llm.data.manifest import TOKENIZER, VALIDATION, load_manifest
+from sparse_llm.data.shards.tokens import bare_documents
 from sparse_llm.data.sources.network import Network
 from sparse_llm.data.stream.loader import Loader, Packer, Source
-from sparse_llm.data.stream.order import DocumentOrder
 from sparse_llm.data.stream.row_assignment import RowAssignment, count_lanes
-from sparse_llm.data.tokenizer import Encoder, for_transformers
+from sparse_llm.data.stream.stage import Stage, begin_stage, check_order, first_state
+from sparse_llm.data.tokenizer import Encoder, for_transformers, vocabulary_of
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerFast
@@ -35,11 +35,11 @@ class Corpus:
         self._folder = folder.absolute()
         self._manifest = load_manifest(folder, cfg)
         self._tokenizer = Tokenizer.from_file(str(folder / TOKENIZER))
-        vocabulary = self._tokenizer.get_vocab()
-        self.vocab_size: int = max(vocabulary.values()) + 1  # ids can have gaps
-        self.eos_id: int = vocabulary[self._manifest.tokenizer["eos_token"]]
+        self._vocabulary = vocabulary_of(self._tokenizer, self._manifest.tokenizer)
+        self.vocab_size, self.eos_id = self._vocabulary.size, self._vocabulary.eos
         self.parts, self.shares, self.is_mixed = self._manifest.parts, cfg.shares(), cfg.mix is not None
-        self._encode = Encoder(self._tokenizer, self.eos_id)
+        self._first_shares: list[float] = self._manifest.mix["shares"] if self._manifest.mix else self.shares
+        self._encode = Encoder(self._tokenizer, self._vocabulary)
 
     @cached_property
     def tokenizer(self) -> "PreTrainedTokenizerFast":
@@ -48,12 +48,16 @@ class Corpus:
     def order(self, seed: int, batch_size: int) -> dict[str, Any]:
         """Identifies the data order. A saved position is valid only for the same order."""
         order = {"format": _POSITION_FORMAT, "corpus": self._manifest.fingerprint(), "seed": seed}
-        lanes = self._lanes(batch_size)
+        lanes = self._lanes(batch_size, self._first_shares)
         return order | ({"lanes": lanes, "batch_size": batch_size} if self.is_mixed else {"lanes": lanes[0]})
 
-    def _lanes(self, batch_size: int) -> list[int]:
-        pairs = zip(self.parts, self.shares, strict=True)
-        return [count_lanes(self._cfg.lanes, batch_size, sum(part.pieces), fraction) for part, fraction in pairs]
+    def _lanes(self, batch_size: int, shares: list[float]) -> list[int]:
+        return [
+            count_lanes(
+                min(self._cfg.lanes, part.sharding.max_lanes or self._cfg.lanes), batch_size, sum(part.pieces), share
+            )
+            for part, share in zip(self.parts, shares, strict=True)
+        ]
 
     def batches(
         self,
@@ -64,18 +68,29 @@ class Corpus:
         rank: int = 0,
         world_size: int = 1,
         state: dict[str, Any] | None = None,
+        step: int = 1,
     ) -> Loader:
-        """Iterates over this rank's rows of every batch. To resume, pass the union of all ranks' `Batch.state`."""
+        """Iterates over this rank's rows of every batch. To resume, pass the union of all ranks' `Batch.state`.
+
+        A mixture has the weights of `step` throughout. The next stage deals the lanes to other ranks, so it too is
+        opened from that union.
+        """
         if batch_size < 1 or seq_len < 1:
             raise DataError(f"train.batch_size={batch_size} and train.seq_len={seq_len} must both be at least 1.")
-        assignment = RowAssignment(self.shares, self._lanes(batch_size), batch_size, rank, world_size)
+        stage = Stage(self._first_shares, self._lanes(batch_size, self._first_shares), 0, [0] * len(self.parts))
+        state = first_state(self.order(seed, batch_size), stage.lanes) if state is None else state
+        check_order(state, self.order(seed, batch_size))
+        stage = Stage(**state["stage"]) if "stage" in state else stage
+        if (shares := self._cfg.shares(step)) != stage.shares:
+            state = begin_stage(state, stage, shares, self._lanes(batch_size, shares), batch_size)
+            stage = Stage(**state["stage"])
+        assignment = RowAssignment(stage.shares, stage.lanes, batch_size, rank, world_size)
         network, sources = Network(self._cfg), []
         for index, (part, cfg) in enumerate(zip(self.parts, self._cfg.sources(), strict=True)):
             own_lanes = sum(assignment.lane_sources[lane][0] == index for lane in assignment.own_lanes)
-            row_groups = RowGroupReader(network, cfg.text_column if part.streamed else "text", own_lanes)
-            order = DocumentOrder(part.train_files(self._folder), part.pieces, row_groups, seed + (index << 32))
+            order = part.order(cfg, self._folder, network, self._vocabulary, seed + (index << 32), own_lanes)
             sources.append(Source(order, part.chats, part.empty_documents))
-        packer = Packer(sources, assignment, seq_len, self._encode, self._held_out, self.order(seed, batch_size), state)
+        packer = Packer(sources, assignment, seq_len, self._encode, self._held_out, stage, state)
         return Loader(packer, self._cfg.prefetch)
 
     def validation_sets(self, seq_len: int, max_rows: int) -> list[tuple[str, float, torch.Tensor]]:
@@ -92,7 +107,7 @@ class Corpus:
     def validation_rows(self, seq_len: int, max_rows: int, file: str = VALIDATION) -> torch.Tensor:
         """int64 [at most max_rows, seq_len + 1], packed like training rows. Text shorter than one row is repeated."""
         parts, count = [], 0
-        texts = held_out_documents(self._folder, file)
+        texts = read_held_out(self._folder / file)
         chats = any(part.chats for part in self.parts if file in (part.validation, VALIDATION))
         while count <= max_rows * seq_len and (some := list(islice(texts, 64))):
             for ids in self._encode(some, [chats] * len(some)):
@@ -111,13 +126,27 @@ class Corpus:
     @cached_property
     def _held_out(self) -> frozenset[int]:
         files = {VALIDATION, *(part.validation for part in self.parts)}
-        texts = (text for file in files for text in held_out_documents(self._folder, file))
-        return frozenset([*map(text_hash, texts), *self._manifest.also_held_out])
+        documents = [document for file in files for document in read_held_out(self._folder / file)]
+        kinds = {bytes if part.sharding.holds_ids else str for part in self.parts}
+        others = [self._as_other_kind(document) for document in documents if kinds != {type(document)}]
+        return frozenset([*map(text_hash, documents + others), *self._manifest.also_held_out])
+
+    def _as_other_kind(self, document: TextOrIds) -> TextOrIds:
+        """So that text held out by one source is not trained on as the ids of another, and the reverse."""
+        if isinstance(document, bytes):
+            return _decoded(document, self._tokenizer)
+        (ids,) = self._encode([document], [False])
+        return bare_documents(ids, np.array([0, len(ids)]), self._vocabulary)[0].as_py()
 
 
 def held_out_documents(folder: Path, file: str = VALIDATION) -> Iterator[str]:
-    path = str(folder / file)
-    return map(str, parquet_documents(path, path, "text"))
+    """As text, also where they are token ids."""
+    tokenizer = cache(lambda: Tokenizer.from_file(str(folder / TOKENIZER)))
+    return (_decoded(one, tokenizer()) if isinstance(one, bytes) else one for one in read_held_out(folder / file))
+
+
+def _decoded(ids: bytes, tokenizer: Tokenizer) -> str:
+    return tokenizer.decode(np.frombuffer(ids, np.int32).tolist(), skip_special_tokens=False)
 
 
 def open_corpus(cfg: DataConfig, folder: Path) -> Corpus:

@@ -11,6 +11,11 @@ class Outage(DataError):
     """A server that stayed down, so the same command may work later."""
 
 
-def one_line(error: BaseException) -> str:
-    """Another library's error, short enough to quote inside ours."""
-    return " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__
+class NotFound(DataError):
+    """A server has no such file."""
+
+
+def one_line(error: BaseException | str) -> str:
+    """Another library's or a server's error, short enough to quote inside ours."""
+    text = "".join(filter(str.isprintable, " ".join(str(error).split())[:300]))
+    return text.rstrip(".") or type(error).__name__

@@ -3,20 +3,33 @@
 import heapq
 import itertools
 import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TypeVar
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import xxhash
 
-from sparse_llm.data.formats.documents import is_empty
-from sparse_llm.data.formats.row_groups import RowGroupReader
+from sparse_llm.data.formats.columns import INPUT_IDS
+from sparse_llm.data.formats.documents import TextOrIds, is_empty
+from sparse_llm.data.formats.read_arrow import arrow_errors, as_documents
+from sparse_llm.data.shards.reader import ShardReader
 from sparse_llm.data.sources.source_file import SourceFile
 
 MAX_HELD_OUT_FRACTION = 0.02
 _SAMPLED_GROUPS = 8
+T = TypeVar("T", bound=TextOrIds)
 SectionHashes = dict[int, tuple[int, ...]]  # hash of a document that was split -> hashes of its sections
 
 
-def text_hash(text: str) -> int:
-    return xxhash.xxh3_64_intdigest(text.encode())
+def as_bytes(document: TextOrIds) -> bytes:
+    return document if isinstance(document, bytes) else document.encode()
+
+
+def text_hash(document: TextOrIds) -> int:
+    return xxhash.xxh3_64_intdigest(as_bytes(document))
 
 
 def held_out_in_other_sources(held_out: list[set[int]], cuts: list[SectionHashes]) -> set[int]:
@@ -38,11 +51,11 @@ class Holdout:
 
     def __init__(self, max_documents: int) -> None:
         self._max_documents = max_documents
-        self._heap: list[tuple[int, str]] = []
+        self._heap: list[tuple[int, TextOrIds]] = []
         self._kept: set[int] = set()
         self._distinct: set[int] = set()  # capped at the count where the fraction stops being the limit
 
-    def offer(self, text: str) -> str:
+    def offer(self, text: T) -> T:
         key = text_hash(text)
         if len(self._distinct) < self._max_documents / MAX_HELD_OUT_FRACTION:
             self._distinct.add(key)
@@ -53,25 +66,43 @@ class Holdout:
                 self._kept.remove(-heapq.heappop(self._heap)[0])
         return text
 
-    def texts(self, scale: float = 1.0) -> list[str]:
+    def texts(self, scale: float = 1.0) -> list[TextOrIds]:
         """`scale` is how many times larger the corpus is than the part that was offered."""
         count = max(1, math.floor(len(self._distinct) * scale * MAX_HELD_OUT_FRACTION))
         return [text for _, text in heapq.nlargest(count, self._heap)]
 
 
-def sample_streamed(files: list[SourceFile], row_groups: RowGroupReader, max_documents: int) -> list[str]:
-    """Validation documents from a few row groups spread evenly over the files."""
+def sample_streamed(
+    files: list[SourceFile], sizes: list[int], shards: ShardReader, max_documents: int
+) -> tuple[list[TextOrIds], float]:
+    """Validation documents from a few windows spread evenly over the files, and an estimate of all documents' bytes."""
     holdout = Holdout(max_documents)
     seen: set[tuple[SourceFile, int]] = set()
-    sampled_bytes = 0.0
+    sampled_size, document_bytes = 0.0, 0
     for i in range(_SAMPLED_GROUPS):
         index, within = divmod((i + 0.5) * len(files) / _SAMPLED_GROUPS, 1)
-        file = files[int(index)]
-        groups = row_groups.layout(file).metadata.num_row_groups
-        if groups and (file, group := int(within * groups)) not in seen:
+        shard = shards.open(file := files[int(index)])
+        if shard.groups and (file, group := int(within * shard.groups)) not in seen:
             seen.add((file, group))
-            sampled_bytes += (file.size or 0) / groups
-            for text in row_groups.decode(row_groups.fetch(file, group)).to_pylist():
-                if not is_empty(text):
-                    holdout.offer(text)
-    return holdout.texts(sum(file.size or 0 for file in files) / max(sampled_bytes, 1))
+            for documents, end in itertools.islice(shard.windows(group), 1):
+                shards.check_kind(documents, file)
+                sampled_size += end * sizes[int(index)] / shard.groups
+                for document in itertools.filterfalse(is_empty, documents.to_pylist()):
+                    document_bytes += len(as_bytes(holdout.offer(document)))
+    scale = sum(sizes) / max(sampled_size, 1)
+    return holdout.texts(scale), document_bytes * scale
+
+
+def write_held_out(path: Path, documents: list[TextOrIds]) -> None:
+    columns = {"text": pa.array([d if isinstance(d, str) else None for d in documents], pa.large_string())}
+    if bytes in map(type, documents):
+        ids = [np.frombuffer(d, np.int32) if isinstance(d, bytes) else None for d in documents]
+        columns[INPUT_IDS] = pa.array(ids, pa.large_list(pa.int32()))
+    pq.write_table(pa.table(columns), path, 256, compression="zstd")
+
+
+def read_held_out(path: Path) -> Iterator[TextOrIds]:
+    with arrow_errors(str(path)), pq.ParquetFile(path) as file:
+        for batch in file.iter_batches(256, use_threads=False):
+            columns = (as_documents(column, str(path), 0).to_pylist() for column in batch.columns)
+            yield from (row[0] or row[-1] for row in zip(*columns, strict=True))

@@ -9,15 +9,20 @@ import xxhash
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.shards.reader import WHOLE_GROUPS, Sharding, ShardReader
 from sparse_llm.data.sources.listing import entries, is_url
+from sparse_llm.data.sources.network import Network
 from sparse_llm.data.sources.pinning import check_unchanged
 from sparse_llm.data.sources.source_file import SourceFile
+from sparse_llm.data.stream.order import DocumentOrder
+from sparse_llm.data.tokenizer import Vocabulary
 from sparse_llm.settings import settings_in
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "corpus.json"
 TOKENIZER = "tokenizer.json"
 VALIDATION = "validation.parquet"
+_OF_THE_MIX = ("mix", "stages")
 
 
 @dataclass
@@ -35,15 +40,20 @@ class Part:
     chats: bool = False
     ends_in_chats: bool = False  # whether the chat template puts the end token between turns
     takes_tars: bool = True  # format 1 ignored tar files in a folder
+    sharding: Sharding = WHOLE_GROUPS
 
-    def train_files(self, folder: Path) -> list[SourceFile]:
-        return self.train if self.streamed else [replace(file, path=str(folder / file.path)) for file in self.train]
+    def order(
+        self, cfg: DataConfig, folder: Path, network: Network, vocabulary: Vocabulary | None, seed: int, lanes: int = 8
+    ) -> DocumentOrder:
+        files = self.train if self.streamed else [replace(file, path=str(folder / file.path)) for file in self.train]
+        shards = ShardReader(cfg if self.streamed else DataConfig(), network, self.sharding, vocabulary, lanes)
+        return DocumentOrder(files, self.pieces, shards, seed)
 
 
 @dataclass
 class Manifest:
     parts: list[Part]
-    mix: dict[str, Any] | None = None  # the token fractions, and the settings of the mixture as a whole
+    mix: dict[str, Any] | None = None  # the first token fractions, and the settings of the mixture as a whole
     tokenizer: dict[str, Any] = field(default_factory=dict)  # special tokens and chat templates
     digests: dict[str, str] = field(default_factory=dict)
     given: list[SourceFile] = field(default_factory=list)  # the `validation_files` of a mixture as a whole
@@ -73,7 +83,9 @@ def settings_of(cfg: DataConfig) -> dict[str, Any]:
 
     Local paths are left out, because the files themselves are pinned.
     """
-    keys = [key for key, setting in settings_in(DataConfig).items() if not setting.may_change and key != "mix"]
+    keys = [
+        key for key, setting in settings_in(DataConfig).items() if not setting.may_change and key not in _OF_THE_MIX
+    ]
     settings = {key: getattr(cfg, key) for key in keys}
     for key in ("files", "validation_files"):
         settings[key] = [entry for entry in entries(settings[key], f"data.{key}") if is_url(entry)]
@@ -110,10 +122,12 @@ def load_manifest(folder: Path, cfg: DataConfig) -> Manifest:
         _check_files(manifest, folder)
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise DataError(f"{folder} is damaged ({one_line(error)}); restore it, or delete it to rebuild it.") from None
-    changed = [] if manifest.mix == mix_of(cfg) else [f"data.mix was {manifest.mix}"]
+    # The folder serves any weights.
+    before, now = (mix and mix | {"shares": len(mix["shares"])} for mix in (manifest.mix, mix_of(cfg)))
+    changed = [] if before == now else [f"data.mix was {manifest.mix}"]
     for part, source in () if changed else zip(manifest.parts, cfg.sources(), strict=True):
-        now = settings_of(source)
-        changed += [f"data.{key} was {then}" for key, then in part.settings.items() if now.get(key) != then]
+        settings = settings_of(source)
+        changed += [f"data.{key} was {then}" for key, then in part.settings.items() if settings.get(key) != then]
     if changed:
         raise DataError(f"{folder} was prepared when {', '.join(changed)}; set that again or use a new run.dir.")
     return manifest
@@ -128,7 +142,10 @@ def _parsed(content: dict[str, Any]) -> Manifest:
     def with_files(fields: dict[str, Any], *keys: str) -> dict[str, Any]:
         return fields | {key: [SourceFile(**file) for file in fields[key]] for key in keys}
 
-    parts = [Part(**with_files(part, "sources", "train")) for part in content["parts"]]
+    def with_sharding(part: dict[str, Any]) -> dict[str, Any]:
+        return part | {"sharding": Sharding(**part["sharding"]) if "sharding" in part else WHOLE_GROUPS}
+
+    parts = [Part(**with_sharding(with_files(part, "sources", "train"))) for part in content["parts"]]
     return Manifest(**with_files(content | {"parts": parts}, "given"))
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from pydoc_data.topics import topics
 
-from sparse_llm.data.formats.shards import sections
+from sparse_llm.data.formats.sections import sections
 
 _PAGE_CHARS = 2048  # about a web page; whole modules would keep a short run on a few topics
 

@@ -2,9 +2,9 @@
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
@@ -19,16 +19,35 @@ EOS = "<|endoftext|>"
 Attributes = dict[str, Any]
 
 
+class Vocabulary(NamedTuple):
+    size: int  # the highest id plus one, since ids can have gaps
+    bos: list[int]  # what the tokenizer adds before a text
+    eos: int
+    frame: frozenset[int]  # those, and the padding token
+
+
+def vocabulary_of(tokenizer: Tokenizer, attributes: Attributes) -> Vocabulary:
+    ids, bos = tokenizer.get_vocab(), _added_ids(tokenizer)[0]
+    eos = ids[attributes["eos_token"]]
+    padding = ids.get(attributes.get("pad_token"), eos)
+    return Vocabulary(max(ids.values()) + 1, bos, eos, frozenset([*bos, eos, padding]))
+
+
 class Encoder:
-    """Encodes documents as BOS (if the tokenizer adds one), the text, and EOS."""
+    """Encodes documents as BOS (if the tokenizer adds one), the text, and EOS. Bytes are token ids already."""
 
-    def __init__(self, tokenizer: Tokenizer, eos_id: int) -> None:
-        self._tokenizer, self._start, self._eos_id = tokenizer, _added_ids(tokenizer)[0], eos_id
+    def __init__(self, tokenizer: Tokenizer, vocabulary: Vocabulary) -> None:
+        self._tokenizer, self._start, self._eos_id = tokenizer, vocabulary.bos, vocabulary.eos
+        self._frame = [np.array(ids, np.int32).tobytes() for ids in (self._start, [self._eos_id])]
 
-    def __call__(self, texts: list[str], chats: list[bool]) -> list[np.ndarray]:
-        encodings = self._tokenizer.encode_batch_fast(texts, add_special_tokens=False)
+    def __call__(self, documents: Sequence[str | bytes], chats: list[bool]) -> list[np.ndarray]:
+        texts = [document for document in documents if isinstance(document, str)]
+        encodings = iter(self._tokenizer.encode_batch_fast(texts, add_special_tokens=False) if texts else ())
         return [
-            self._with_bos_and_eos(encoding.ids, is_chat) for encoding, is_chat in zip(encodings, chats, strict=True)
+            np.frombuffer(document.join(self._frame), np.int32)
+            if isinstance(document, bytes)
+            else self._with_bos_and_eos(next(encodings).ids, is_chat)
+            for document, is_chat in zip(documents, chats, strict=True)
         ]
 
     def _with_bos_and_eos(self, ids: list[int], is_chat: bool) -> np.ndarray:

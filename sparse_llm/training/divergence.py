@@ -43,6 +43,9 @@ def _remaining_run(state: RunState, checkpoint: Path, done: int) -> dict[str, ob
         "sparsity.warmup_start": max(0, sparsity.warmup_start - done),
         "sparsity.warmup_steps": max(0, sparsity.warmup_steps - ramp_done),
     }
+    if config.data.stages:  # of the stages that have begun, the last holds from step 1
+        stages = {max(1, int(stage["from_step"]) - done): stage["weights"] for stage in config.data.stages}
+        overrides["data.stages"] = [{"from_step": step, "weights": weights} for step, weights in stages.items()]
     if sparsity.fit_tokens:
         overrides["sparsity.fit_tokens"] = 0
     if train.schedule == "wsd":

@@ -34,13 +34,22 @@ class Loop:
 
     def __post_init__(self) -> None:
         self.config, self.world = self.state.learner.config, self.state.learner.world
-        self.stop.wake = self.batches.close
+        self.stop.wake = lambda: self.batches.close()
         self._saved_step = self.state.step
 
     def run(self) -> None:
+        try:
+            self._steps()
+        finally:
+            self.batches.close()
+
+    def _steps(self) -> None:
         state, learner, train = self.state, self.state.learner, self.config.train
-        memory = PeakMemory(self.world.device)
-        for step in range(state.step + 1, train.steps + 1):
+        memory, first_step = PeakMemory(self.world.device), state.step + 1
+        for step in range(first_step, train.steps + 1):
+            if step > first_step and step in self.config.data.stage_starts():
+                self.batches.close()
+                self.batches = state.open_batches()
             started, runtime = time.perf_counter(), learner.runtime
             lr, l1, factors = learning_rate(train, step), learner.l1.coefficient(step), learner.l1.layer_factors()
             batch, data_metrics = self._next_batch_or_stop()

@@ -4,13 +4,14 @@ import contextlib
 import json
 import shutil
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from filelock import FileLock, Timeout
 
 from sparse_llm.config.first_release import began_in_first_release
 from sparse_llm.config.identity import changed_settings, run_folder, stored_settings
 from sparse_llm.config.schema import Config
+from sparse_llm.data.config import DataConfig
 from sparse_llm.distributed.world import World
 from sparse_llm.errors import RunError
 from sparse_llm.storage.run_folder import RunFolder
@@ -79,6 +80,7 @@ def _check_resume(config: Config, folder: RunFolder) -> Run:
     identity, stored = folder.read_identity(), stored_settings(folder)
     changes = changed_settings(stored, config.as_dict())
     allowed = LENGTH_KEYS if may_change_length(config.train, folder, stored) else ()
+    stages = changes.pop("data.stages", None)
     if refused := [
         f"{key} was {json.dumps(before)} and is now {json.dumps(after)}"
         for key, (before, after) in changes.items()
@@ -90,4 +92,19 @@ def _check_resume(config: Config, folder: RunFolder) -> Run:
         )
     first_steps = identity.get("first_steps", stored["train.steps"])
     extension = plan_extension(config, folder, stored, first_steps) if changes else None
-    return Run(config, folder, identity["id"], first_steps, folder.model.exists() and not extension, extension)
+    run = Run(config, folder, identity["id"], first_steps, folder.model.exists() and not extension, extension)
+    if stages:
+        _check_stages_lie_ahead(run, replace(config.data, stages=stages[0]))
+    return run
+
+
+def _check_stages_lie_ahead(run: Run, before: DataConfig) -> None:
+    now, saved = run.config.data, [step for step in run.folder.saved_steps() if step <= run.resumable_up_to]
+    done = run.config.train.steps if run.is_finished else max(saved, default=0)
+    for step in sorted({*before.stage_starts(), *now.stage_starts()}):
+        if step <= done and before.shares(step) != now.shares(step):
+            raise RunError(
+                f"{run.folder.path} has trained up to step {done}, and data.stages now changes the weights of step "
+                f"{step}; keep the stages up to step {done} as they were ({json.dumps(before.stages)}), or set "
+                f"another run.dir."
+            )

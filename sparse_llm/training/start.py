@@ -49,18 +49,23 @@ class RunState:
     def open_batches(self) -> Loader:
         train, world = self.learner.config.train, self.learner.world
         order = partial(self.corpus.batches, seed=train.seed, batch_size=train.batch_size, seq_len=train.seq_len)
-        return world.together(lambda: order(rank=world.rank, world_size=world.size, state=self.position))
+        position, step = self.whole_position(), self.step + 1
+        return world.together(lambda: order(rank=world.rank, world_size=world.size, state=position, step=step))
+
+    def whole_position(self) -> dict[str, Any] | None:
+        """In all the ranks' lanes. All ranks call it."""
+        positions = self.learner.world.gather(self.position or {})
+        return {key: value for position in positions for key, value in position.items()} or None
 
     def to_json(self) -> dict[str, Any]:
         """The checkpoint's state.json. All ranks call it."""
-        positions = self.learner.world.gather(self.position or {})
         return {
             "step": self.step,
             "model": asdict(self.learner.model.config),
             "tokenizer": self.tokenizer,
             "context": self.context,
             "heritage": asdict(self.metadata),
-            "data": {key: value for position in positions for key, value in position.items()},
+            "data": self.whole_position() or {},
             "skipped": [self.skipped, self.skipped_in_a_row],
             "kernels": self.learner.planner.state_dict(),
             "controller": self.learner.l1.state_dict(),

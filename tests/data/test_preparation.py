@@ -17,10 +17,10 @@ from tokenizers import Tokenizer, models, pre_tokenizers, processors
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
 
 from sparse_llm import load_config
-from sparse_llm.data import parts
+from sparse_llm.data import streaming
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.formats import shards
+from sparse_llm.data.formats import sections
 from tests.data.corpora import first_epoch, make_corpus, numbered_texts, stack, take, validation_texts, write_jsonl
 from tests.data.hub_server import parquet_bytes
 
@@ -127,8 +127,8 @@ def test_a_damaged_folder_is_noticed(tmp_path, files, name, damage):
 def test_a_newer_format_is_refused(tmp_path, files):
     make_corpus(tmp_path / "data", files=str(files))
     path = tmp_path / "data/corpus.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 3}))
-    with pytest.raises(DataError, match="has format 3"):
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 4}))
+    with pytest.raises(DataError, match="has format 4"):
         make_corpus(tmp_path / "data", files=str(files))
 
 
@@ -174,11 +174,10 @@ def test_too_little_text(tmp_path, texts, message):
         make_corpus(tmp_path / "data", files=write_jsonl(tmp_path / "a.jsonl", texts))
 
 
-def test_large_parquet_is_streamed_unless_its_row_groups_are_huge(tmp_path, files, monkeypatch):
-    monkeypatch.setattr(parts, "_STREAM_FROM_BYTES", 1000)
-    make_corpus(tmp_path / "streamed", files=str(files))
-    monkeypatch.setattr(parts, "_MAX_STREAMED_GROUP_BYTES", 100)
+def test_large_parquet_is_streamed(tmp_path, files, monkeypatch):
     make_corpus(tmp_path / "copied", files=str(files))
+    monkeypatch.setattr(streaming, "STREAM_FROM_BYTES", 1000)
+    make_corpus(tmp_path / "streamed", files=str(files))
     assert [path.parent.name for path in tmp_path.glob("*/train-*")] == ["copied"]
 
 
@@ -193,8 +192,8 @@ def test_streaming_finds_the_text_among_nested_columns_and_empty_row_groups(tmp_
 
 
 def test_a_corpus_of_many_shards_with_several_row_groups_a_piece(tmp_path, files, monkeypatch):
-    monkeypatch.setattr(shards, "_LOOK_AHEAD_CHARS", 2000)
-    monkeypatch.setattr(shards, "_GROUPS", 16)
+    monkeypatch.setattr(sections, "_LOOK_AHEAD_CHARS", 2000)
+    monkeypatch.setattr(sections, "GROUPS", 16)
     monkeypatch.setattr("sparse_llm.data.stream.order._TARGET_PIECES", 20)
     corpus = make_corpus(tmp_path / "data", files=str(files))
     assert len(list(tmp_path.glob("data/train-*"))) > 3

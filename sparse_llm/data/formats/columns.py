@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from sparse_llm.data.errors import DataError
 
-MESSAGES = "messages"
+MESSAGES, INPUT_IDS = "messages", "input_ids"
 
 
 def same_name(name: str, wanted: str) -> bool:
@@ -16,10 +16,10 @@ def names_for(wanted: str) -> tuple[str, ...]:
     return (wanted, MESSAGES) if wanted == "text" else (wanted,)
 
 
-def find_column(names: Sequence[str], wanted: str, place: str) -> int:
+def find_column(names: Sequence[str], wanted: str, place: str, may_hold_ids: bool = False) -> int:
     """The index of the exact name, or else of the one name that differs only in case or surrounding spaces."""
     found = [i for i, name in enumerate(names) if name == wanted]
-    for candidate in names_for(wanted):
+    for candidate in (*names_for(wanted), *[INPUT_IDS] * (may_hold_ids and wanted == "text")):
         found = found or [i for i, name in enumerate(names) if same_name(name, candidate)]
     if len(found) > 1:
         raise DataError(f"{place}: {len(found)} columns are called {names[found[0]]!r}; rename all but one.")

@@ -19,12 +19,14 @@ from sparse_llm.data.formats.read_json import json_documents
 from sparse_llm.data.formats.read_plain import plain_documents
 from sparse_llm.data.formats.read_tar import tar_members
 from sparse_llm.data.sources.declared import ALL
-from sparse_llm.data.sources.kinds import format_of
+from sparse_llm.data.sources.kinds import format_of, is_named_for
 from sparse_llm.data.sources.network import Network
 from sparse_llm.data.sources.selection import select
 from sparse_llm.data.sources.source_file import SourceFile
 
 log = logging.getLogger(__name__)
+
+TextOrIds = str | bytes  # a document: its text, or its token ids in int32 without BOS and EOS
 
 
 def read_documents(files: Any, text_column: str = "text", tokenizer: Any = None, **options: Any) -> Iterator[str]:
@@ -41,56 +43,64 @@ def read_documents(files: Any, text_column: str = "text", tokenizer: Any = None,
         if "leaving out" in note:
             log.warning("Reading %s", note)
     for file in selection.files:
-        for text in file_documents(file, cfg, network, tokenizer):
-            if is_empty(text):
-                empty += 1
-            else:
-                yield text
+        with contextlib.ExitStack() as stack:
+            path = Path(file.path)
+            if file.is_remote:
+                path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "download"
+                network.download(file.url(network.endpoint), path, file.size, file.etag)
+            for text in file_documents(file, partial(open_binary, path), cfg, tokenizer, ALL, []):
+                if isinstance(text, bytes):
+                    raise _not_text(file.name)
+                if is_empty(text):
+                    empty += 1
+                else:
+                    yield text
     if empty:
         log.warning("Skipped %d empty documents", empty)
 
 
-def is_empty(text: str) -> bool:
-    return not text or text.isspace()
+def is_empty(document: TextOrIds | None) -> bool:
+    return not document or document.isspace()
 
 
 def file_format(file: SourceFile, cfg: DataConfig) -> str:
-    if kind := cfg.format or format_of(file.name):
+    if kind := cfg.format or format_of(file.name) or (is_named_for(file.name, cfg.text_column) and "text"):
         return kind
     raise DataError(f"{file.name}: the format cannot be inferred from the name; set it, as in data.format=json.")
 
 
 def file_documents(
-    file: SourceFile, cfg: DataConfig, network: Network, tokenizer: Any, scratch: Path | None = None
-) -> Iterator[str]:
-    """All documents of one file, the empty ones too. A remote file is first downloaded into `scratch`."""
-    kind, path = file_format(file, cfg), Path(file.path)
-    with contextlib.ExitStack() as stack:
-        if file.is_remote:
-            path = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=scratch))) / "download"
-            network.download(file.url(network.endpoint), path, file.size, file.etag)
-        for document in _documents(str(path), file.name, kind, cfg):
-            yield render(document, tokenizer) if isinstance(document, Chat) else document
+    file: SourceFile, opener: Opener, cfg: DataConfig, tokenizer: Any, split: str | None, notes: list[str]
+) -> Iterator[TextOrIds]:
+    """All documents of one file, the empty ones too. `split` and `notes` are for the members of an archive."""
+    for document in parse(opener, file.name, file_format(file, cfg), cfg, split, notes):
+        yield render(document, tokenizer) if isinstance(document, Chat) else document
 
 
-def _documents(path: str, name: str, kind: str, cfg: DataConfig) -> Iterator[str | Chat]:
+def parse(
+    opener: Opener, name: str, kind: str, cfg: DataConfig, split: str | None, notes: list[str]
+) -> Iterator[TextOrIds | Chat]:
+    if kind == "tokens":
+        raise _not_text(name)
     if kind in ("parquet", "arrow"):
-        yield from (parquet_documents if kind == "parquet" else arrow_documents)(path, name, cfg.text_column)
+        yield from (parquet_documents if kind == "parquet" else arrow_documents)(opener, name, cfg.text_column)
     elif kind == "tar":
-        for member, member_kind, content in tar_members(partial(_open, path), name, cfg.text_column):
-            yield from _decoded(partial(_open, content), member, member_kind, cfg)
+        for member, member_kind, content in tar_members(opener, name, cfg, split, notes):
+            yield from parse(partial(open_binary, content), member, member_kind, cfg, split, notes)
+    elif kind == "json":
+        yield from json_documents(read_text(opener, name, cfg.encoding), name, cfg.text_column)
+    elif kind == "text":
+        yield from plain_documents(read_text(opener, name, cfg.encoding), cfg.text_unit)
     else:
-        yield from _decoded(partial(_open, path), name, kind, cfg)
+        separator = "\t" if kind == "tsv" else ","
+        yield from csv_documents(
+            read_text(opener, name, cfg.encoding), name, cfg.text_column, separator, cfg.csv_quotes
+        )
 
 
-def _open(source: str | bytes) -> io.BufferedReader:
-    return open(source, "rb") if isinstance(source, str) else io.BufferedReader(io.BytesIO(source))
+def open_binary(source: Path | bytes) -> io.BufferedReader:
+    return io.BufferedReader(io.BytesIO(source)) if isinstance(source, bytes) else source.open("rb")
 
 
-def _decoded(opener: Opener, name: str, kind: str, cfg: DataConfig) -> Iterator[str | Chat]:
-    chunks = read_text(opener, name, cfg.encoding)
-    if kind == "json":
-        return json_documents(chunks, name, cfg.text_column)
-    if kind == "text":
-        return plain_documents(chunks, cfg.text_unit)
-    return csv_documents(chunks, name, cfg.text_column, "\t" if kind == "tsv" else ",", cfg.csv_quotes)
+def _not_text(name: str) -> DataError:
+    return DataError(f"{name} holds token ids, and text is needed here; name files of text.")

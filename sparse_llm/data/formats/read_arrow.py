@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -10,8 +11,8 @@ import pyarrow.parquet as pq
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
 from sparse_llm.data.errors import DataError, one_line
 from sparse_llm.data.formats.chats import TOOLS, Chat, is_chat
-from sparse_llm.data.formats.columns import MESSAGES, find_column, same_name
-from sparse_llm.data.formats.decoding import too_long
+from sparse_llm.data.formats.columns import INPUT_IDS, MESSAGES, find_column, same_name
+from sparse_llm.data.formats.decoding import Opener, too_long
 
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.null())
 
@@ -25,17 +26,40 @@ def arrow_errors(name: str) -> Iterator[None]:
 
 
 def text_field(schema: pa.Schema, column: str, name: str) -> str:
-    """Returns the table's own spelling of `column`, after checking that it holds text or lists of messages."""
-    field = schema.field(find_column(schema.names, column, name))
+    """Returns the table's own spelling of `column`, after checking that it holds text, messages or token ids."""
+    field = schema.field(find_column(schema.names, column, name, may_hold_ids=True))
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
     item = getattr(kind, "value_type", None)
+    if holds_ids(kind):
+        return str(field.name)
+    if same_name(field.name, INPUT_IDS):
+        raise DataError(f"{name}: column {field.name!r} holds {field.type}, not lists of ids; set data.text_column.")
     if kind not in _TEXT_TYPES and not (item and pa.types.is_struct(item)) and not same_name(field.name, MESSAGES):
         raise DataError(f"{name}: column {field.name!r} holds {field.type}, not text; set data.text_column.")
     return str(field.name)
 
 
+def holds_ids(kind: pa.DataType) -> bool:
+    return pa.types.is_nested(kind) and pa.types.is_integer(getattr(kind, "value_type", pa.null()))
+
+
 def may_hold_chats(schema: pa.Schema, field: str) -> bool:
-    return same_name(field, MESSAGES) or pa.types.is_nested(schema.field(field).type)
+    kind = schema.field(field).type
+    return not holds_ids(kind) and (same_name(field, MESSAGES) or pa.types.is_nested(kind))
+
+
+def as_documents(values: pa.Array, name: str, first_row: int) -> pa.Array:
+    """A column of text as strings, or one of token ids as their bytes in int32."""
+    if not holds_ids(values.type):
+        return as_text(values, name, first_row)
+    try:
+        ids = values.flatten().cast(pa.int32()).to_numpy()
+    except pa.ArrowInvalid:
+        rows = f"rows {first_row + 1} to {first_row + len(values)}"
+        raise DataError(f"{name}, {rows}: an id is null or beyond any vocabulary; write the file again.") from None
+    lengths = pc.list_value_length(values).fill_null(0).to_numpy()
+    offsets = 4 * np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+    return pa.Array.from_buffers(pa.large_binary(), len(values), [None, pa.py_buffer(offsets), pa.py_buffer(ids)])
 
 
 def as_text(values: pa.Array | pa.ChunkedArray, name: str, first_row: int) -> pa.Array | pa.ChunkedArray:
@@ -53,8 +77,8 @@ def as_text(values: pa.Array | pa.ChunkedArray, name: str, first_row: int) -> pa
     return texts
 
 
-def parquet_documents(path: str, name: str, column: str) -> Iterator[str | Chat]:
-    with arrow_errors(name), pa.OSFile(path) as source:
+def parquet_documents(opener: Opener, name: str, column: str) -> Iterator[str | bytes | Chat]:
+    with arrow_errors(name), opener() as source:
         file = pq.ParquetFile(source, pre_buffer=False, buffer_size=1 << 20, page_checksum_verification=True)
         field = text_field(file.schema_arrow, column, name)
         has_tools = may_hold_chats(file.schema_arrow, field) and TOOLS in file.schema_arrow.names
@@ -63,8 +87,8 @@ def parquet_documents(path: str, name: str, column: str) -> Iterator[str | Chat]
         )
 
 
-def arrow_documents(path: str, name: str, column: str) -> Iterator[str | Chat]:
-    with arrow_errors(name), pa.OSFile(path) as source:
+def arrow_documents(opener: Opener, name: str, column: str) -> Iterator[str | bytes | Chat]:
+    with arrow_errors(name), opener() as source:
         is_file_format = source.read(6) == b"ARROW1"
         source.seek(0)
         if is_file_format:
@@ -75,13 +99,15 @@ def arrow_documents(path: str, name: str, column: str) -> Iterator[str | Chat]:
         yield from _documents(batches, text_field(reader.schema, column, name), name)
 
 
-def _documents(batches: Iterator[pa.RecordBatch], field: str, name: str) -> Iterator[str | Chat]:
+def _documents(batches: Iterator[pa.RecordBatch], field: str, name: str) -> Iterator[str | bytes | Chat]:
     row = 0
     for batch in batches:
         if may_hold_chats(batch.schema, field):
             yield from _chats(batch, field, name, row)
         else:
-            yield from (text or "" for text in as_text(batch.column(field), name, row).to_pylist())
+            yield from (
+                "" if text is None else text for text in as_documents(batch.column(field), name, row).to_pylist()
+            )
         row += batch.num_rows
 
 

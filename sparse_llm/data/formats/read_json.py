@@ -5,21 +5,23 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
+
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.chats import TOOLS, Chat, is_chat
-from sparse_llm.data.formats.columns import find_column
+from sparse_llm.data.formats.columns import INPUT_IDS, find_column, same_name
 from sparse_llm.data.formats.decoding import too_long
 
 # Files joined with `cat` carry byte-order marks between records.
 _GAP = re.compile(r"[\s\ufeff\x1a]*")
-# Objects stay tuples of pairs so that a repeated key is detected. Numbers are skipped, as only chats need them.
+# Objects stay tuples of pairs so that a repeated key is detected. Numbers are skipped, as only chats and ids need them.
 _DECODER = json.JSONDecoder(object_pairs_hook=tuple, parse_int=lambda _: 0, parse_float=lambda _: 0)
 _MAX_RECORD_CHARS = 6 * MAX_DOCUMENT_CHARS  # `\uXXXX` spends six characters on one
 _KINDS = {tuple: "an object", list: "a list", bool: "true or false"}
 
 
-def json_documents(chunks: Iterable[str], name: str, column: str) -> Iterator[str | Chat]:
+def json_documents(chunks: Iterable[str], name: str, column: str) -> Iterator[str | bytes | Chat]:
     scanner = _Scanner(chunks, name)
     while first := scanner.peek():
         if first != "[":
@@ -42,11 +44,13 @@ def json_documents(chunks: Iterable[str], name: str, column: str) -> Iterator[st
             raise DataError(f"{scanner.place}: a second array; save one array, or one object a line.")
 
 
-def _next_document(scanner: "_Scanner", column: str) -> str | Chat:
+def _next_document(scanner: "_Scanner", column: str) -> str | bytes | Chat:
     place = scanner.place
     value = scanner.value()
     if isinstance(value, tuple):
-        key, value = value[find_column([key for key, _ in value], column, place)]
+        key, value = value[find_column([key for key, _ in value], column, place, may_hold_ids=True)]
+        if same_name(key, INPUT_IDS) or (isinstance(value, list) and value and type(value[0]) is int):
+            return _ids(scanner.reparse_last()[key] or [], key, place)
         if is_chat(value, key):
             record = scanner.reparse_last()
             return Chat(record[key], record.get(TOOLS), place)
@@ -63,6 +67,12 @@ def _next_document(scanner: "_Scanner", column: str) -> str | Chat:
         half = f"\\u{ord(value[error.start]):04x}"
         raise DataError(f"{place}: {half} is half of a surrogate pair, not a character; remove it.") from None
     return value
+
+
+def _ids(values: Any, key: str, place: str) -> bytes:
+    if not isinstance(values, list) or set(map(type, values)) - {int} or max(map(abs, values), default=0) >= 1 << 31:
+        raise DataError(f"{place}: {key!r} is not a list of token ids; repair the record, or set data.text_column.")
+    return np.array(values, np.int32).tobytes()
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

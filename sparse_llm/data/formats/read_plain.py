@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
-from sparse_llm.data.formats.shards import sections
+from sparse_llm.data.formats.sections import sections
 
 _BLANK_AT_END = " \t\n\x1a"  # editors differ on the blank space there, and DOS ends a file with Ctrl-Z
 

@@ -12,12 +12,14 @@ FORMATS = {
     **dict.fromkeys((".tsv", ".tab"), "tsv"),
     **dict.fromkeys((".txt", ".text", ".md", ".markdown", ".rst"), "text"),
     **dict.fromkeys((".tar", ".tgz"), "tar"),
+    **dict.fromkeys((".bin", ".npy", ".ds"), "tokens"),
 }
+STREAMED_FORMATS = ("parquet", "json", "arrow", "tokens")
 COMPRESSION_SUFFIXES = (".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz")
 _DATASETS_METADATA = re.compile(r"(dataset_(infos?|dict)|state|config)\.json|cache-[0-9a-f]{8,}.*\.arrow")
 _README_OR_LICENSE = re.compile(
-    r"(readme|licen[cs]e([-_][\w-]+(\.\d)?)?|copying|copyright|notice|citation|changelog|authors|(md5|sha\d+)sums)"
-    r"(\.(md|markdown|txt|rst|cff))?"
+    r"(readme|licen[cs]e([-_][\w-]+(\.\d)?)?|copying|copyright|notice|citation|changelog|authors|(md5|sha\d+)sums"
+    r"|datasheet)(\.(md|markdown|txt|rst|cff))?"
 )
 _MEDIA = mimetypes.MimeTypes()  # Python's own table: the system's differs from machine to machine
 
@@ -32,6 +34,33 @@ def format_of(name: str) -> str | None:
 def is_numbered_tar(name: str) -> bool:
     """Whether the name looks like a WebDataset shard, such as `00042.tar`."""
     return re.search(r"\d\.(tar|tgz)[.\w]*$", name.lower()) is not None
+
+
+def is_token_index(name: str) -> bool:
+    """Whether this is a file that Megatron or datatrove writes beside a token shard."""
+    return name.lower().endswith((".idx", ".ds.index", ".ds.metadata", ".ds.loss"))
+
+
+def index_path(shard: str) -> str | None:
+    """Where a token shard's document boundaries would be. A URL keeps its query."""
+    path, count = re.subn(r"\.(bin|ds)(?=\?|$)", lambda end: ".idx" if end[1] == "bin" else ".ds.index", shard, count=1)
+    return path if count else None
+
+
+def is_named_for(name: str, column: str) -> bool:
+    """With `text_column=caption`, a WebDataset sample's text is in 001.caption or 001.caption.txt."""
+    return column != "text" and column.lower() in PurePosixPath(name.lower()).name.split(".")[1:]
+
+
+def sample_of(name: str) -> str:
+    """In a WebDataset, 001.txt, 001.json and 001.jpg are one sample."""
+    folder, _, file = name.rpartition("/")
+    return f"{folder}/{file.partition('.')[0]}"
+
+
+def is_hidden(part: str) -> bool:
+    """Whether a file or folder of this name is left by an editor or an operating system."""
+    return (part.startswith((".", "~$")) and part != "..") or part == "__MACOSX"
 
 
 def is_datasets_metadata(name: str) -> bool:

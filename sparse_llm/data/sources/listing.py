@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.sources.kinds import FORMATS, format_of
+from sparse_llm.data.sources.kinds import FORMATS, format_of, is_hidden
 from sparse_llm.data.sources.splits import Listing
 
 
@@ -33,7 +33,8 @@ def local_matches(entry: str, key: str, any_suffix: bool) -> list[str]:
     """The files and folders that `entry` names, by absolute path."""
     path = os.path.expanduser(entry)
     # A name that exists is never a pattern: `a[1].txt` means itself.
-    if not (matches := [path] if os.path.exists(path) else _glob(path)):
+    # Megatron names a shard without its extension.
+    if not (matches := [name for name in (path, f"{path}.bin") if os.path.exists(name)][:1] or _glob(path)):
         raise DataError(f"{key}={entry} matches no file (looked from {Path.cwd()}); check the path.")
     if os.path.isfile(path) and not (any_suffix or format_of(path)):
         raise DataError(
@@ -78,7 +79,7 @@ def _walk(folder: str, seen: set[str]) -> Iterator[str]:
     except OSError as error:
         raise DataError(f"{folder} cannot be listed ({error.strerror}); fix its permissions.") from None
     for child in children:
-        if child.name.startswith((".", "~$")) or child.name == "__MACOSX":
+        if is_hidden(child.name):
             continue
         if not child.is_dir():
             yield child.path

@@ -18,7 +18,7 @@ from huggingface_hub.errors import OfflineModeIsEnabled
 from huggingface_hub.utils import parse_ratelimit_headers
 
 from sparse_llm.data.config import DataConfig
-from sparse_llm.data.errors import DataError, Outage, one_line
+from sparse_llm.data.errors import DataError, NotFound, Outage, one_line
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -125,6 +125,8 @@ class Network:
         return self._get(url, {"Range": f"bytes={start}-{end - 1}", "Accept-Encoding": "identity"}, take)
 
     def download(self, url: str, path: Path, size: int | None, etag: str | None) -> None:
+        """If the server serves ranges, this continues what an earlier call left in `path`."""
+
         def take_whole(response: httpx2.Response) -> None:
             with path.open("wb") as file:
                 file.writelines(response.iter_bytes())
@@ -132,8 +134,8 @@ class Network:
         if size is None:
             self._get(url, {}, take_whole)
             return
-        with path.open("wb") as file:
-            for start in range(0, size, _DOWNLOAD_STEP_BYTES):
+        with path.open("ab") as file:
+            for start in range(file.tell(), size, _DOWNLOAD_STEP_BYTES):
                 file.write(self.read(url, start, min(start + _DOWNLOAD_STEP_BYTES, size), size, etag))
 
     def result(self, future: Future[T]) -> T:
@@ -189,6 +191,8 @@ def _check_status(response: httpx2.Response, name: str, on_hub: bool) -> None:
     if response.is_success or status == 416:  # 416 is for the range of an empty file; callers check Content-Range
         return
     cause = f"HTTP {status} {response.headers.get('x-error-code') or response.reason_phrase}"
+    if reason := response.headers.get("x-error-message"):
+        cause += f" ({one_line(reason)})"
     if status in (408, 425, 429) or status >= 500:
         asked = response.headers.get("retry-after", "")
         limit = parse_ratelimit_headers(response.headers)
@@ -199,8 +203,10 @@ def _check_status(response: httpx2.Response, name: str, on_hub: bool) -> None:
     refused = status in (400, 401, 403, 410) or (status == 404 and response.url.query)
     if response.history and refused and "x-error-code" not in response.headers:
         raise _RetryableError(f"{cause} from the link that it redirects to")
-    if on_hub:
-        raise DataError(
-            f"{name}: {cause}; check data.repo and data.revision, and run `hf auth login` if it is private or gated."
-        )
-    raise DataError(f"{name}: {cause}; check the URL.")
+    if not on_hub:  # S3 says 403 of a file that does not exist
+        raise (NotFound if status in (403, 404) else DataError)(f"{name}: {cause}; check the URL.")
+    if reason and status not in (401, 404) and response.headers.get("x-error-code") != "GatedRepo":
+        raise DataError(f"{name}: {cause}; run the same command again once the hub allows it.")
+    raise (NotFound if status == 404 else DataError)(
+        f"{name}: {cause}; check data.repo and data.revision, and run `hf auth login` if it is private or gated."
+    )

@@ -8,7 +8,7 @@ import xxhash
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.sources.kinds import format_of
+from sparse_llm.data.sources.kinds import format_of, index_path
 from sparse_llm.data.sources.listing import entries, is_url, list_local
 from sparse_llm.data.sources.network import Network
 from sparse_llm.data.sources.selection import select
@@ -18,7 +18,9 @@ _END_BYTES = 1 << 20
 
 
 def with_digest(file: SourceFile, streamed: bool) -> SourceFile:
-    return file if file.is_remote else replace(file, digest=_digest(file.path, streamed))
+    if file.is_remote:
+        return file
+    return replace(file, digest=_digest(file.path, streamed), index_digest=_index_digest(file.path))
 
 
 def check_unchanged(pinned: list[SourceFile], cfg: DataConfig, streamed: bool, takes_tars: bool = True) -> None:
@@ -39,11 +41,14 @@ def check_unchanged(pinned: list[SourceFile], cfg: DataConfig, streamed: bool, t
         if path not in present:
             raise DataError(f"{path} was among the files when the run began; restore it or use a new run.dir.")
         check_local_file(before[path], streamed)
+        if streamed and _index_digest(path) != before[path].index_digest:
+            raise DataError(f"{index_path(path)} changed since the run began; restore it or use a new run.dir.")
     now: list[SourceFile] = []
     for key, split in zip(local, (None, cfg.split), strict=True):
         with contextlib.suppress(DataError):
             now += select(local[key], key, cfg, Network(cfg), split, set(now)).files
-    for path in sorted({file.path for file in now if takes_tars or format_of(file.path) != "tar"} - before.keys()):
+    ignored = ["tar"] * (not takes_tars) + ["tokens"] * all(format_of(path) != "tokens" for path in before)
+    for path in sorted({file.path for file in now if format_of(file.path) not in ignored} - before.keys()):
         raise DataError(f"{path} was not among the files when the run began; move it away or use a new run.dir.")
 
 
@@ -66,6 +71,11 @@ def check_local_file(file: SourceFile, streamed: bool) -> None:
     # Copying to another disk changes the mtime but not the content, so a new mtime only triggers a hash check.
     if stat.st_size != file.size or (stat.st_mtime_ns != file.mtime_ns and _digest(file.path, streamed) != file.digest):
         raise DataError(f"{file.path} changed since the run began; restore it or use a new run.dir.")
+
+
+def _index_digest(shard: str) -> str | None:
+    path = index_path(shard)
+    return _digest(path, ends_only=True) if path and os.path.exists(path) else None
 
 
 def _digest(path: str, ends_only: bool) -> str:

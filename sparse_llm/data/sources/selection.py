@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -71,15 +71,18 @@ def _choose(
     listing: Listing, folder: SourceFile, key: str, cfg: DataConfig, split: str | None, taken: Collection[SourceFile]
 ) -> tuple[list[SourceFile], str]:
     held = {file.path.removeprefix(folder.path) for file in taken if file.repo == folder.repo}
-
-    def choose(split: str) -> FileChoice:
-        return choose_files(listing, key, split, cfg.subset, cfg.format is not None, held)
-
-    choice = _for_validation(listing, choose) if split is None else choose(split)
+    choice = choose_split(listing, key, cfg, split, held)
     return _pinned(listing, folder, key, choice.names), choice.describe(listing.place)
 
 
-def _for_validation(listing: Listing, choose: Callable[[str], FileChoice]) -> FileChoice:
+def choose_split(listing: Listing, key: str, cfg: DataConfig, split: str | None, held: set[str]) -> FileChoice:
+    """`split=None` chooses for validation, as in `select`."""
+
+    def choose(split: str) -> FileChoice:
+        return choose_files(listing, key, split, cfg.subset, cfg.format is not None, held, cfg.text_column)
+
+    if split is not None:
+        return choose(split)
     for split in () if listing.is_glob else ("validation", "test"):
         with contextlib.suppress(DataError):
             # Skip a match that is only a word in a file's title, as in "Nuclear test ban.txt".

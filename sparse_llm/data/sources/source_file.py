@@ -15,6 +15,7 @@ class SourceFile:
     etag: str | None = None
     mtime_ns: int | None = None
     digest: str | None = None
+    index_digest: str | None = None  # of the index beside a local token shard
 
     @property
     def is_remote(self) -> bool:

@@ -1,4 +1,4 @@
-"""Selects the files of a split in a folder or a repository. docs/data.md states the rules."""
+"""Selects the files of a split in a folder, a repository or an archive. docs/data.md states the rules."""
 
 import json
 import re
@@ -10,15 +10,19 @@ from typing import NamedTuple
 
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.sources import declared
+from sparse_llm.data.sources.data_files import data_and_unknown
 from sparse_llm.data.sources.declared import ALL
 from sparse_llm.data.sources.kinds import (
     FORMATS,
     format_of,
     is_datasets_metadata,
     is_media,
-    is_numbered_tar,
     is_readme_or_license,
+    is_token_index,
 )
+
+DECLARATIONS = ("README.md", "dataset_dict.json", "state.json")  # the files that can define splits
+NOT_DATA = "that are not data"
 
 # The words and separators by which `datasets` recognises a split.
 _WORDS = {
@@ -43,7 +47,7 @@ _NO_SPLIT = SplitHint(0, set())
 
 @dataclass(frozen=True)
 class Listing:
-    """All the files in a folder, a glob or a repository."""
+    """All the files in a folder, a glob, a repository or an archive."""
 
     place: str  # the name to show in messages
     root: str  # `root + name` names a file in `data.files`
@@ -74,23 +78,25 @@ class FileChoice:
 
 
 def choose_files(
-    listing: Listing, key: str, split: str, subset: str | None, any_suffix: bool, held: set[str]
+    listing: Listing, key: str, split: str, subset: str | None, any_suffix: bool, held: set[str], column: str
 ) -> FileChoice:
     """Chooses the files of `split`, except those `held` for validation. `key` is the config key, for messages."""
     choice = FileChoice(sorted(listing.sizes))
     settled = _follow_declarations(listing, choice, split, subset) or listing.is_split
     choice.keep([name for name in choice.names if name not in held], "held for validation")
     rest = [name for name in choice.names if not is_readme_or_license(name) and not is_datasets_metadata(name)]
-    data = [name for name in rest if format_of(name) or (any_suffix and not is_media(name))]
-    data = data if any_suffix else _without_stray_files(listing, data)
-    _refuse_unknown_kinds(listing, key, data, [name for name in set(rest) - set(data) if _is_unknown(name)])
+    if any_suffix:
+        data, unknown = [name for name in rest if not is_media(name) and not is_token_index(name)], []
+    else:
+        data, unknown = data_and_unknown({name: listing.sizes[name] for name in rest}, column, listing.is_glob)
+    _refuse_unknown_kinds(listing, key, data, unknown)
     splits = {name: _splits_of(name, split) for name in data}
     if not settled and all(format_of(name) == "text" for name in data):
         if split == "train" and _are_titles(splits):
             splits = dict.fromkeys(data, _NO_SPLIT)
         if _are_articles(splits):  # in a folder of articles, a README or licence counts as one too
             splits |= {name: _NO_SPLIT for name in choice.names if is_readme_or_license(name) and format_of(name)}
-    choice.keep(list(splits), "that are not data")
+    choice.keep(list(splits), NOT_DATA)
     if not choice.names and held & listing.sizes.keys():
         raise no_training_files()
     if not choice.names:
@@ -105,6 +111,10 @@ def choose_files(
     return choice
 
 
+def names_a_split(listing: Listing, split: str) -> bool:
+    return any(_splits_of(name, split).splits for name in listing.sizes)
+
+
 def no_training_files() -> DataError:
     return DataError("data.validation_files takes all the training files; unset it to hold out a fraction of them.")
 
@@ -114,8 +124,7 @@ def _follow_declarations(listing: Listing, choice: FileChoice, split: str, subse
 
     Returns whether a declaration at the root settles the split.
     """
-    markers = ("README.md", "dataset_dict.json", "state.json")
-    roots = {name.removesuffix(base) for name in choice.names if (base := PurePosixPath(name).name) in markers}
+    roots = {name.removesuffix(base) for name in choice.names if (base := PurePosixPath(name).name) in DECLARATIONS}
     done: list[str] = []
     for root in [] if listing.is_split else sorted(roots):
         if root.startswith(tuple(done)):
@@ -132,20 +141,6 @@ def _follow_declarations(listing: Listing, choice: FileChoice, split: str, subse
         choice.keep(files + outside, "not listed for this split")
         done += [root] * settles
     return "" in done
-
-
-def _without_stray_files(listing: Listing, data: list[str]) -> list[str]:
-    """Drops JSON files next to tar shards (their index), and archives next to other data (usually a backup)."""
-    tars = [name for name in data if format_of(name) == "tar"]
-    if not tars or listing.is_glob:
-        return data
-    if not all(map(is_numbered_tar, tars)):
-        return [name for name in data if format_of(name) != "tar" or is_numbered_tar(name)] or tars
-    return [name for name in data if not name.lower().endswith(".json")]
-
-
-def _is_unknown(name: str) -> bool:
-    return not format_of(name) and not is_media(name)
 
 
 def _refuse_unknown_kinds(listing: Listing, key: str, data: list[str], unknown: list[str]) -> None:

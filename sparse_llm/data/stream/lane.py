@@ -1,16 +1,15 @@
 """A lane is one endless stream of tokens. It tracks its exact position, so that a run can resume from any token."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, wait
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.formats.documents import is_empty
+from sparse_llm.data.formats.documents import TextOrIds, is_empty
 from sparse_llm.data.holdout import text_hash
 from sparse_llm.data.sources.network import POLL_SECONDS
 from sparse_llm.data.stream.order import Block, DocumentOrder, no_training_text
@@ -20,8 +19,8 @@ _STRINGS_AT_ONCE = 32
 
 class Position(NamedTuple):
     slot: int
-    block: int = 0  # index of the row group within the slot's piece
-    document: int = 0  # index within the shuffled row group
+    group: int = 0  # index of the group within the slot's piece
+    document: int = 0  # index within the shuffled group
     token: int = 0
     empty_documents: int = 0  # skipped so far in the first epoch
 
@@ -53,51 +52,50 @@ class Lane:
         self._empty = position.empty_documents
 
         # Reading runs ahead of the tokenised documents in `_ready`.
-        self._reading_at = (position.slot, position.block, 1)  # (slot, block, number of blocks in the piece)
-        self._texts = pa.chunked_array([], pa.large_string())
-        self._strings: deque[str] = deque()
-        self._next_document = 0
-        self._upcoming = (position.slot, position.block, position.document)
+        self._block: Block | None = None
+        self._strings: deque[TextOrIds] = deque()
+        self._next_document = 0  # in `_block`
+        self._upcoming = (position.slot, position.group, position.document)  # the first document after `_block`
+        self._blocks: Iterator[Block] | None = None
         self._fetching: Future[Block] | None = None
         self._prefetch()
 
     @property
     def position(self) -> Position:
-        slot, block, document, _, empty = self._ready[0].position
-        return Position(slot, block, document, self._offset, empty)
+        return self._ready[0].position._replace(token=self._offset)
 
     @property
     def epoch(self) -> float:
         first = self._ready[0]
         return (first.start + first.span * self._offset / len(first.tokens)) * self._lanes / self._order.pieces
 
-    def read(self, wait: bool) -> tuple[Document, str] | None:
+    def read(self, wait: bool) -> tuple[Document, TextOrIds] | None:
         """The next training document, for the caller to tokenise and `push`.
 
         Returns None if it is still being fetched and `wait` is false.
         """
-        first_slot = self._reading_at[0]
+        first_slot = self._upcoming[0]
         while True:
-            while self._next_document >= len(self._texts):
+            if (block := self._block) is None or self._next_document >= len(block):
                 self._prefetch()
                 if not wait and self._fetching and (not self._fetching.done() or self._fetching.exception()):
                     return None
-                self._open_next_block()
-                if self._reading_at[0] - first_slot > self._order.max_empty_slots * self._lanes:
+                block = self._open_next_block()
+                if block.slot - first_slot > self._order.max_empty_slots * self._lanes:
                     raise no_training_text()
-            slot, block, blocks = self._reading_at
-            index, count = self._next_document, len(self._texts)
+            index = self._next_document
             self._next_document += 1
             if not self._strings:  # the block stays in Arrow's UTF-8; Python strings can be four times as large
-                self._strings.extend(self._texts.slice(index, _STRINGS_AT_ONCE).to_pylist())
+                self._strings.extend(block.documents(index, index + _STRINGS_AT_ONCE))
             text = self._strings.popleft()
-            if 2 * self._next_document >= count:
+            if 2 * self._next_document >= len(block):
                 self._prefetch()
             if is_empty(text):
-                self._empty += slot < self._order.pieces
+                self._empty += block.slot < self._order.pieces
             elif text_hash(text) not in self._held_out:
-                start = slot // self._lanes + (block + index / count) / blocks
-                return Document(Position(slot, block, index, 0, self._empty), start, 1 / count / blocks), text
+                before, span = block.progress(index)
+                position = Position(block.slot, block.group, block.offset + index, 0, self._empty)
+                return Document(position, block.slot // self._lanes + before, span), text
 
     def push(self, document: Document, tokens: np.ndarray) -> None:
         document.tokens = tokens
@@ -124,13 +122,17 @@ class Lane:
 
     def _prefetch(self) -> None:
         if self._order.is_remote and self._fetching is None:
-            self._fetching = self._order.row_groups.network.prefetch(self._fetch)
+            self._fetching = self._order.network.prefetch(self._fetch)
 
     def _fetch(self) -> Block:
-        return self._order.fetch(*self._upcoming[:2], self._lanes)
+        # An iterator that has raised is finished, so it is kept only after a success.
+        blocks, self._blocks = self._blocks or self._order.blocks(*self._upcoming, self._lanes), None
+        block = next(blocks)
+        self._blocks = blocks
+        return block
 
     def _next_block(self) -> Block:
-        network = self._order.row_groups.network
+        network = self._order.network
         if self._fetching:
             try:
                 return network.result(self._fetching)
@@ -143,11 +145,10 @@ class Lane:
             raise CancelledError
         return self._fetch()
 
-    def _open_next_block(self) -> None:
-        block = self._next_block()
+    def _open_next_block(self) -> Block:
+        self._block = block = self._next_block()
         self._fetching = None
-        self._texts = self._order.documents(block)
-        self._reading_at = (block.slot, block.index, block.blocks_in_piece)
-        self._next_document = self._upcoming[2]
-        more = block.index + 1 < block.blocks_in_piece
-        self._upcoming = (block.slot, block.index + 1, 0) if more else (block.slot + self._lanes, 0, 0)
+        slot, group, document = self._upcoming
+        self._next_document = document - block.offset if (block.slot, block.group) == (slot, group) else 0
+        self._upcoming = (block.slot, block.group, block.offset + len(block))
+        return block

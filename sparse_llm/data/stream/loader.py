@@ -6,16 +6,17 @@ import threading
 from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 
-from sparse_llm.data.errors import DataError
+from sparse_llm.data.formats.documents import TextOrIds
 from sparse_llm.data.sources.network import POLL_SECONDS
-from sparse_llm.data.stream.lane import Document, Lane, Position
+from sparse_llm.data.stream.lane import Document, Lane
 from sparse_llm.data.stream.order import DocumentOrder
 from sparse_llm.data.stream.row_assignment import RowAssignment
+from sparse_llm.data.stream.stage import Stage, State, lane_position
 from sparse_llm.data.tokenizer import Encoder
 
 # Limits on one tokenizer call: enough text to keep its threads busy, but little enough for `close` to return promptly.
@@ -28,7 +29,7 @@ _CHARS_PER_TOKEN = 4  # only a guess at how much to read; the tokens do not depe
 @dataclass(frozen=True)
 class Batch:
     tokens: torch.Tensor  # int64 [rows of this rank, seq_len + 1]
-    state: dict[str, Any]  # the position after this batch; the union over ranks is the whole state
+    state: State  # the position after this batch; the union over ranks is the whole state
     passes: list[float]  # epochs over each source so far; the sum over ranks is the total
     shares: list[float]  # each source's fraction of the tokens so far, over all ranks
     empty_documents: int  # skipped since the run began; the sum over ranks is the total
@@ -54,22 +55,22 @@ class Packer:
         seq_len: int,
         encode: Encoder,
         held_out: frozenset[int],
-        order_id: dict[str, Any],
-        state: dict[str, Any] | None,
+        stage: Stage,
+        state: State,
     ) -> None:
-        positions = {i: _position(state, order_id, i, assignment) for i in assignment.own_lanes}
+        positions = {i: lane_position(state, i, assignment) for i in assignment.own_lanes}
         self.batches_requested = 0  # by the trainer
         self._batches_made = 0
-        self._batches_before_resume = state.get("batches", 0) if state else 0
+        self._batches_before_resume = state.get("batches", 0)
         self.lanes = {
             i: Lane(sources[source].order, held_out, assignment.lanes[source], at, self._is_trainer_waiting)
             for i, at in positions.items()
             for source, _ in [assignment.lane_sources[i]]
         }
-        self.stopped = sources[0].order.row_groups.network.stopped
+        self.stopped = sources[0].order.network.stopped
         self._sources, self._deal, self._seq_len, self._encode = sources, assignment, seq_len, encode
         self._read_ahead_tokens = 256  # starts low so that the first batch comes soon
-        self._order_id = order_id
+        self._stage, self._constants = stage, {key: state[key] for key in ("order", "stage") if key in state}
         self._empty_before = sum(source.empty_documents for source in sources) if assignment.rows[0] == 0 else 0
 
     def _is_trainer_waiting(self) -> bool:
@@ -78,7 +79,7 @@ class Packer:
     def next_batch(self) -> Batch:
         assignment, lanes, seq_len = self._deal, self.lanes, self._seq_len
         batch = self._batches_before_resume + self._batches_made
-        rows = assignment.rows_of(batch)
+        rows = assignment.rows_of(batch - self._stage.first_batch)
         needed = {i: len(rows[i]) * seq_len + 1 for i in lanes}
         while any(lane.ready_tokens < needed[i] for i, lane in lanes.items()):
             self._tokenise(needed)
@@ -89,7 +90,7 @@ class Packer:
                 if row in assignment.rows:  # rows overlap by one token
                     tokens[row - assignment.rows[0]] = stream[turn * seq_len : (turn + 1) * seq_len + 1]
 
-        state = {"order": dict(self._order_id), "batches": batch + 1}
+        state = self._constants | {"batches": batch + 1}
         state |= {f"lane_{i}": list(lane.position) for i, lane in lanes.items()}
         passes, empty = [0.0] * len(assignment.lanes), self._empty_before
         for i, lane in lanes.items():
@@ -98,13 +99,14 @@ class Packer:
                 passes[source] += lane.epoch / assignment.lanes[source]
                 empty += lane.position.empty_documents
         self._batches_made += 1
-        return Batch(torch.from_numpy(tokens), state, passes, assignment.fractions_after(batch + 1), empty)
+        so_far = self._stage.rows_after(batch + 1, assignment)
+        return Batch(torch.from_numpy(tokens), state, passes, [count / sum(so_far) for count in so_far], empty)
 
     def _tokenise(self, needed: dict[int, int]) -> None:
         if self.stopped.is_set():
             raise CancelledError
         self._read_ahead_tokens = min(2 * self._read_ahead_tokens, _MIN_CALL_TOKENS)
-        texts: list[str] = []
+        texts: list[TextOrIds] = []
         documents: list[tuple[int, Document]] = []
         chars = 0
         for i, lane in self.lanes.items():
@@ -122,24 +124,6 @@ class Packer:
         chats = [self._sources[self._deal.lane_sources[i][0]].chats for i, _ in documents]
         for (i, document), tokens in zip(documents, self._encode(texts, chats), strict=True):
             self.lanes[i].push(document, tokens)
-
-
-def _position(state: dict[str, Any] | None, order_id: dict[str, Any], lane: int, assignment: RowAssignment) -> Position:
-    source, first_slot = assignment.lane_sources[lane]
-    if state is None:
-        return Position(first_slot)
-    saved = state.get("order", {})
-    if changed := [f"{key} was {saved.get(key)}, is {now}" for key, now in order_id.items() if saved.get(key) != now]:
-        raise DataError(f"The saved data position belongs to another run ({'; '.join(changed)}); use a new run.dir.")
-    values = state.get(f"lane_{lane}") or []
-    is_complete = isinstance(values, list) and len(values) == len(Position._fields)
-    if (
-        not is_complete
-        or not all(isinstance(v, int) and v >= 0 for v in values)
-        or values[0] % assignment.lanes[source] != first_slot
-    ):
-        raise DataError(f"The saved data position lacks a valid lane {lane}; pass the union of all ranks' states.")
-    return Position(*values)
 
 
 class Loader:

@@ -38,7 +38,7 @@ class RowAssignment:
         self.lane_sources = [(source, index) for source, count in enumerate(lanes) for index in range(count)]
         ends = [
             0,
-            *(round(end * batch_size * _ROW_WIDTH) for end in accumulate(fractions[:-1])),
+            *(round(min(end, 1) * batch_size * _ROW_WIDTH) for end in accumulate(fractions[:-1])),
             batch_size * _ROW_WIDTH,
         ]
         starts = [a + (b - a) * i // n for (a, b), n in zip(pairwise(ends), lanes, strict=True) for i in range(n)]
@@ -48,8 +48,10 @@ class RowAssignment:
             for row in range(start // _ROW_WIDTH, -(-end // _ROW_WIDTH)):
                 if width := min(end, (row + 1) * _ROW_WIDTH) - max(start, row * _ROW_WIDTH):
                     self._row_lanes[row].append((lane, width))
-        # A lane whose rows belong to several ranks is read by each of those ranks.
-        self.own_lanes = sorted({lane for row in self.rows for lane, _ in self._row_lanes[row]})
+        # A lane whose rows belong to several ranks is read by each of those ranks. One without rows still has a rank,
+        # which keeps its position for a later stage.
+        placed = {lane for lane, row in enumerate(self.first_rows) if row in self.rows}
+        self.own_lanes = sorted(placed | {lane for row in self.rows for lane, _ in self._row_lanes[row]})
 
     def rows_of(self, batch: int) -> dict[int, list[int]]:
         """Maps each of this rank's lanes to all the global rows that it fills in batch number `batch` (from 0)."""
@@ -63,13 +65,13 @@ class RowAssignment:
                 rows[lane].append(row)
         return rows
 
-    def fractions_after(self, batches: int) -> list[float]:
-        """Each source's fraction of the rows in the first `batches` batches."""
+    def rows_after(self, batches: int) -> list[int]:
+        """Each source's number of rows in the first `batches` batches."""
         rows = [0] * len(self.lanes)
         for row_lanes in self._row_lanes:
             for lane, given in _rows_per_lane(row_lanes, batches).items():
                 rows[self.lane_sources[lane][0]] += given
-        return [count / (batches * self.batch_size) for count in rows]
+        return rows
 
 
 def _rows_per_lane(row_lanes: list[tuple[int, int]], batches: int) -> dict[int, int]:

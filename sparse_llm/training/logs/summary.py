@@ -3,6 +3,7 @@
 import shlex
 import sys
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 
 from sparse_llm.config.schema import Config
@@ -32,7 +33,13 @@ def opening(learner: Learner, corpus: Corpus, folder: RunFolder) -> str:
 
 
 def _mixture(config: Config, corpus: Corpus) -> Iterator[str]:
-    for index, (part, fraction) in enumerate(zip(corpus.parts, corpus.shares, strict=True)):
+    data, steps = config.data, config.train.steps
+    edges = sorted({1, steps + 1, *(step for step in data.stage_starts() if step <= steps)})
+    for step in data.stage_starts():
+        percentages = ", ".join(f"{100 * share:.3g}%" for share in data.shares(step))
+        yield f"From step {step:,}{', after the end of this run,' * (step > steps)} the sources give {percentages}"
+    for index, part in enumerate(corpus.parts):
+        fraction = sum(data.shares(start)[index] * (end - start) / steps for start, end in pairwise(edges))
         passes = fraction * config.train.steps * config.train.step_tokens / (part.tokens or 1)
         yield f"Source {index} gives {100 * fraction:.3g}% of the tokens, about {passes:,.2f} passes over it"
         if passes > _MANY_PASSES:

@@ -10,7 +10,6 @@ import pytest
 import torch
 from huggingface_hub import constants
 
-from sparse_llm.data import parts
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.corpus import open_corpus
 from sparse_llm.data.errors import DataError
@@ -282,7 +281,7 @@ def test_an_outage_ends_nothing_while_the_data_is_only_fetched_ahead(hub, tmp_pa
     corpus = make_corpus(tmp_path / "data", **options(hub, lanes=lanes, prefetch=prefetch, retries=1))
     clean, batches = stack(take(corpus, 40)), []
     with corpus.batches(seed=0, batch_size=4, seq_len=32) as loader:
-        client = loader._packer.lanes[0]._order.row_groups.network
+        client = loader._packer.lanes[0]._order.network
         while len(batches) < 40:
             # The server is up only when the trainer has nothing left to take.
             hub.outage = None if loader._batches.empty() else 503
@@ -291,15 +290,3 @@ def test_an_outage_ends_nothing_while_the_data_is_only_fetched_ahead(hub, tmp_pa
             time.sleep(0.02)
     assert client._failures > 0
     assert torch.equal(stack(batches), clean)
-
-
-def test_a_huge_row_group_is_never_streamed(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(parts, "_MAX_STREAMED_GROUP_BYTES", 5000)
-    monkeypatch.setattr(parts, "_STREAM_FROM_BYTES", 0)
-    (folder := tmp_path / "in").mkdir()
-    for name, texts, rows in (("a", TEXTS[:300], 8), ("b", TEXTS[300:], 200)):
-        (folder / f"{name}.parquet").write_bytes(parquet_bytes(texts, rows))
-    with pytest.raises(DataError, match=r"b\.parquet has a row group of .*; use data\.stream=false"):
-        make_corpus(tmp_path / "data", files=str(folder), stream=True)
-    make_corpus(tmp_path / "data", files=str(folder))
-    assert "copied into the run" in caplog.text and (tmp_path / "data/train-00000.parquet").exists()

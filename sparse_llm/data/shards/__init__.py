@@ -1,0 +1,1 @@
+"""Reads files in place, a window of documents at a time."""
