@@ -51,12 +51,14 @@ class Holdout:
 
     def __init__(self, max_documents: int) -> None:
         self._max_documents = max_documents
+        self._offered = 0
         self._heap: list[tuple[int, TextOrIds]] = []
         self._kept: set[int] = set()
         self._distinct: set[int] = set()  # capped at the count where the fraction stops being the limit
 
     def offer(self, text: T) -> T:
         key = text_hash(text)
+        self._offered += 1
         if len(self._distinct) < self._max_documents / MAX_HELD_OUT_FRACTION:
             self._distinct.add(key)
         if key not in self._kept and (len(self._heap) < self._max_documents or key < -self._heap[0][0]):
@@ -68,6 +70,8 @@ class Holdout:
 
     def texts(self, scale: float = 1.0) -> list[TextOrIds]:
         """`scale` is how many times larger the corpus is than the part that was offered."""
+        if 2 * len(self._distinct) < self._offered:  # mostly repeats, so the rest may have nothing new
+            scale = 1
         count = max(1, math.floor(len(self._distinct) * scale * MAX_HELD_OUT_FRACTION))
         return [text for _, text in heapq.nlargest(count, self._heap)]
 

@@ -9,7 +9,7 @@ from tqdm import tqdm
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.copying import Copy, check_free_space
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.formats.documents import TextOrIds
+from sparse_llm.data.formats.documents import TextOrIds, file_format
 from sparse_llm.data.holdout import SectionHashes, sample_streamed
 from sparse_llm.data.manifest import Part, settings_of
 from sparse_llm.data.sample import sample_documents
@@ -39,7 +39,9 @@ def list_files(
 ) -> tuple[list[SourceFile], list[SourceFile], str]:
     """Returns the training files (except those `taken` for validation), the validation files, and a summary line."""
     validation = select(cfg.validation_files, "data.validation_files", cfg, network, split=None)
-    files, notes = select_training(cfg, network, {*validation.files, *taken})
+    # An archive that both keys name gives each its own split, as its folder would.
+    is_shared = cfg.files == cfg.validation_files and [file_format(file, cfg) for file in validation.files] == ["tar"]
+    files, notes = select_training(cfg, network, {*taken} if is_shared else {*validation.files, *taken})
     size = tqdm.format_sizeof(sum(file.size or 0 for file in files), "B")
     used = f"{len(files):,} file{'s' * (len(files) > 1)}, {size}" if files else "the built-in sample"
     parts = [used, *notes, *(f"validation on {note}" for note in validation.notes)]

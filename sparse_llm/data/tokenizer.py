@@ -29,7 +29,7 @@ class Vocabulary(NamedTuple):
 def vocabulary_of(tokenizer: Tokenizer, attributes: Attributes) -> Vocabulary:
     ids, bos = tokenizer.get_vocab(), _added_ids(tokenizer)[0]
     eos = ids[attributes["eos_token"]]
-    padding = ids.get(attributes.get("pad_token"), eos)
+    padding = ids[attributes["pad_token"]] if attributes.get("pad_token") in ids else eos
     return Vocabulary(max(ids.values()) + 1, bos, eos, frozenset([*bos, eos, padding]))
 
 

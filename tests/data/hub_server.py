@@ -50,6 +50,7 @@ class HubServer:
         self.requests: list[Request] = []
         self.outage: Fault | None = None
         self.retry_after: int | None = None
+        self.fault_headers: dict[str, str] = {}
         self.serve_ranges = True
         self.page_size = page_size
         self.plain_files: dict[str, bytes] = {}  # served at {url}/files/NAME
@@ -139,7 +140,9 @@ class _Handler(BaseHTTPRequestHandler):
         self.fault = hub._next_fault(is_content=url.path.startswith(("/blobs/", "/files/")))
         hub.requests.append(Request(unquote(url.path), self.range, self.fault, self.headers.get("Authorization")))
         if isinstance(self.fault, int):
-            self._send(self.fault, b"", {"Retry-After": hub.retry_after} if hub.retry_after else {})
+            self._send(
+                self.fault, b"", hub.fault_headers | ({"Retry-After": hub.retry_after} if hub.retry_after else {})
+            )
         elif self.fault in ("stall", "drop") or hub._closing.is_set():
             self._break_off()
         else:

@@ -14,7 +14,7 @@ import zstandard
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
 from sparse_llm.data.errors import DataError, one_line
 
-_CHUNK_BYTES = 1 << 20
+_CHUNK_BYTES = 1 << 17
 _ZSTD_STEP_BYTES = 1 << 10  # zstd's decompressor has no output limit; this much input gives at most 32 MiB
 
 Opener = Callable[[], io.BufferedReader]  # may be called more than once

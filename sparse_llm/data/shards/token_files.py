@@ -52,12 +52,11 @@ class TokenFile:
         if head.startswith(b"\x93NUMPY"):
             return self._from_numpy_header(io.BytesIO(head))
         magic, version, count = struct.unpack("<3i", head[:12].ljust(12, b"\0"))
-        if magic not in (known for known, _ in _LLMC_TYPES):
-            return None
-        if (magic, version) not in _LLMC_TYPES:
-            raise DataError(f"{self._file.name} is an llm.c file of the unknown version {version}; write it again.")
-        self._offset = _LLMC_HEADER_BYTES
-        return _LLMC_TYPES[magic, version], count
+        dtype = _LLMC_TYPES.get((magic, version))
+        if count > 0 and not any(head[12:_LLMC_HEADER_BYTES]):  # forks of llm.c have magic numbers of their own
+            dtype = dtype or {2 * count: "<u2", 4 * count: "<u4"}.get(self._size - _LLMC_HEADER_BYTES)
+        self._offset = _LLMC_HEADER_BYTES if dtype else 0
+        return (dtype, count) if dtype else None
 
     def _from_numpy_header(self, head: io.BytesIO) -> tuple[str, int]:
         npy = np.lib.format

@@ -85,8 +85,9 @@ def choose_files(
     settled = _follow_declarations(listing, choice, split, subset) or listing.is_split
     choice.keep([name for name in choice.names if name not in held], "held for validation")
     rest = [name for name in choice.names if not is_readme_or_license(name) and not is_datasets_metadata(name)]
+    unknown: list[str] = []
     if any_suffix:
-        data, unknown = [name for name in rest if not is_media(name) and not is_token_index(name)], []
+        data = [name for name in rest if not is_media(name) and not is_token_index(name)]
     else:
         data, unknown = data_and_unknown({name: listing.sizes[name] for name in rest}, column, listing.is_glob)
     _refuse_unknown_kinds(listing, key, data, unknown)

@@ -7,8 +7,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from sparse_llm.data.config import DataConfig
+from sparse_llm.data.corpus import open_corpus
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.documents import read_documents
+from sparse_llm.data.preparation import prepare
 from tests.data.corpora import first_epoch, make_corpus, numbered_texts, validation_texts
 from tests.models import chat_tokenizer
 
@@ -87,3 +90,55 @@ def test_a_cut_tar_is_refused_also_between_two_members(tmp_path, size):
     path.write_bytes(path.read_bytes()[:size])
     with pytest.raises(DataError, match="not a whole tar file"):
         list(read_documents(str(path)))
+
+
+def records(texts):
+    return "".join(json.dumps({"text": text}) + "\n" for text in texts)
+
+
+def documents_or_cause(folder, files, **options):
+    try:
+        corpus = make_corpus(folder, files=files, **options)
+    except DataError as error:
+        return str(error).partition("; ")[0].replace(files, "")
+    return {*first_epoch(corpus), *validation_texts(corpus, 100)}
+
+
+A, B = TEXTS[:20], TEXTS[20:]
+CARD = '---\n{"configs": [{"config_name": "default", "data_files": [{"split": "train", "path": "b.*"}]}]}\n---\n'
+SAMPLES = {f"{i}.{end}": content for i, text in enumerate(A) for end, content in (("txt", text), ("npy", "0" * 999))}
+CAPTIONS = {f"{i}.json": json.dumps({"caption": text}) for i, text in enumerate(B)}
+
+
+@pytest.mark.parametrize(
+    ("members", "options", "expected"),
+    [
+        ({"corpus.jsonl": records(A), "DATASHEET.md": "About it."}, {}, set(A)),
+        ({"corpus.jsonl": records(A), "notes.md": "A note.", "b.csv": "text\nA cell."}, {}, {*A, "A note.", "A cell."}),
+        ({"train.jsonl": records(A), "test.jsonl": records(B)}, {}, set(A)),
+        ({"train/a.jsonl": records(A), "test/b.jsonl": records(B)}, {"split": "test"}, set(B)),
+        ({"a.jsonl": records(A), "b.jsonl": records(B), "README.md": CARD}, {}, set(B)),
+        ({"a.jsonl": records(A), ".git/b.jsonl": records(B)}, {}, set(A)),
+        (SAMPLES | CAPTIONS, {}, set(A)),
+        (SAMPLES | CAPTIONS, {"text_column": "caption"}, set(B)),
+        (SAMPLES | {f"{i}.caption": text for i, text in enumerate(B)}, {"text_column": "caption"}, set(B)),
+        ({"train.jsonl": records(A), "more.jsonl": records(B)}, {}, None),
+        ({"corpus.xml": records(A), "notes.txt": "A note."}, {}, None),
+    ],
+)
+def test_an_archive_is_read_as_its_unpacked_folder(tmp_path, members, options, expected):
+    for name, content in members.items():
+        (path := tmp_path / "set" / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(content, encoding="utf-8")
+    archive = write_tar(tmp_path / "set.tar.gz", {f"./set/{name}": content for name, content in members.items()})
+    unpacked = documents_or_cause(tmp_path / "unpacked", str(tmp_path / "set"), **options)
+    assert documents_or_cause(tmp_path / "packed", archive, **options) == unpacked
+    assert unpacked == expected if expected else isinstance(unpacked, str)
+
+
+def test_an_archive_gives_both_splits_and_says_what_it_leaves_out(tmp_path):
+    archive = write_tar(tmp_path / "set.tar", {"train.jsonl": records(A), "test.jsonl": records(B)})
+    cfg = DataConfig(name="local", files=archive, validation_files=archive, vocab_size=300)
+    assert "leaving out 1 of other splits (test.jsonl)" in prepare(cfg, tmp_path / "data")
+    corpus = open_corpus(cfg, tmp_path / "data")
+    assert (set(first_epoch(corpus)), validation_texts(corpus, 100)) == (set(A), B)

@@ -2,9 +2,11 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -290,3 +292,37 @@ def test_an_outage_ends_nothing_while_the_data_is_only_fetched_ahead(hub, tmp_pa
             time.sleep(0.02)
     assert client._failures > 0
     assert torch.equal(stack(batches), clean)
+
+
+@pytest.mark.parametrize(
+    ("status", "code", "way_out"),
+    [(402, "EgressLimitReached", "once the hub allows it"), (403, "GatedRepo", "hf auth login"), (429, "", "retries")],
+)
+def test_the_hubs_own_reason_is_passed_on(hub, tmp_path, status, code, way_out):
+    hub.outage, hub.fault_headers = status, {"X-Error-Code": code, "X-Error-Message": "Not\tbefore Monday."}
+    with pytest.raises(DataError, match=rf"HTTP {status} .*\(Not before Monday\).*{way_out}"):
+        make_corpus(tmp_path / "data", **options(hub, retries=0))
+
+
+def test_a_copy_that_does_not_fit_is_refused_before_it_begins(hub, tmp_path, monkeypatch):
+    hub.publish(REPO, {f"{i}.csv": b"text\n" + b"a\n" * 5000 for i in range(10)})
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=20_000))
+    with pytest.raises(DataError, match=r"needs about 90\.\dkB, and .* has 20\.0kB free; name fewer files"):
+        make_corpus(tmp_path / "data", **options(hub, stream=None))
+    assert not content_reads(hub.requests)
+
+
+def test_a_failed_copy_goes_on_where_it_stopped(hub, tmp_path, monkeypatch):
+    monkeypatch.setattr(network, "_DOWNLOAD_STEP_BYTES", 1000)
+    hub.publish(REPO, {f"{i}.txt": "\n\n".join(TEXTS[i::4]).encode() for i in range(4)})
+    settings = options(hub, stream=None, retries=0)
+    clean = stack(take(make_corpus(tmp_path / "clean", **settings), 20))
+    reads = content_reads(hub.requests)
+    hub.requests.clear()
+    hub.fail(*[None] * (len(reads) * 5 // 8), 503)
+    with pytest.raises(DataError, match="HTTP 503"):
+        make_corpus(tmp_path / "data", **settings)
+    assert torch.equal(stack(take(make_corpus(tmp_path / "data", **settings), 20)), clean)
+    assert content_reads(request for request in hub.requests if request.fault is None) == reads
+    assert sorted(os.listdir(tmp_path / "data")) == sorted(os.listdir(tmp_path / "clean"))
+    assert not (tmp_path / "data.partial").exists()
