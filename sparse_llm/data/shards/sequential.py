@@ -31,12 +31,14 @@ class SequentialShard:
     def windows(self, group: int) -> Iterator[Window]:
         opened: list[io.BufferedReader] = []
         held: list[TextOrIds] = []
-        size = 0
+        size, end = 0, 0.0
         for document in self._documents(opened):
             if isinstance(document, Chat) and document.messages:
                 raise DataError(f"{document.place} is a chat, which cannot be streamed; use data.stream=false.")
             if size >= WINDOW_BYTES:
-                yield Window(self._drain(held), 1.0 if opened[0].closed else opened[0].tell() / (self._file.size or 1))
+                # The decompressor reads ahead, and reaches the file's end before the last window does.
+                read = 1.0 if opened[0].closed else opened[0].tell() / (self._file.size or 1)
+                yield Window(self._drain(held), end := min(read, (end + 1) / 2))
                 size = 0
             held.append("" if isinstance(document, Chat) else document)
             size += len(held[-1]) + _DOCUMENT_BYTES
