@@ -1,8 +1,9 @@
 """Benchmarks reading published data: large shards on a stand-in hub, and token shards on one core.
 
-usage: python -m tests.data.bench_shards TEXT_FILES [hub|tokens]
+usage: python -m tests.data.bench_shards TEXT_FILES [tokens] [hub] [memory]
 
 The hub has 1,000 shards that each hold 512 MB of the text, repeated and numbered. Batches are 512 x 2048 tokens.
+`memory` reads much further than `hub`, by skipping the tokenizer.
 """
 
 import json
@@ -17,6 +18,7 @@ from functools import partial
 from itertools import accumulate, cycle, islice, takewhile
 from pathlib import Path
 
+import numpy as np
 import zstandard
 from tabulate import tabulate
 
@@ -42,11 +44,14 @@ def repeated(documents, total):
     return list(islice(cycle(documents), count))
 
 
-def read(cfg, folder, steps, rank=0, ranks=1, state=None):
+def read(cfg, folder, steps, rank=0, ranks=1, state=None, tokenise=True):
     """Seconds to the first batch and after it, peak MiB in memory and on disk, and the last position."""
     started = time.perf_counter()
     prepare(cfg, folder)
-    with open_corpus(cfg, folder).batches(**SHAPE, rank=rank, world_size=ranks, state=state) as loader:
+    corpus = open_corpus(cfg, folder)
+    if not tokenise:
+        corpus._encode = lambda texts, _: [np.zeros(len(text) // 4 + 1, np.int32) for text in texts]
+    with corpus.batches(**SHAPE, rank=rank, world_size=ranks, state=state) as loader:
         batch, first = next(loader), time.perf_counter()
         for _ in range(steps - 1):
             batch = next(loader)
@@ -56,7 +61,7 @@ def read(cfg, folder, steps, rank=0, ranks=1, state=None):
     return first - started, seconds, memory / 2**10, disk / 2**20, batch.state
 
 
-def bench_hub(texts, scratch):
+def bench_hub(texts, scratch, only_memory=False):
     tokens = sum(len(one) + 1 for one in fetch_tokenizer(TOKENIZER)[0].encode_batch_fast(texts))
     numbered = [f"{i}. {text}" for i, text in enumerate(repeated(texts, SHARD_BYTES))]
     shard_tokens, rows = tokens * sum(map(len, numbered)) / sum(map(len, texts)), []
@@ -68,6 +73,11 @@ def bench_hub(texts, scratch):
         with HubServer() as hub:
             hub.publish("owner/set", {f"data/{i:04d}.{name}": content for i in range(SHARDS)})
             cfg = DataConfig(name="hub", repo="owner/set", endpoint=hub.url, tokenizer=TOKENIZER)
+            if only_memory:
+                for steps in (300, 1000, 3000):
+                    memory = in_fresh_process(read, cfg, scratch / name / "data", steps, 0, 1, None, False)[2]
+                    print(f"{name}: {memory:.0f} MiB after {steps} steps on one rank", flush=True)
+                continue
 
             def fetched(hub=hub):
                 spans = [request.range for request in hub.requests if request.path.startswith("/blobs/")]
@@ -85,7 +95,7 @@ def bench_hub(texts, scratch):
             print(f"{name}: {len(content) / 1e6:.0f} MB a shard; 8 ranks fetch {(total + fetched()) / trained:.2f}x")
             print(f"  a resume takes {in_fresh_process(read, cfg, folder, 1, 0, 8, state)[0]:.1f} s", flush=True)
     headers = ["", "one rank of", "steps", "s to step 1", "MB fetched", "memory, MiB", "disk, MiB"]
-    print(tabulate(rows, headers, "github", floatfmt=".1f"))
+    print(tabulate(rows, headers, "github", floatfmt=".1f") if rows else "")
 
 
 def on_one_core(*arguments):
@@ -111,6 +121,7 @@ if __name__ == "__main__":
     if len(sys.argv) < 2 or {"-h", "--help"} & set(sys.argv):
         sys.exit(__doc__)
     os.environ["HF_HUB_DISABLE_IMPLICIT_TOKEN"] = "1"
-    for part in sys.argv[2:] or ("tokens", "hub"):
+    parts = {"tokens": bench_tokens, "hub": bench_hub, "memory": partial(bench_hub, only_memory=True)}
+    for part in sys.argv[2:] or parts:
         with tempfile.TemporaryDirectory() as temporary:
-            {"hub": bench_hub, "tokens": bench_tokens}[part](list(read_documents(sys.argv[1])), Path(temporary))
+            parts[part](list(read_documents(sys.argv[1])), Path(temporary))

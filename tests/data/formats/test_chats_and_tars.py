@@ -123,7 +123,8 @@ CAPTIONS = {f"{i}.json": json.dumps({"caption": text}) for i, text in enumerate(
         (SAMPLES | CAPTIONS, {"text_column": "caption"}, set(B)),
         (SAMPLES | {f"{i}.caption": text for i, text in enumerate(B)}, {"text_column": "caption"}, set(B)),
         ({"train.jsonl": records(A), "more.jsonl": records(B)}, {}, None),
-        ({"corpus.xml": records(A), "notes.txt": "A note."}, {}, None),
+        ({"corpus.xml": records(A), "corpus.txt": "A note."}, {}, None),
+        ({"a.text.jsonl": records(A), "b.jsonl": records(B)}, {"text_column": "Text"}, set(TEXTS)),
     ],
 )
 def test_an_archive_is_read_as_its_unpacked_folder(tmp_path, members, options, expected):
