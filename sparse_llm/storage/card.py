@@ -14,7 +14,7 @@ from sparse_llm.storage.run_folder import RunFolder
 
 CARD = "README.md"
 _TRAINING_KEYS = (
-    *("train.init_from", "data.repo", "data.subset", "data.files", "data.mix"),
+    *("train.init_from", "data.repo", "data.subset", "data.files", "data.mix", "data.stages"),
     *("train.steps", "train.batch_size", "train.seq_len", "train.optimizer", "train.lr", "train.schedule"),
     *("sparsity.l1", "sparsity.target"),
 )
@@ -82,7 +82,8 @@ def _section(title: str, lines: list[str]) -> str:
 def _training(run: RunFolder, step: int | None) -> str:
     settings, rows = run.read_settings(), run.last_metrics(step)
     keys = [key for key in _TRAINING_KEYS if settings.get(key) is not None]
-    keys = [key for key in keys if key == "data.mix" or not (settings.get("data.mix") and key.startswith("data."))]
+    if settings.get("data.mix"):
+        keys = [key for key in keys if key in ("data.mix", "data.stages") or not key.startswith("data.")]
     lines = [f"- {key}: {_code(_public(key, settings[key]))}" for key in keys]
     templates = {
         "tokens": "Tokens trained on: {:,}",

@@ -94,6 +94,21 @@ def test_an_epoch_has_every_document_but_the_held_out_ones_shuffled(reference):
     assert sum(place[b] == place[a] + 1 for a, b in pairwise(trained)) < 50
 
 
+def test_the_order_never_changes(reference):
+    # Saved positions point into this order, so a change here needs a new format version.
+    assert [DOCUMENTS.index(list(ids)) for ids in epoch(reference)[0][::100]] == [
+        782,
+        63,
+        237,
+        569,
+        338,
+        418,
+        636,
+        205,
+        152,
+    ]
+
+
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_format_gives_the_same_rows_and_is_not_copied(tmp_path, tokenizer, reference, name, monkeypatch):
     monkeypatch.setattr(token_files, "_PAGE_ITEMS", 7)

@@ -10,11 +10,12 @@ import pytest
 import torch
 import zstandard
 
-from sparse_llm.data import streaming
+from sparse_llm.data import manifest, streaming
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.shards import parquet, sequential
+from sparse_llm.data.shards import parquet, sequential, shard
 from sparse_llm.data.sources import ranges
+from sparse_llm.data.stream.order import permutation
 from tests.data.corpora import first_epoch, make_corpus, numbered_texts, stack, take, take_on_ranks, validation_texts
 from tests.data.hub_server import parquet_bytes
 
@@ -131,3 +132,29 @@ def test_a_few_local_files_are_copied_and_many_streamed(tmp_path):
 def test_a_bad_record_is_named_when_it_is_reached(hub, tmp_path, end, words):
     with pytest.raises(DataError, match=rf"a\.jsonl.*{words}"):
         first_epoch(on_hub(hub, tmp_path, {"a.jsonl": lines(TEXTS[:50]) + end}))
+
+
+def first_documents(corpus):
+    return [TEXTS.index(text) for text in first_epoch(corpus, seq_len=2048)[:400:50]]
+
+
+def test_the_windows_never_change(tmp_path):
+    # Saved positions point into this order, so a change here needs a new format version.
+    assert shard.WINDOW_BYTES == 2 << 20
+    (tmp_path / "a.jsonl").write_bytes(lines(TEXTS))
+    (tmp_path / "held.txt").write_text("Other text.")
+    options = {"files": str(tmp_path / "a.jsonl"), "validation_files": str(tmp_path / "held.txt"), "stream": True}
+    assert first_documents(make_corpus(tmp_path / "data", **options)) == [17, 58, 90, 139, 197, 247, 295, 345]
+
+
+def test_a_folder_of_format_2_still_shuffles_a_row_group_whole(tmp_path):
+    (tmp_path / "a.parquet").write_bytes(FORMATS["parquet"](TEXTS))
+    options = {"files": str(tmp_path / "a.parquet"), "stream": True}
+    corpus, path = make_corpus(tmp_path / "data", **options), tmp_path / "data/corpus.json"
+    assert max(first_documents(corpus)) < 450
+    content = json.loads(path.read_text())
+    del content["parts"][0]["sharding"], content["checksum"], content["format_version"]
+    path.write_text(json.dumps(content | {"format_version": 2, "checksum": manifest._checksum(content)}))
+    held = validation_texts(corpus, 1000)
+    shuffled = [index for index in permutation(len(TEXTS), 0, "documents", 0, 0) if TEXTS[index] not in held]
+    assert first_documents(make_corpus(tmp_path / "data", **options)) == shuffled[:400:50]
