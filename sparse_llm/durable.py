@@ -36,7 +36,7 @@ def fill_atomically(path: Path, fill: Callable[[Path], object], replace: bool = 
     shutil.rmtree(partial, ignore_errors=True)
     try:
         fill(partial)
-        for written in (*partial.iterdir(), partial):
+        for written in (*(path for path in partial.iterdir() if not path.is_symlink()), partial):
             sync(written)
         if replace and path.exists():
             path.rename(old)
@@ -48,11 +48,11 @@ def fill_atomically(path: Path, fill: Callable[[Path], object], replace: bool = 
 
 def link_atomically(source: Path, path: Path) -> None:
     """Atomically copies a folder whose files never change, using hard links where the file system supports them."""
+    fill_atomically(path, lambda partial: shutil.copytree(source, partial, copy_function=link_or_copy))
 
-    def link(file: str, copy: str) -> None:
-        try:
-            os.link(file, copy)
-        except OSError:
-            shutil.copy2(file, copy)
 
-    fill_atomically(path, lambda partial: shutil.copytree(source, partial, copy_function=link))
+def link_or_copy(file: str | Path, copy: str | Path) -> None:
+    try:
+        os.link(file, copy, follow_symlinks=False)
+    except OSError:
+        shutil.copy2(file, copy, follow_symlinks=False)

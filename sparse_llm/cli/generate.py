@@ -4,7 +4,7 @@ import argparse
 import math
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from sparse_llm.cli.arguments import command_parser
@@ -14,6 +14,7 @@ _EXAMPLES = """\
 examples:
   sparse-llm generate runs/my-run "The theory of" --weights int8
   sparse-llm generate runs/my-run "The theory of" --temperature 0 --backend dense
+  sparse-llm generate runs/my-chat --chat
   sparse-llm generate openai-community/gpt2 - --max-new-tokens 200 < prompt.txt"""
 
 
@@ -34,6 +35,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     add = parser.add_argument
     add("model", help="a run, a step's checkpoint, a folder in transformers format, or a hub id")
     add("prompt", nargs="?", default="", help="the text to continue; - reads standard input; default: a new document")
+    add("--chat", action="store_true", help="the prompt is a user's turn; without one, each line that you type is")
     add("--max-new-tokens", type=int, default=100, metavar="N", help="default: 100")
     add("--temperature", type=float, default=0.8, metavar="T", help="0 is greedy; default: 0.8")
     add("--top-p", type=float, default=0.95, metavar="P", help="sample from this much probability; default: 0.95")
@@ -63,47 +65,113 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
 def _generate(arguments: argparse.Namespace) -> None:
     import torch
 
+    from sparse_llm.data.tokenizer import stop_appending
     from sparse_llm.loading import load, load_tokenizer
+    from sparse_llm.storage.pretrained import without_stored_sampling
 
     dtype = {"auto": None, "fp32": torch.float32, "bf16": torch.bfloat16}[arguments.dtype]
     model: Any = load(
         arguments.model, arguments.backend, device=arguments.device, dtype=dtype, weights=arguments.weights
     )
-    tokenizer = load_tokenizer(arguments.model)
-    # In training, a document began after the end of another.
-    start = tokenizer.eos_token_id if tokenizer.bos_token_id is None else tokenizer.bos_token_id
-    prompt = tokenizer.encode(arguments.prompt, verbose=False) or [start]
-    context = getattr(model.config, "max_position_embeddings", None) or sys.maxsize
-    if len(prompt) >= context:
-        fail(f"The prompt has {len(prompt)} tokens, and the model's context is {context}; shorten it.")
-    wanted = min(arguments.max_new_tokens, context - len(prompt))
+    tokenizer: Any = load_tokenizer(arguments.model)
+    if arguments.chat and not tokenizer.chat_template:
+        fail(f"{arguments.model} has no chat template; fine-tune it with recipe=finetune, or leave --chat out.")
+    if hasattr(tokenizer, "backend_tokenizer"):
+        stop_appending(tokenizer.backend_tokenizer)
+    model.generation_config, note = without_stored_sampling(model.generation_config)
+    if note:
+        print(note, file=sys.stderr)
     if arguments.seed is None:
         torch.seed()
     else:
         torch.manual_seed(arguments.seed)
+    if arguments.chat:
+        _converse(model, tokenizer, arguments)
+    else:
+        _continue(model, tokenizer, _encode(tokenizer, arguments.prompt), arguments)
+
+
+def _encode(tokenizer: Any, text: str) -> list[int]:
+    """As in training: with one BOS if the tokenizer adds one, and otherwise an empty document begins after an EOS."""
+    bare, framed = (tokenizer.encode(text, add_special_tokens=add, verbose=False) for add in (False, True))
+    bos = framed[: len(framed) - len(bare)]
+    start = tokenizer.eos_token_id if tokenizer.bos_token_id is None else tokenizer.bos_token_id
+    return (bare if bare[: len(bos)] == bos else framed) or [start]
+
+
+def _converse(model: Any, tokenizer: Any, arguments: argparse.Namespace) -> None:
+    from sparse_llm.data.errors import one_line
+    from sparse_llm.data.formats.chat_template import assistant_turn
+
+    stored = model.generation_config.eos_token_id
+    stops = {tokenizer.eos_token_id, *(stored if isinstance(stored, list) else [stored])}
+    stops.update(tokenizer.convert_tokens_to_ids(list(assistant_turn(tokenizer).ends)))
+    model.generation_config.eos_token_id = sorted(stops - {None})
+
+    def encoded() -> list[int]:
+        try:
+            return _encode(
+                tokenizer, tokenizer.apply_chat_template(messages, tokenize=False, add_generation_prompt=True)
+            )
+        except Exception as error:  # Jinja's, or whatever the template's own expressions raise
+            fail(f"The chat template fails ({one_line(error)}); repair it, or leave --chat out.")
+
+    messages: list[dict[str, str]] = []
+    room = _context(model) - min(arguments.max_new_tokens, _context(model) // 2)
+    for question in [arguments.prompt] if arguments.prompt else _questions():
+        messages.append({"role": "user", "content": question})
+        while len(prompt := encoded()) > room and len(messages) > 1:
+            del messages[:2]
+            print("The context is full, so the oldest turn is forgotten.", file=sys.stderr)
+        messages.append({"role": "assistant", "content": _continue(model, tokenizer, prompt, arguments)})
+
+
+def _questions() -> Iterator[str]:
+    while True:
+        if sys.stdin.isatty():
+            print("> ", end="", file=sys.stderr, flush=True)
+        if not (line := sys.stdin.readline()):
+            return
+        if line.strip():
+            yield line.rstrip("\r\n")
+
+
+def _context(model: Any) -> int:
+    return getattr(model.config, "max_position_embeddings", None) or sys.maxsize
+
+
+def _continue(model: Any, tokenizer: Any, prompt: list[int], arguments: argparse.Namespace) -> str:
+    """Prints the new text as it comes, and returns it."""
+    import torch
+
+    if len(prompt) >= (context := _context(model)):
+        fail(f"The prompt has {len(prompt)} tokens, and the model's context is {context}; shorten it.")
     sampling = {"do_sample": True, "temperature": arguments.temperature, "top_p": arguments.top_p, "top_k": 0}
     tokens = torch.tensor([prompt], device=model.device)
-    stream = _Stream(tokenizer, arguments.prompt)
+    stream = _Stream(tokenizer, "" if arguments.chat else arguments.prompt)
     model.generate(
         tokens,
         attention_mask=torch.ones_like(tokens),
-        max_new_tokens=wanted,
+        max_new_tokens=min(arguments.max_new_tokens, context - len(prompt)),
         num_beams=1,
-        pad_token_id=start,
+        pad_token_id=prompt[0],
         streamer=stream,
         **(sampling if arguments.temperature else {"do_sample": False}),
     )
     full = f"; the model's context of {context} is full" if len(prompt) + stream.count == context else ""
     print(f"{stream.describe()}{full}", file=sys.stderr)
+    return stream.new_text()
 
 
 class _Stream:
     """Prints each token as it comes. transformers' `TextStreamer` would hold text back until a space."""
 
     def __init__(self, tokenizer: Any, prompt: str) -> None:
-        self._tokenizer, self._prompt = tokenizer, prompt
+        from sparse_llm.data.tokenizer import decoder_of
+
+        self._decode, self._prompt = decoder_of(tokenizer), prompt
         self._tokens: list[int] = []
-        self._shown = 0  # characters of the decoded tokens
+        self._shown = self._of_prompt = 0  # characters of the decoded tokens
         self._times: list[float] = []  # of the prompt, and of each new token
 
     @property
@@ -116,12 +184,16 @@ class _Stream:
         whole = self._text().rstrip("\ufffd")  # a character can span several tokens
         print(whole[self._shown :] if self.count else self._prompt, end="", flush=True)
         self._shown = max(self._shown, len(whole if self.count else self._text()))
+        self._of_prompt = self._of_prompt if self.count else self._shown
 
     def end(self) -> None:
         print(self._text()[self._shown :], flush=True)
 
+    def new_text(self) -> str:
+        return self._text()[self._of_prompt :]
+
     def _text(self) -> str:
-        return self._tokenizer.decode(self._tokens, skip_special_tokens=True, clean_up_tokenization_spaces=False)
+        return self._decode(self._tokens, skip_special_tokens=True, clean_up_tokenization_spaces=False)
 
     def describe(self) -> str:
         begun, first, last = self._times[0], self._times[1], self._times[-1]

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
+from sparse_llm.config import inherited
 from sparse_llm.config.identity import run_folder, stored_settings
 from sparse_llm.config.schema import Config
 from sparse_llm.distributed.launch import join
@@ -31,10 +32,15 @@ def config_from_pretrained(config: Config, given: Collection[str]) -> Config:
 def _from_source(config: Config, given: Collection[str]) -> Config:
     folder, train = run_folder(config), config.train
     if folder.exists() and folder.has_begun():
-        return _as_it_began(config, given, stored_settings(folder))
+        stored = stored_settings(folder)
+        kept = {key: stored[key] for key in inherited.KEYS} if train.inherit else {}
+        return _as_it_began(inherited.with_settings(config, kept, set(given)), given, stored)
     source = open_source(str(train.init_from), weights=not train.dry_run)
+    if train.inherit:
+        config = inherited.with_settings(config, inherited.inherited_settings(source, config, set(given)), set(given))
+        config.check_conflicts()
     model = _with_shape(config.model, source.shape, given)
-    _refuse_the_impossible(model, source, train.seq_len)
+    _refuse_the_impossible(model, source, config.train.seq_len)
     model.check()
     config.sparsity.check_layers(model.layers)
     if train.dry_run:  # which loads no tokenizer

@@ -32,6 +32,7 @@ class TrainConfig:
     seed: NonNegativeInt = 0
     init_from: str | None = None
     continue_data: bool = False
+    inherit: bool = False  # the source's activation, sparsity and length of a row, and a tenth of its learning rate
     mask_documents: bool = False
 
     optimizer: Literal["adamw", "muon"] = "adamw"
@@ -164,6 +165,8 @@ class Config:
             )
         if train.continue_data and train.init_from is None:
             raise ConfigError("train.continue_data=true needs a run to continue; name it with train.init_from.")
+        if train.inherit and train.init_from is None:
+            raise ConfigError("recipe=finetune, or train.inherit=true, needs a model; name it with train.init_from.")
         if sparsity.fit_tokens and (train.init_from is None or find_activation(model.activation).kernel is None):
             raise ConfigError(
                 "sparsity.fit_tokens distils a source model into a ReLU one; give train.init_from and "

@@ -50,6 +50,8 @@ class DataConfig:
     section_chars: Annotated[int, Field(ge=16)] | None = None
     token_dtype: Literal["uint8", "uint16", "int16", "uint32", "int32", "int64"] | None = None
 
+    loss_on: Literal["all", "assistant"] = "all"  # of a chat's tokens
+
     tokenizer: str | None = None  # None trains a byte-level BPE
     vocab_size: Annotated[int, Field(ge=257)] = 4096  # of that BPE, which needs 256 bytes and an end-of-text token
 

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, count
 from pathlib import Path
 
-import pyarrow as pa
 import pyarrow.parquet as pq
 from tqdm import tqdm
 
@@ -14,12 +13,10 @@ from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats import sections
 from sparse_llm.data.formats.chats import ChatText
 from sparse_llm.data.formats.documents import file_format, is_empty
-from sparse_llm.data.holdout import Holdout, SectionHashes, text_hash
+from sparse_llm.data.holdout import Holdout, SectionHashes, as_table, text_hash
 from sparse_llm.data.sources.kinds import COMPRESSION_SUFFIXES, STREAMED_FORMATS
 from sparse_llm.data.sources.source_file import SourceFile
 from sparse_llm.data.stream.order import count_pieces
-
-_SCHEMA = pa.schema([("text", pa.large_string())])
 
 
 def check_free_space(files: list[SourceFile], cfg: DataConfig, folder: Path) -> None:
@@ -49,13 +46,14 @@ class Copy:
         self.cuts: SectionHashes = {}
         self.bytes = 0
         self._limit, self._with_cuts = cfg.section_chars, with_cuts
+        self._with_spans = cfg.loss_on == "assistant"
 
     def write(self, documents: Iterable[str], folder: Path, stem: str) -> tuple[list[SourceFile], list[int]]:
         """Returns the shards, and the number of pieces in each."""
         chars, documents = sections.measure(documents)
         limit = self._limit or sections.section_limit(chars)
         cut = chain.from_iterable(self._sections(text, limit) for text in documents)
-        written = _write_shards(map(self.holdout.offer, cut), folder, stem, chars)
+        written = _write_shards(map(self.holdout.offer, cut), folder, stem, chars, self._with_spans)
         # Row groups are of about equal size, so their count stands in for a shard's size.
         return [file for file, _ in written], count_pieces([groups for _, groups in written], 1)
 
@@ -67,7 +65,9 @@ class Copy:
         return [section for section in cut if not is_empty(section)]
 
 
-def _write_shards(texts: Iterable[str], folder: Path, stem: str, corpus_chars: int) -> list[tuple[SourceFile, int]]:
+def _write_shards(
+    texts: Iterable[str], folder: Path, stem: str, corpus_chars: int, with_spans: bool
+) -> list[tuple[SourceFile, int]]:
     """Returns each file, named relative to `folder`, with its number of row groups."""
     groups = _groups(texts, max(1, corpus_chars // sections.GROUPS))
     shards = []
@@ -76,10 +76,10 @@ def _write_shards(texts: Iterable[str], folder: Path, stem: str, corpus_chars: i
             break
         path = folder / f"{stem}-{index:05d}.parquet"
         options = {"use_dictionary": False, "write_statistics": False, "write_page_checksum": True}
-        with pq.ParquetWriter(path, _SCHEMA, compression="zstd", **options) as writer:
+        with pq.ParquetWriter(path, as_table([], with_spans).schema, compression="zstd", **options) as writer:
             written = 0
             for group in chain([first], groups):
-                writer.write_table(pa.table([group], schema=_SCHEMA))
+                writer.write_table(as_table(group, with_spans))
                 written += 1
                 if written == sections.GROUPS:
                     break

@@ -12,6 +12,8 @@ from tokenizers import Tokenizer
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
+from sparse_llm.data.flags import ID_BITS, UNCOUNTED
+from sparse_llm.data.formats.chat_template import assistant_turn
 from sparse_llm.data.formats.documents import TextOrIds
 from sparse_llm.data.holdout import read_held_out, text_hash
 from sparse_llm.data.manifest import TOKENIZER, VALIDATION, load_manifest
@@ -30,7 +32,7 @@ _POSITION_FORMAT = 1
 
 
 class Corpus:
-    def __init__(self, cfg: DataConfig, folder: Path) -> None:
+    def __init__(self, cfg: DataConfig, folder: Path, mask_documents: bool = False) -> None:
         self._cfg = cfg
         self._folder = folder.absolute()
         self._manifest = load_manifest(folder, cfg)
@@ -39,11 +41,18 @@ class Corpus:
         self.vocab_size, self.eos_id = self._vocabulary.size, self._vocabulary.eos
         self.parts, self.shares, self.is_mixed = self._manifest.parts, cfg.shares(), cfg.mix is not None
         self._first_shares: list[float] = self._manifest.mix["shares"] if self._manifest.mix else self.shares
-        self._encode = Encoder(self._tokenizer, self._vocabulary)
+        # Only a document mask cares whether an EOS ends a turn or a document.
+        flag_turns = mask_documents and self.tokenizer.eos_token in assistant_turn(self.tokenizer).ends
+        self._encode = Encoder(self._tokenizer, self._vocabulary, flag_turns)
 
     @cached_property
     def tokenizer(self) -> "PreTrainedTokenizerFast":
         return for_transformers(self._tokenizer, self._manifest.tokenizer)
+
+    def turn_ends(self) -> list[int]:
+        """The tokens with which the run's chats end an answer."""
+        ends = assistant_turn(self.tokenizer).ends if any(part.chats for part in self.parts) else ()
+        return [self._tokenizer.get_vocab()[token] for token in ends]
 
     def order(self, seed: int, batch_size: int) -> dict[str, Any]:
         """Identifies the data order. A saved position is valid only for the same order."""
@@ -120,7 +129,9 @@ class Corpus:
 
     def bytes_per_token(self, rows: torch.Tensor) -> float:
         """UTF-8 bytes of text for each token that is predicted in `rows`. Special tokens have none."""
-        targets = rows[:, 1:].flatten().tolist()
+        targets = (rows[:, 1:][rows[:, 1:] & UNCOUNTED == 0] & ID_BITS).tolist()
+        if not targets:
+            raise DataError("The validation rows have no token of an answer; raise train.validation_tokens.")
         return len(self._tokenizer.decode(targets, skip_special_tokens=True).encode()) / len(targets)
 
     @cached_property
@@ -128,27 +139,31 @@ class Corpus:
         files = {VALIDATION, *(part.validation for part in self.parts)}
         documents = [document for file in files for document in read_held_out(self._folder / file)]
         kinds = {bytes if part.sharding.holds_ids else str for part in self.parts}
-        others = [self._as_other_kind(document) for document in documents if kinds != {type(document)}]
+        others = [
+            self._as_other_kind(document)
+            for document in documents
+            if kinds != {bytes if isinstance(document, bytes) else str}
+        ]
         return frozenset([*map(text_hash, documents + others), *self._manifest.also_held_out])
 
     def _as_other_kind(self, document: TextOrIds) -> TextOrIds:
         """So that text held out by one source is not trained on as the ids of another, and the reverse."""
         if isinstance(document, bytes):
             return _decoded(document, self._tokenizer)
-        (ids,) = self._encode([document], [False])
-        return bare_documents(ids, np.array([0, len(ids)]), self._vocabulary)[0].as_py()
+        (ids,) = self._encode([str(document)], [False])
+        return bare_documents(ids & ID_BITS, np.array([0, len(ids)]), self._vocabulary)[0].as_py()
 
 
 def held_out_documents(folder: Path, file: str = VALIDATION) -> Iterator[str]:
     """As text, also where they are token ids."""
     tokenizer = cache(lambda: Tokenizer.from_file(str(folder / TOKENIZER)))
-    return (_decoded(one, tokenizer()) if isinstance(one, bytes) else one for one in read_held_out(folder / file))
+    return (_decoded(one, tokenizer()) if isinstance(one, bytes) else str(one) for one in read_held_out(folder / file))
 
 
 def _decoded(ids: bytes, tokenizer: Tokenizer) -> str:
     return tokenizer.decode(np.frombuffer(ids, np.int32).tolist(), skip_special_tokens=False)
 
 
-def open_corpus(cfg: DataConfig, folder: Path) -> Corpus:
+def open_corpus(cfg: DataConfig, folder: Path, mask_documents: bool = False) -> Corpus:
     """Opens what `prepare` wrote. Lists nothing and makes no request."""
-    return Corpus(cfg, folder)
+    return Corpus(cfg, folder, mask_documents)

@@ -3,7 +3,7 @@
 import heapq
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,9 +12,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import xxhash
 
-from sparse_llm.data.formats.columns import INPUT_IDS
+from sparse_llm.data.formats.chats import ChatText
+from sparse_llm.data.formats.columns import INPUT_IDS, SPANS
 from sparse_llm.data.formats.documents import TextOrIds, is_empty
-from sparse_llm.data.formats.read_arrow import arrow_errors, as_documents
+from sparse_llm.data.formats.read_arrow import arrow_errors
 from sparse_llm.data.shards.reader import ShardReader
 from sparse_llm.data.sources.source_file import SourceFile
 
@@ -97,16 +98,19 @@ def sample_streamed(
     return holdout.texts(scale), document_bytes * scale
 
 
-def write_held_out(path: Path, documents: list[TextOrIds]) -> None:
+def as_table(documents: Sequence[TextOrIds], with_spans: bool) -> pa.Table:
+    """Documents as the run's data folder stores them."""
     columns = {"text": pa.array([d if isinstance(d, str) else None for d in documents], pa.large_string())}
     if bytes in map(type, documents):
         ids = [np.frombuffer(d, np.int32) if isinstance(d, bytes) else None for d in documents]
         columns[INPUT_IDS] = pa.array(ids, pa.large_list(pa.int32()))
-    pq.write_table(pa.table(columns), path, 256, compression="zstd")
+    if with_spans:
+        columns[SPANS] = pa.array([getattr(d, "spans", None) for d in documents], pa.large_list(pa.int32()))
+    return pa.table(columns)
 
 
 def read_held_out(path: Path) -> Iterator[TextOrIds]:
     with arrow_errors(str(path)), pq.ParquetFile(path) as file:
-        for batch in file.iter_batches(256, use_threads=False):
-            columns = (as_documents(column, str(path), 0).to_pylist() for column in batch.columns)
-            yield from (row[0] or row[-1] for row in zip(*columns, strict=True))
+        for row in (row for batch in file.iter_batches(256, use_threads=False) for row in batch.to_pylist()):
+            is_text = row["text"] is not None
+            yield ChatText(row["text"], row.get(SPANS)) if is_text else np.array(row[INPUT_IDS], np.int32).tobytes()

@@ -38,7 +38,6 @@ class Part:
     validation: str = VALIDATION  # the file with this source's held-out documents
     tokens: int | None = None  # estimated tokens per epoch; only in a mixture
     chats: bool = False
-    ends_in_chats: bool = False  # whether the chat template puts the end token between turns
     takes_tars: bool = True  # format 1 ignored tar files in a folder
     sharding: Sharding = WHOLE_GROUPS
 
@@ -143,6 +142,7 @@ def _parsed(content: dict[str, Any]) -> Manifest:
         return fields | {key: [SourceFile(**file) for file in fields[key]] for key in keys}
 
     def with_sharding(part: dict[str, Any]) -> dict[str, Any]:
+        part.pop("ends_in_chats", None)  # of format 2
         return part | {"sharding": Sharding(**part["sharding"]) if "sharding" in part else WHOLE_GROUPS}
 
     parts = [Part(**with_sharding(with_files(part, "sources", "train"))) for part in content["parts"]]

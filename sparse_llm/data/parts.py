@@ -9,6 +9,7 @@ from tqdm import tqdm
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.copying import Copy, check_free_space
 from sparse_llm.data.errors import DataError
+from sparse_llm.data.formats.chats import warn_of_losses
 from sparse_llm.data.formats.documents import TextOrIds, file_format
 from sparse_llm.data.holdout import SectionHashes, sample_streamed
 from sparse_llm.data.manifest import Part, settings_of
@@ -82,7 +83,8 @@ def prepare_part(
         log.warning("Skipped %d empty documents", reader.empty)
     part = Part(settings_of(cfg), files + validation_files, bool(plan), train, pieces, reader.empty)
     part.validation, part.sharding = f"validation{suffix}.parquet", plan.shards.sharding if plan else WHOLE_GROUPS
-    part.chats, part.ends_in_chats = reader.chats, reader.ends_in_chats
+    part.chats = reader.chats
+    warn_of_losses(reader.lost)
     if plan:
         order = DocumentOrder(files, pieces, plan.shards, seed=0)
     else:

@@ -8,11 +8,14 @@ from collections.abc import Iterator
 from itertools import chain, zip_longest
 from pathlib import Path
 
+import pyarrow.parquet as pq
+
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.formats.chat_template import DEFAULT_TEMPLATE
 from sparse_llm.data.formats.documents import TextOrIds, is_empty
 from sparse_llm.data.formats.sections import sections
-from sparse_llm.data.holdout import as_bytes, held_out_in_other_sources, text_hash, write_held_out
+from sparse_llm.data.holdout import as_bytes, as_table, held_out_in_other_sources, text_hash
 from sparse_llm.data.manifest import MANIFEST, TOKENIZER, VALIDATION, Manifest, file_digest, load_manifest, mix_of
 from sparse_llm.data.parts import PreparedSource, list_files, prepare_part
 from sparse_llm.data.source_reader import FETCHED, SourceReader
@@ -28,10 +31,10 @@ _BPE_CHARS_PER_ENTRY = 2000
 _BPE_SECTION_CHARS = 1 << 16
 
 
-def prepare(cfg: DataConfig, folder: Path) -> str:
+def prepare(cfg: DataConfig, folder: Path, for_qwen2: bool = False) -> str:
     """Builds `folder` atomically, or checks and reuses it.
 
-    Call it on one rank only. Returns a summary of the data for the log.
+    Call it on one rank only. Returns a summary of the data for the log. `for_qwen2` is as in `train_tokenizer`.
     """
     cfg.check()
     if (folder / MANIFEST).exists():
@@ -44,7 +47,7 @@ def prepare(cfg: DataConfig, folder: Path) -> str:
             raise DataError(f"{folder} holds other files; move them, or use another run.dir.")
         _clear(partial)
         partial.mkdir(parents=True, exist_ok=True)
-        line = _build(cfg, partial, network)
+        line = _build(cfg, partial, network, for_qwen2)
         shutil.rmtree(partial / FETCHED, ignore_errors=True)
         for path in [*partial.iterdir(), partial]:
             sync(path)
@@ -67,7 +70,7 @@ def _clear(partial: Path) -> None:
             folder.rmdir()
 
 
-def _build(cfg: DataConfig, folder: Path, network: Network) -> str:
+def _build(cfg: DataConfig, folder: Path, network: Network, for_qwen2: bool) -> str:
     # The quick checks come first, before any data is read.
     sources, listed = cfg.sources(), []
     given = select(cfg.mix and cfg.validation_files, "data.validation_files", cfg, network, split=None).files
@@ -75,19 +78,29 @@ def _build(cfg: DataConfig, folder: Path, network: Network) -> str:
         with cfg.blaming(index):
             listed.append(list_files(source, network, given))
     pretrained = fetch_tokenizer(cfg.tokenizer) if cfg.tokenizer else None
-    for_chats = for_transformers(*pretrained) if pretrained else None
+    for_chats = for_transformers(*pretrained or train_tokenizer([], 257))
+    has_template = bool(for_chats.chat_template)
+    if not has_template:
+        bos = for_chats.convert_ids_to_tokens(for_chats.encode("")) == [for_chats.bos_token]
+        for_chats.chat_template = "{{ bos_token }}" * bos + DEFAULT_TEMPLATE
     vocabulary = vocabulary_of(*pretrained) if pretrained else None
 
     given_texts = SourceReader(cfg, network, folder, for_chats, vocabulary).validation(given)
-    prepared, lines = [], []
+    prepared, lines, has_answers = [], [], False
     for index, (source, (files, validation_files, line)) in enumerate(zip(sources, listed, strict=True)):
         with cfg.blaming(index):
             reader = SourceReader(source, network, folder, for_chats, vocabulary)
             prepared.append(prepare_part(reader, files, validation_files, given_texts, cfg.mix and index))
+            has_answers |= reader.answers
             more = [f"and so on in {len(reader.notes) - 2:,} more archives"] * (len(reader.notes) > 2)
             lines.append("; ".join([line, *reader.notes[:2], *more]))
+    if cfg.loss_on == "assistant" and not has_answers:
+        raise DataError(
+            "data.loss_on=assistant needs chats in which the assistant answers, and the data has none; "
+            "use data.loss_on=all, or data.text_column=messages for chats that lie beside a text column."
+        )
     manifest = Manifest([one.part for one in prepared], mix_of(cfg), given=[with_digest(f, False) for f in given])
-    held_out = _hold_out(prepared, given_texts, manifest, folder)
+    held_out = _hold_out(prepared, given_texts, manifest, folder, cfg.loss_on == "assistant")
 
     samples = []
     for index, (one, fraction) in enumerate(zip(prepared, cfg.shares(), strict=True)):
@@ -99,7 +112,10 @@ def _build(cfg: DataConfig, folder: Path, network: Network) -> str:
             if not samples[-1]:
                 raise no_training_text()
     texts = (text for text in chain.from_iterable(samples) if isinstance(text, str))
-    tokenizer, manifest.tokenizer = pretrained or train_tokenizer(texts, cfg.vocab_size)
+    tokenizer, manifest.tokenizer = pretrained or train_tokenizer(texts, cfg.vocab_size, for_qwen2)
+    if not has_template and (with_chats := [index for index, one in enumerate(prepared) if one.part.chats]):
+        manifest.tokenizer["chat_template"] = for_chats.chat_template
+        lines[with_chats[0]] += "; the tokenizer has no chat template, and gets the default one"
     (folder / TOKENIZER).write_text(tokenizer.to_str(), encoding="utf-8")
     encode = Encoder(tokenizer, vocabulary_of(tokenizer, manifest.tokenizer))
     for one, sample in zip(prepared, samples, strict=True) if cfg.mix else ():
@@ -110,12 +126,14 @@ def _build(cfg: DataConfig, folder: Path, network: Network) -> str:
     return "\n".join(f"Data{f', source {index}' if cfg.mix else ''}: {line}" for index, line in enumerate(lines))
 
 
-def _hold_out(prepared: list[PreparedSource], given: list[TextOrIds], manifest: Manifest, folder: Path) -> set[int]:
+def _hold_out(
+    prepared: list[PreparedSource], given: list[TextOrIds], manifest: Manifest, folder: Path, with_spans: bool
+) -> set[int]:
     """Writes the validation files. Returns the hashes of the texts that no source may train on."""
     files = {one.part.validation: one.validation for one in prepared}
     interleaved = [text for texts in zip_longest(*files.values()) for text in texts if text is not None]
     for name, texts in ({VALIDATION: given or interleaved} | files).items():
-        write_held_out(folder / name, texts)
+        pq.write_table(as_table(texts, with_spans), folder / name, 256, compression="zstd")
     hashes = [set(map(text_hash, one.validation)) for one in prepared]
     manifest.also_held_out = sorted(held_out_in_other_sources(hashes, [one.cuts for one in prepared]))
     return set().union(*hashes, map(text_hash, given), manifest.also_held_out)

@@ -1,6 +1,7 @@
 """Reads a source's files in full, to copy them or to validate on them."""
 
 import json
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
 from functools import partial
@@ -39,7 +40,8 @@ class SourceReader:
     vocabulary: Vocabulary | None
     empty: int = 0
     chats: bool = False
-    ends_in_chats: bool = False
+    answers: bool = False
+    lost: Counter[str] = field(default_factory=Counter)  # what the template left out, and of how many chats
     notes: list[str] = field(default_factory=list)  # what was left out of archives
 
     def documents(self, files: list[SourceFile], split: str | None) -> Iterator[str]:
@@ -51,9 +53,9 @@ class SourceReader:
     def not_empty(self, texts: Iterable[str]) -> Iterator[str]:
         for text in texts:
             if isinstance(text, ChatText):
-                end = self.tokenizer.eos_token
                 self.chats = True
-                self.ends_in_chats |= end in text.strip().removeprefix(end).removesuffix(end)
+                self.answers |= bool(text.spans)
+                self.lost.update(text.lost)
             if is_empty(text):
                 self.empty += 1
             else:
@@ -83,14 +85,17 @@ class SourceReader:
             try:
                 with zstandard.open(partial_path, "wt", encoding="utf-8") as lines:
                     for text in self._read(file, download, split):
-                        lines.write(json.dumps([text, isinstance(text, ChatText)], ensure_ascii=False) + "\n")
+                        lines.write(
+                            json.dumps([text, vars(text) if isinstance(text, ChatText) else None], ensure_ascii=False)
+                            + "\n"
+                        )
                 sync(partial_path)
                 partial_path.rename(kept)
             finally:
                 partial_path.unlink(missing_ok=True)
                 download.unlink()
         with zstandard.open(kept, "rt", encoding="utf-8") as lines:
-            yield from (ChatText(text) if is_chat else text for text, is_chat in map(json.loads, lines))
+            yield from (ChatText(text, **chat) if chat else text for text, chat in map(json.loads, lines))
 
 
 def _first_ids(shards: ShardReader, files: list[SourceFile]) -> Iterator[TextOrIds]:

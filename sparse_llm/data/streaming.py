@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.formats.chats import Chat
+from sparse_llm.data.formats.chat_layouts import Chat
 from sparse_llm.data.formats.documents import file_format
 from sparse_llm.data.shards.parquet import ParquetShard
 from sparse_llm.data.shards.reader import Sharding, ShardReader
@@ -61,6 +61,10 @@ def plan_streaming(
     is_worth_copying = 0 < len(sequential) == len(files) < _FEW_FILES and not largest.is_remote
     if unfit or not (is_large and not is_worth_copying if cfg.stream is None else cfg.stream):
         return None
+    if kind == "both":
+        if not cfg.stream:
+            return None
+        log.warning("Warning: only the text of %s is streamed; data.stream=false reads its chats too.", largest.name)
     local_parquet = (file for file in files if not file.is_remote and not shards.is_sequential(file))
     if (
         chats := largest
@@ -84,7 +88,7 @@ def _size(file: SourceFile) -> int:
 
 def _content(shards: ShardReader, file: SourceFile) -> str:
     if isinstance(table := shards.table(file), ParquetShard):
-        return "ids" if table.holds_ids else "chats" if table.may_hold_chats else "text"
+        return "ids" if table.holds_ids else "chats" if table.holds_chats else "both" if table.has_chats_too else "text"
     first = table.first_document()
     return "ids" if isinstance(first, bytes) else "chats" if isinstance(first, Chat) else "text"
 

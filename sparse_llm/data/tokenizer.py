@@ -2,14 +2,16 @@
 
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
+from tokenizers import Encoding, Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 
 from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.flags import ID_BITS, UNCOUNTED, WITHIN_DOCUMENT
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerFast
@@ -34,29 +36,46 @@ def vocabulary_of(tokenizer: Tokenizer, attributes: Attributes) -> Vocabulary:
 
 
 class Encoder:
-    """Encodes documents as BOS (if the tokenizer adds one), the text, and EOS. Bytes are token ids already."""
+    """Encodes documents as BOS (if the tokenizer adds one), the text, and EOS. Bytes are token ids already.
 
-    def __init__(self, tokenizer: Tokenizer, vocabulary: Vocabulary) -> None:
+    It flags the tokens outside a chat's `spans` and, with `flag_turns`, each EOS inside a document.
+    """
+
+    def __init__(self, tokenizer: Tokenizer, vocabulary: Vocabulary, flag_turns: bool = False) -> None:
         self._tokenizer, self._start, self._eos_id = tokenizer, vocabulary.bos, vocabulary.eos
         self._frame = [np.array(ids, np.int32).tobytes() for ids in (self._start, [self._eos_id])]
+        self._flag_turns = flag_turns
 
     def __call__(self, documents: Sequence[str | bytes], chats: list[bool]) -> list[np.ndarray]:
         texts = [document for document in documents if isinstance(document, str)]
-        encodings = iter(self._tokenizer.encode_batch_fast(texts, add_special_tokens=False) if texts else ())
-        return [
-            np.frombuffer(document.join(self._frame), np.int32)
-            if isinstance(document, bytes)
-            else self._with_bos_and_eos(next(encodings).ids, is_chat)
-            for document, is_chat in zip(documents, chats, strict=True)
-        ]
+        needs_offsets = any(getattr(text, "spans", None) for text in texts)
+        encode = self._tokenizer.encode_batch if needs_offsets else self._tokenizer.encode_batch_fast
+        encodings, encoded = iter(encode(texts, add_special_tokens=False) if texts else ()), []
+        for document, is_chat in zip(documents, chats, strict=True):
+            if isinstance(document, bytes):
+                ids = np.frombuffer(document.join(self._frame), np.int32)
+            else:
+                ids = self._framed(document, next(encodings), is_chat)
+            if self._flag_turns:
+                ids = np.append(
+                    np.where(ids[:-1] & ID_BITS == self._eos_id, ids[:-1] | WITHIN_DOCUMENT, ids[:-1]), ids[-1]
+                )
+            encoded.append(ids)
+        return encoded
 
-    def _with_bos_and_eos(self, ids: list[int], is_chat: bool) -> np.ndarray:
+    def _framed(self, text: str, encoding: Encoding, is_chat: bool) -> np.ndarray:
         # A chat template may have written either token already.
-        if ids[: len(self._start)] != self._start:
-            ids[:0] = self._start
-        if not is_chat or ids[-1:] != [self._eos_id]:
-            ids.append(self._eos_id)
-        return np.fromiter(ids, np.int32, len(ids))
+        ids = encoding.ids
+        before = [] if ids[: len(self._start)] == self._start else self._start
+        after = [] if is_chat and ids[-1:] == [self._eos_id] else [self._eos_id]
+        framed = np.array(before + ids + after, np.int32)
+        if (spans := getattr(text, "spans", None)) is not None:
+            offsets = [(-1, 0)] * len(before) + encoding.offsets + [(len(text), len(text) + 1)] * len(after)
+            starts, ends = np.array(offsets).T
+            # A token counts if its first or last character is in a span: after an odd number of the spans' edges.
+            edges = np.searchsorted(spans, [starts, np.maximum(starts, ends - 1)], side="right")
+            framed[~(edges % 2).any(axis=0)] |= UNCOUNTED
+        return framed
 
 
 def _added_ids(tokenizer: Tokenizer) -> tuple[list[int], list[int]]:
@@ -66,10 +85,18 @@ def _added_ids(tokenizer: Tokenizer) -> tuple[list[int], list[int]]:
     return (encoding.ids[: text[0]], encoding.ids[text[-1] + 1 :]) if text else (encoding.ids[:1], encoding.ids[1:])
 
 
-def train_tokenizer(texts: Iterable[str], vocab_size: int) -> tuple[Tokenizer, Attributes]:
-    """A byte-level BPE, so that any text can be encoded."""
+def train_tokenizer(texts: Iterable[str], vocab_size: int, for_qwen2: bool = False) -> tuple[Tokenizer, Attributes]:
+    """A byte-level BPE, so that any text can be encoded.
+
+    transformers splits the text of every Qwen2 model as Qwen does, so such a model's tokenizer must too.
+    """
     tokenizer = Tokenizer(models.BPE())
     tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    if for_qwen2:
+        from transformers import Qwen2Tokenizer
+
+        qwen = Qwen2Tokenizer().backend_tokenizer
+        tokenizer.normalizer, tokenizer.pre_tokenizer = qwen.normalizer, qwen.pre_tokenizer
     tokenizer.decoder = decoders.ByteLevel()
     trainer = trainers.BpeTrainer(
         vocab_size=vocab_size,
@@ -131,11 +158,7 @@ def fetch_tokenizer(name: str) -> tuple[Tokenizer, Attributes]:
         raise DataError(f"data.tokenizer={name} has no end-of-text token; use the tokenizer of a causal model.")
     tokenizer.no_padding()
     tokenizer.no_truncation()
-    start, end = _added_ids(tokenizer)
-    if end:
-        tokens = [(tokenizer.id_to_token(index), index) for index in start]
-        single = [*(token for token, _ in tokens), "$A"]
-        tokenizer.post_processor = processors.TemplateProcessing(single, special_tokens=tokens) if start else None
+    stop_appending(tokenizer)
     if isinstance(tokenizer.model, models.BPE):
         tokenizer.model.dropout = None  # a resume must get the same tokens again
     attributes = {
@@ -144,6 +167,34 @@ def fetch_tokenizer(name: str) -> tuple[Tokenizer, Attributes]:
         "chat_template": loaded.chat_template,
     }
     return tokenizer, {key: value for key, value in attributes.items() if value}
+
+
+def stop_appending(tokenizer: Tokenizer) -> bool:
+    """Makes it add no token after a text, as that would end a prompt. Returns whether it did add one."""
+    start, end = _added_ids(tokenizer)
+    if end:
+        tokens = [(tokenizer.id_to_token(index), index) for index in start]
+        single = [*(token for token, _ in tokens), "$A"]
+        tokenizer.post_processor = processors.TemplateProcessing(single, special_tokens=tokens) if start else None
+    return bool(end)
+
+
+def decoder_of(tokenizer: Any) -> Callable[..., str]:
+    """Like its `decode`. A byte-level decoder would take the accents of an added word for its stand-ins for bytes."""
+    is_byte_level = isinstance(
+        getattr(getattr(tokenizer, "backend_tokenizer", None), "decoder", None), decoders.ByteLevel
+    )
+    added = tokenizer.added_tokens_decoder.items() if is_byte_level else ()
+    words = {index: token.content for index, token in added if not token.special and not token.content.isascii()}
+
+    def decode(ids: list[int], **options: Any) -> str:
+        runs = groupby(ids, words.__contains__)
+        return "".join(
+            "".join(map(words.__getitem__, run)) if is_word else tokenizer.decode(list(run), **options)
+            for is_word, run in runs
+        )
+
+    return decode
 
 
 def for_transformers(tokenizer: Tokenizer, attributes: Attributes) -> "PreTrainedTokenizerFast":

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import logging
 import random
 from collections.abc import Iterator
 from pathlib import Path
@@ -68,7 +69,7 @@ def evaluate_model(
         raise EvalError("eval.tasks is empty; name at least one task.")
     if isinstance(model, torch.nn.parallel.DistributedDataParallel):  # lm-eval refuses the wrapper
         model = model.module
-    world = _world(group)
+    world, notes = _world(group), set[str]()
 
     def work() -> dict[str, Any]:
         tasks = download_once(world, lambda: build_tasks(config, heldout))
@@ -77,6 +78,7 @@ def evaluate_model(
         # Not `simple_evaluate`, which reseeds every GPU, asks the hub and returns None off a node's first rank.
         raw = lm_eval.evaluate(scorer, tasks, limit=config.limit, bootstrap_iters=rounds, log_samples=with_samples)
         counts = world.gather([scorer.tokens, scorer.truncated, *scorer.nonzeros.tolist()])
+        notes.update(*world.gather(scorer.notes))
         tokens, truncated, *nonzeros = (sum(column) for column in zip(*counts, strict=True))
         return {
             "format_version": FORMAT_VERSION,
@@ -90,6 +92,8 @@ def evaluate_model(
 
     with _own_random_state(model.device), _restored(model), quietly(world.rank):
         results = world.together(work)
+    for note in sorted(notes) if world.rank == 0 else ():
+        logging.getLogger(__name__).warning("Warning: %s", note)
     return world.run_on_rank0(lambda: results)  # only rank 0 has the standard errors
 
 

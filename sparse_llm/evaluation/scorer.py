@@ -12,10 +12,12 @@ from lm_eval.models.utils import normalize_gen_kwargs
 from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
+from sparse_llm.data.tokenizer import decoder_of, stop_appending
 from sparse_llm.distributed.world import World
 from sparse_llm.evaluation.config import EvalConfig, EvalError
 from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.ops import MlpStats
+from sparse_llm.storage.pretrained import without_stored_sampling
 
 
 class Scorer(HFLM):
@@ -25,6 +27,12 @@ class Scorer(HFLM):
 
     def __init__(self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, config: EvalConfig, world: World):
         sizes = {"batch_size": config.batch_size, "max_length": config.max_length}
+        self.notes: set[str] = set()  # where the scores may differ from stock lm-eval's, or mislead
+        if hasattr(tokenizer, "backend_tokenizer") and stop_appending(tokenizer.backend_tokenizer):
+            self.notes.add(
+                "The tokenizer appends an end token to every text, which is left out so that a prompt stays open."
+            )
+        self._decode = decoder_of(tokenizer)
         # In bf16, a sum of log-probabilities would keep three digits.
         super().__init__(model, backend="causal", tokenizer=tokenizer, softmax_dtype="float32", **sizes)
         self._world = world
@@ -48,7 +56,28 @@ class Scorer(HFLM):
                 f"A task generates up to {longest} tokens, and the model reads {self.max_length} at most; leave that "
                 f"task out of eval.tasks, or read past the model's context with eval.max_length={2 * longest}."
             )
-        return self._split_over_ranks(super().generate_until, requests)
+        stored = self.model.generation_config
+        self.model.generation_config, note = without_stored_sampling(stored)
+        self.notes |= {note} - {""}
+        try:
+            return self._split_over_ranks(super().generate_until, requests)
+        finally:
+            self.model.generation_config = stored
+
+    def tok_decode(self, tokens: Any, skip_special_tokens: bool = True) -> str:
+        return self._decode([tokens] if isinstance(tokens, int) else tokens, skip_special_tokens=skip_special_tokens)
+
+    def _encode_pair(self, context: str, continuation: str) -> tuple[list[int], list[int]]:
+        """lm-eval cuts the joined ids at the prompt's length, which goes wrong if a token spans the joint."""
+        prompt, answer = super()._encode_pair(context, continuation)
+        if continuation and not answer:
+            raise EvalError(
+                f"One token joins the end of a prompt and all of the answer {continuation!r}, which leaves nothing to "
+                "score; give the task a target_delimiter, or move the start of the word into the answers."
+            )
+        if not continuation[:1].isspace() and prompt + answer != self.tok_encode(context + continuation):
+            self.notes.add("A token joins some prompts and their answers, which lm-eval then scores only in part.")
+        return prompt, answer
 
     def _split_over_ranks(self, answer: Callable[[list[Instance]], list[Any]], requests: list[Instance]) -> list[Any]:
         # Requests with one context stay together, since lm-eval scores one-token choices in one pass.

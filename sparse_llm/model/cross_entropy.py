@@ -17,15 +17,17 @@ _MIN_CHUNK_TOKENS = 256
 
 
 def softmax_loss(logits: Tensor, targets: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor | None]:
-    """The summed cross-entropy, in fp32 or wider, and its gradient in the logits' dtype."""
+    """The summed cross-entropy, in fp32 or wider, and its gradient in the logits' dtype. A target of -1 adds 0."""
+    counted, targets = targets >= 0, targets.clamp(min=0)
     log_probs = torch.log_softmax(logits, dim=1, dtype=torch.promote_types(logits.dtype, torch.float32))
     picked = log_probs.gather(1, targets[:, None])
+    loss = -(picked * counted[:, None]).sum()
     if not with_gradient:
-        return -picked.sum(), None
+        return loss, None
     if torch.compiler.is_compiling():  # a scatter would be a kernel of its own, on fp32 probabilities
         is_target = torch.arange(logits.shape[1], device=logits.device) == targets[:, None]
-        return -picked.sum(), (log_probs.exp() - is_target.to(log_probs.dtype)).to(logits.dtype)
-    return -picked.sum(), log_probs.exp_().scatter_(1, targets[:, None], picked.expm1()).to(logits.dtype)
+        return loss, (log_probs.exp() - is_target.to(log_probs.dtype)).to(logits.dtype)
+    return loss, log_probs.exp_().scatter_(1, targets[:, None], picked.expm1()).to(logits.dtype)
 
 
 def chunked_cross_entropy(hidden: Tensor, weight: Tensor, targets: Tensor, fused: Softmax | None = None) -> Tensor:

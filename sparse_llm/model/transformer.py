@@ -58,11 +58,13 @@ class Transformer(nn.Module):
         plans: Sequence[Plan] | None = None,
         eos_id: int | None = None,
         documents: Tensor | None = None,
+        counted: Tensor | None = None,
     ) -> tuple[Tensor, list[MlpStats]]:
         """The mean cross-entropy of `targets`, or without them the logits, and each layer's statistics.
 
         Without `plans` every layer runs dense. With `eos_id`, attention stays inside each document, by a dense mask
-        unless `documents` has their offsets for varlen attention.
+        unless `documents` has a mask or their offsets for varlen attention. Targets that are not `counted` add 0 to
+        the mean.
         """
         rope = rope_table(self.config, tokens.shape[1], tokens.device)
         if eos_id is not None and documents is None:
@@ -75,6 +77,8 @@ class Transformer(nn.Module):
         x = self.norm(x)
         if targets is None:
             return F.linear(x, self.output_weight), stats
+        if counted is not None:  # zeros in `x` keep those tokens out of both gradients
+            x, targets = x * counted[..., None], targets.where(counted, -1)
         return self.loss(x.flatten(0, 1), self.output_weight, targets.flatten()), stats
 
     def initial_weights(self, seed: int) -> Iterator[tuple[str, Tensor]]:

@@ -49,8 +49,8 @@ model = sparse_llm.load(FOLDER, weights="int8")  # the fastest on a CPU
 """
 _WARNING = """
 **Warning: do not use llama.cpp's own converter on this model.** It silently turns the activation into SiLU, and the
-answers are then wrong. `sparse-llm export FOLDER model.gguf` writes a file that is exact, or says why it cannot. vLLM
-refuses the model, as its Llama takes only SiLU.
+answers are then wrong. `sparse-llm export FOLDER model.gguf` writes a file that is exact, or says why it cannot. For
+vLLM, whose own Llama takes only SiLU, add `--model-impl transformers`; that is by its source, and we have not tried it.
 """
 
 

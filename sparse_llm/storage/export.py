@@ -1,19 +1,32 @@
 """Exports a model as safetensors or GGUF, in a chosen dtype. The output is written atomically."""
 
+import logging
+import re
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any, cast
 
 import torch
+from transformers import AutoTokenizer
 
 from sparse_llm.data.tokenizer import write_tokenizer
-from sparse_llm.durable import create_atomically, fill_atomically
+from sparse_llm.durable import create_atomically, fill_atomically, link_or_copy
 from sparse_llm.model.config import ModelError
 from sparse_llm.storage import huggingface, pretrained
-from sparse_llm.storage.card import write_card
+from sparse_llm.storage.card import CARD, write_card
 from sparse_llm.storage.location import Location
+from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.storage.weights import SINGLE_FILE
 
+logger = logging.getLogger(__name__)
+
+# Left beside a new model, these would change how it loads.
+_MODEL_FILE = re.compile(
+    r"(generation_config|special_tokens_map|added_tokens|vocab|model\.safetensors\.index)\.json"
+    r"|merges\.txt|tokenizer\.model|chat_template\.(jinja|json)|additional_chat_templates"
+)
+_PROBE = "In 1987 it's 12,345.6 cafe\u0301s:\n\n    total = count(lamps) + 2000\n\t東京 WE'LL see (the end).  \n"
 _GGUF_TYPES = {"fp32": "F32", "bf16": "BF16", "int8": "Q8_0"}
 _TORCH_TYPES = {"fp32": torch.float32, "bf16": torch.bfloat16}
 
@@ -29,6 +42,9 @@ def _is_export(path: Path) -> bool:
 
 def check_place(out: Path, found: Location, is_folder: bool, overwrite: bool) -> None:
     """Raises unless `out` is free, or is an earlier export and `overwrite` is set. Never replaces the source."""
+    for run in map(RunFolder, (out.resolve(), *out.resolve().parents)):
+        if run.exists() and run.owns(out.resolve()) and out.resolve() != found.weights.resolve():
+            raise ModelError(f"{out} is a place that the run {run.path} keeps for itself; use another path.")
     if not out.exists() or (is_folder and out.is_dir() and not any(out.iterdir())):
         return
     source = found.weights.resolve()
@@ -52,8 +68,34 @@ def export_safetensors(found: Location, out: Path, dtype: str) -> None:
         huggingface.write_stock(folder, shape, weights, stored.config.max_position_embeddings, metadata)
         write_tokenizer(cast(Any, tokenizer), folder)
         write_card(folder, found, shape)
+        warn_if_read_differently(folder, tokenizer)
+        _keep_own_files(out, folder)
 
     fill_atomically(out, write, replace=True)
+
+
+def _keep_own_files(old: Path, new: Path) -> None:
+    """Carries over all that is not part of the old model. A card that differs may have been edited, so it stays too."""
+    for path in old.iterdir() if old.exists() else ():
+        name = path.name
+        if name == CARD and path.read_bytes() != (new / CARD).read_bytes():
+            name = next(name for n in count(1) if not (old / (name := f"README.{n}.md")).exists())
+            print(f"The earlier {CARD} is kept as {name}.")
+        if not _MODEL_FILE.fullmatch(name) and not (new / name).exists():
+            link_or_copy(path, new / name)
+
+
+def warn_if_read_differently(folder: Path, tokenizer: Any) -> None:
+    """transformers puts a tokenizer of its own choice in place of some families' files."""
+    theirs = AutoTokenizer.from_pretrained(
+        folder, config=pretrained.read_config(Location(folder)), trust_remote_code=False
+    )
+    if theirs.encode(_PROBE, verbose=False) != tokenizer.encode(_PROBE, verbose=False):
+        logger.warning(
+            "Warning: AutoTokenizer opens this model's tokenizer as %s, which gives other ids than those of training; "
+            "open it with PreTrainedTokenizerFast, or with sparse_llm.load_tokenizer.",
+            type(theirs).__name__,
+        )
 
 
 def export_gguf(found: Location, out: Path, dtype: str) -> None:

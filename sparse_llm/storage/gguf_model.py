@@ -1,6 +1,7 @@
 """Writes a model as a GGUF file, for which llama.cpp computes the same function as transformers."""
 
 import contextlib
+import logging
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -15,6 +16,8 @@ from sparse_llm.model.config import ModelConfig, ModelError
 from sparse_llm.storage.huggingface import our_config, sliding_window
 from sparse_llm.storage.pretrained import Stored
 from sparse_llm.storage.weights import Weight
+
+logger = logging.getLogger(__name__)
 
 # llama.cpp's `llama` always uses SiLU. This mixture of experts uses gated ReLU, and with one expert it is our MLP.
 _RELU_ARCHITECTURE = "smallthinker"
@@ -39,6 +42,11 @@ def _architecture(stock: Any, shape: ModelConfig) -> str:
                 f"GGUF cannot express this model: we know of no architecture in llama.cpp for one with {feature}. "
                 f"Export it with --format safetensors."
             )
+    if is_relu and shape.qkv_bias:
+        logger.warning(
+            "Warning: this model's attention biases need llama.cpp build 9222 or so. Ollama 0.24, and builds up to at "
+            "least 8646, refuse the file."
+        )
     return name
 
 
@@ -122,5 +130,10 @@ def write_gguf(stored: Stored, path: Path, kind: str, describe: Callable[[gguf.G
         writer.write_header_to_file()
         writer.write_kv_data_to_file()
         writer.write_ti_data_to_file()
+        assert writer.fout is not None
+        (file,) = writer.fout
+        writer.write_padding(file, file.tell())
         for name, weight in tensors.items():
-            writer.write_tensor_data(gguf.quantize(weight.read().float().numpy(), types[name]))
+            # Not by the writer, which uses NumPy's `tofile`: that does not report a full disk at the end of an array.
+            file.write(np.ascontiguousarray(gguf.quantize(weight.read().float().numpy(), types[name])).data)
+            writer.write_padding(file, file.tell())

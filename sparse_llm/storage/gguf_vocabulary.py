@@ -99,6 +99,12 @@ def add_vocabulary(writer: GGUFWriter, tokenizer: Any, rows: int, stops: list[in
     pipeline = (model, _steps(spec["normalizer"], "normalizers"), _steps(spec["pre_tokenizer"], "pretokenizers"))
     if model["byte_fallback"]:
         _add_scores(writer, *pipeline, tokens)
+        if words := [token["content"] for token in added if not token["special"]]:
+            logger.warning(
+                "Warning: llama.cpp spaces the text around an added token such as %r differently, so such text gets "
+                "other ids than in training.",
+                words[0],
+            )
         is_byte = re.compile("<0x[0-9A-F]{2}>").fullmatch
         types = [TokenType.BYTE if is_byte(token) else kind for token, kind in zip(tokens, types, strict=True)]
     else:

@@ -3,7 +3,7 @@
 import json
 import re
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -38,17 +38,17 @@ class SourceMetadata:
     config: dict[str, Any] = field(default_factory=dict)  # fields of config.json: family, window and token ids
     generation: dict[str, Any] | None = None  # generation_config.json
 
-    def with_tokens(self, tokenizer: Any) -> "SourceMetadata":
+    def with_tokens(self, tokenizer: Any, turn_ends: Sequence[int] = ()) -> "SourceMetadata":
         """Fills in the token ids that the source lacks.
 
-        The tokenizer's EOS is always a stop id, because training ends documents with it.
+        The tokenizer's EOS is always a stop id, because training ends documents with it, and so are the `turn_ends`.
         """
 
         def filled(fields: dict[str, Any]) -> dict[str, Any]:
             ids = {key: getattr(tokenizer, key) if fields.get(key) is None else fields[key] for key in _TOKEN_FIELDS}
             stops = ids["eos_token_id"] if isinstance(ids["eos_token_id"], list) else [ids["eos_token_id"]]
-            if tokenizer.eos_token_id not in stops:
-                ids["eos_token_id"] = [*stops, tokenizer.eos_token_id]
+            if missing := [stop for stop in dict.fromkeys([tokenizer.eos_token_id, *turn_ends]) if stop not in stops]:
+                ids["eos_token_id"] = [*stops, *missing]
             return fields | ids
 
         tokens = {key: self.config[key] for key in _TOKEN_FIELDS if key in self.config}

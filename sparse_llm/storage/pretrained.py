@@ -123,6 +123,15 @@ def with_generation_config(model: Any, found: Location) -> Any:
     return model
 
 
+def without_stored_sampling(stored: GenerationConfig) -> tuple[GenerationConfig, str]:
+    """Only its token ids, and a line that names the rest. A stored limit or penalty would override the caller's."""
+    fields = stored.to_diff_dict()
+    ids = {key: value for key, value in fields.items() if key.endswith("_token_id")}
+    idle = ("transformers_version", "use_cache", "output_attentions", "output_hidden_states")
+    rest = [f"{key}={value}" for key, value in fields.items() if key not in (*ids, *idle) and key[0] != "_"]
+    return GenerationConfig(**ids), f"Not applying the model's stored {', '.join(rest)}." if rest else ""
+
+
 def read_generation(found: Location) -> dict[str, Any] | None:
     if found.is_checkpoint:
         return checkpoint_format.read_state(found.weights).get("heritage", {}).get("generation")
@@ -188,6 +197,12 @@ def _config(fields: dict[str, Any], source: Path) -> PreTrainedConfig:
     kind = fields["model_type"]
     if fields.get("quantization_config"):
         raise ModelError(f"{source} has quantised weights; use the model that they were made from.")
+    # transformers opens a Mistral with layer_types as another family.
+    if fields.get("is_causal") is False or (kind == "mistral" and "layer_types" in fields):
+        key = "is_causal" if fields.get("is_causal") is False else "layer_types"
+        raise ModelError(
+            f"{source} changes what attention sees by {key}, which we do not follow; use a model without it."
+        )
     try:
         if kind in huggingface.KINDS and isinstance(fields.get("hidden_act"), str):
             declare_to_transformers(fields["hidden_act"])

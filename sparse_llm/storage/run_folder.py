@@ -47,6 +47,12 @@ class RunFolder:
         has_metrics = self.metrics.exists() and self.metrics.stat().st_size > 0
         return bool(has_metrics or self.saved_checkpoints() or self.model.exists() or self.earlier.exists())
 
+    def owns(self, path: Path) -> bool:
+        """Whether the run reads or writes `path`, or would take a file there for a sign of its own progress."""
+        own = [value.resolve() for value in vars(self).values() if value != self.path]
+        is_addition = self.model.is_dir() and path.parent == self.model.resolve() and path.suffix == ".gguf"
+        return not is_addition and any(path.is_relative_to(place) for place in own)
+
     def write_identity(self) -> None:
         identity = {"format": FORMAT, "id": uuid.uuid4().hex[:16], "version": __version__}
         write_atomically(self.identity, json.dumps(identity) + "\n")

@@ -1,6 +1,6 @@
 """`train.init_from`: the weights, and the tokenizer that goes with them, of another run or of a transformers model."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -36,11 +36,23 @@ class SourceModel:
     metadata: SourceMetadata
     tokenizer: Path | None
 
-    def check_tokenizer(self, vocabulary: dict[str, int]) -> None:
-        if self.tokenizer is not None:
-            own = fetch_tokenizer(str(self.tokenizer))[0].get_vocab()
-            if any(vocabulary.get(token) != index for token, index in own.items()):
+    def check_tokenizer(self, tokenizer: Any) -> None:
+        """Every token must keep its id. An added one that has no role, such as a reserved one, may be renamed."""
+        if self.tokenizer is None:
+            return
+        (own, attributes), vocabulary = fetch_tokenizer(str(self.tokenizer)), tokenizer.get_vocab()
+        roles = {attributes.get(key) for key in ("bos_token", "eos_token")}
+        spare = own.get_added_tokens_decoder().keys() & tokenizer.added_tokens_decoder.keys()
+        for token, index in own.get_vocab().items():
+            if vocabulary.get(token, index if index in spare and token not in roles else None) != index:
                 raise RunError("train.init_from has another vocabulary than data.tokenizer; use data.tokenizer=null.")
+
+    def untrained_tokens(self, tokenizer: Any) -> list[int]:
+        """Those whose embedding is all but zero. Every norm above such a token multiplies its gradient many times."""
+        ((_, embedding),) = as_ours(open_model(self.found).weights, ["embedding"])
+        norms = torch.linalg.vector_norm(embedding[: len(tokenizer)], dim=1, dtype=torch.float32)
+        padding = {tokenizer.pad_token_id, self.metadata.config.get("pad_token_id")} - {tokenizer.eos_token_id}
+        return [index for index in (norms < 1e-3 * norms.median()).nonzero()[:, 0].tolist() if index not in padding]
 
     def hand_over_data(
         self, folder: RunFolder, data: DataConfig, seed: int, batch_size: int
@@ -77,13 +89,18 @@ class SourceModel:
         ]
         return f"Starting from {self.found.weights}" + (f", with {' and '.join(changes)}" if changes else "")
 
-    def weights(self, names: Iterable[str], shape: ModelConfig) -> Iterator[tuple[str, Tensor]]:
+    def weights(
+        self, names: Iterable[str], shape: ModelConfig, untrained: Sequence[int] = ()
+    ) -> Iterator[tuple[str, Tensor]]:
         """For a model of that shape, which may have a head of its own and more tokens."""
         stock = open_model(self.found).weights
         for name in names:
             if ".activation." in name and shape.activation != self.shape.activation:
                 continue  # another activation keeps its initial weights
             ((_, weight),) = as_ours(stock, ["embedding" if name == "head" and self.shape.tie_embeddings else name])
+            if name == "embedding" and untrained:
+                weight = weight.float().clone()
+                weight[list(untrained)] = weight.sum(0) / (len(weight) - len(untrained))
             # A new token starts as the mean of the old, so that it takes hardly any probability from them.
             if name in ("embedding", "head") and (added := (shape.vocab_size or 0) - len(weight)):
                 weight = torch.cat([weight.float(), weight.float().mean(0).expand(added, -1)])

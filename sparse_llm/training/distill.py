@@ -15,6 +15,7 @@ from torch import Tensor
 
 from sparse_llm.config.schema import Config
 from sparse_llm.data.corpus import Corpus
+from sparse_llm.data.flags import ID_BITS
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.mlp import Mlp
 from sparse_llm.model.rope import rope_table
@@ -34,7 +35,10 @@ def distillation_rows(config: Config, corpus: Corpus, position: dict[str, Any] |
     """The run's own first rows, which training then reads too."""
     train, count = config.train, math.ceil(config.sparsity.fit_tokens / config.train.seq_len)
     with corpus.batches(seed=train.seed, batch_size=train.batch_size, seq_len=train.seq_len, state=position) as batches:
-        return torch.cat([batch.tokens for batch in islice(batches, math.ceil(count / train.batch_size))])[:count, :-1]
+        return (
+            torch.cat([batch.tokens for batch in islice(batches, math.ceil(count / train.batch_size))])[:count, :-1]
+            & ID_BITS
+        )
 
 
 def distill_mlps(

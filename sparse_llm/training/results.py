@@ -17,6 +17,7 @@ from sparse_llm.evaluation import heldout
 from sparse_llm.evaluation.config import HELDOUT, EvalConfig, EvalError
 from sparse_llm.evaluation.results import NOT_METRICS, format_results
 from sparse_llm.storage.card import add_scores, write_card
+from sparse_llm.storage.export import warn_if_read_differently
 from sparse_llm.storage.huggingface import write_model
 from sparse_llm.storage.location import Location
 from sparse_llm.storage.result_files import save_results
@@ -43,6 +44,7 @@ def _export(state: RunState, folder: RunFolder, path: Path, world: World) -> Non
         write_tokenizer(state.corpus.tokenizer, partial_path)
         if path == folder.model:
             write_card(partial_path, Location(folder.model, folder), model.config)
+            warn_if_read_differently(partial_path, state.corpus.tokenizer)
 
     world.run_on_rank0(lambda: fill_atomically(path, write))
 

@@ -78,6 +78,11 @@ def _check_resume(config: Config, folder: RunFolder) -> Run:
     if not isinstance(folder.read_settings().get("train.steps"), int):
         raise RunError(f"{folder.config} is damaged; restore it, or set another run.dir.")
     identity, stored = folder.read_identity(), stored_settings(folder)
+    done = max((row.get("step", 0) for row in folder.read_metrics()), default=0) if folder.model.exists() else 0
+    if 0 < done < stored["train.steps"]:
+        raise RunError(
+            f"{folder.path} stopped after step {done}, so {folder.model} is not its final model; move that away."
+        )
     changes = changed_settings(stored, config.as_dict())
     allowed = LENGTH_KEYS if may_change_length(config.train, folder, stored) else ()
     stages = changes.pop("data.stages", None)

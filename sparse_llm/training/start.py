@@ -89,7 +89,7 @@ def resume(run: Run, world: World, checkpoint: Path) -> RunState:
             "active neurons from here on."
         )
     context = saved.get("context", config.train.seq_len)
-    metadata = SourceMetadata(**saved.get("heritage", {})).with_tokens(corpus.tokenizer)
+    metadata = SourceMetadata(**saved.get("heritage", {})).with_tokens(corpus.tokenizer, corpus.turn_ends())
     return RunState(
         learner, corpus, saved["tokenizer"], context, metadata, saved["step"], saved["data"], skipped, in_a_row
     )
@@ -102,7 +102,7 @@ def initialize(run: Run, world: World) -> RunState:
     corpus = _open_data(run, world, config.data.tokenizer)
     learner = _learner(run, world, _shape(config.model, corpus), corpus)
     fill_weights(learner.model, learner.model.initial_weights(config.train.seed))
-    metadata = SourceMetadata().with_tokens(corpus.tokenizer)
+    metadata = SourceMetadata().with_tokens(corpus.tokenizer, corpus.turn_ends())
     return RunState(learner, corpus, config.data.tokenizer, config.train.seq_len, metadata)
 
 
@@ -119,9 +119,15 @@ def _initialize_from(source: SourceModel, run: Run, world: World) -> RunState:
     learner = _learner(run, world, _shape(config.model, corpus, source.shape.vocab_size or 0), corpus)
     model = learner.model
     fill_weights(model, model.initial_activation_weights())
-    world.run_on_rank0(lambda: source.check_tokenizer(corpus.tokenizer.get_vocab()))
-    world.together(lambda: fill_weights(model, source.weights(dict(model.named_parameters()), model.config)))
+    world.run_on_rank0(lambda: source.check_tokenizer(corpus.tokenizer))
+    untrained, names = (
+        world.run_on_rank0(lambda: source.untrained_tokens(corpus.tokenizer)),
+        dict(model.named_parameters()),
+    )
+    world.together(lambda: fill_weights(model, source.weights(names, model.config, untrained)))
     world.say(source.describe_changes(model.config))
+    if untrained:
+        world.say(f"{len(untrained):,} tokens have untrained embeddings of zero, and start from the mean of the others")
     if config.sparsity.fit_tokens:  # on one rank, so that the result is the same on any number
         rows = world.run_on_rank0(lambda: distillation_rows(config, corpus, position))
         layers = distill_mlps(source, model.config, rows, config, world.device)
@@ -129,7 +135,7 @@ def _initialize_from(source: SourceModel, run: Run, world: World) -> RunState:
             weights, line = world.run_on_rank0(lambda: next(layers))
             fill_weights(model, weights.items())
             world.say(line)
-    metadata = source.metadata.with_tokens(corpus.tokenizer)
+    metadata = source.metadata.with_tokens(corpus.tokenizer, corpus.turn_ends())
     return RunState(learner, corpus, tokenizer, max(train.seq_len, source.context), metadata, position=position)
 
 
@@ -152,13 +158,8 @@ def _learner(
 
 def _open_data(run: Run, world: World, tokenizer: str | None) -> Corpus:
     data, folder = replace(run.config.data, tokenizer=tokenizer), run.folder
-    world.say(world.run_on_rank0(lambda: prepare(data, folder.data)))
-    corpus = world.together(lambda: open_corpus(data, folder.data))
-    if run.config.train.mask_documents and any(part.ends_in_chats for part in corpus.parts):
-        raise RunError(
-            f"The chat template ends turns with {corpus.tokenizer.eos_token}, so train.mask_documents=true would hide "
-            f"each turn from the next; use train.mask_documents=false."
-        )
+    world.say(world.run_on_rank0(lambda: prepare(data, folder.data, for_qwen2=run.config.model.qkv_bias)))
+    corpus = world.together(lambda: open_corpus(data, folder.data, run.config.train.mask_documents))
 
     def save_tokenizer() -> None:  # now, so that every checkpoint of an unfinished run can be used
         if not folder.tokenizer.exists():

@@ -4,6 +4,7 @@ import contextlib
 import io
 import logging
 import tempfile
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -11,7 +12,8 @@ from typing import Any
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.formats.chats import Chat, render
+from sparse_llm.data.formats.chat_layouts import Chat
+from sparse_llm.data.formats.chats import ChatText, render, warn_of_losses
 from sparse_llm.data.formats.decoding import Opener, read_text
 from sparse_llm.data.formats.read_arrow import arrow_documents, parquet_documents
 from sparse_llm.data.formats.read_csv import csv_documents
@@ -37,7 +39,7 @@ def read_documents(files: Any, text_column: str = "text", tokenizer: Any = None,
     cfg = DataConfig(name="local", files=files, text_column=text_column, **options)
     cfg.check()
     network = Network(cfg)
-    empty = 0
+    empty, lost = 0, Counter[str]()
     selection = select(files, "data.files", cfg, network, ALL)
     for note in selection.notes:
         if "leaving out" in note:
@@ -54,7 +56,9 @@ def read_documents(files: Any, text_column: str = "text", tokenizer: Any = None,
                 if is_empty(text):
                     empty += 1
                 else:
+                    lost.update(text.lost if isinstance(text, ChatText) else ())
                     yield text
+    warn_of_losses(lost)
     if empty:
         log.warning("Skipped %d empty documents", empty)
 
@@ -74,7 +78,7 @@ def file_documents(
 ) -> Iterator[TextOrIds]:
     """All documents of one file, the empty ones too. `split` and `notes` are for the members of an archive."""
     for document in parse(opener, file.name, file_format(file, cfg), cfg, split, notes):
-        yield render(document, tokenizer) if isinstance(document, Chat) else document
+        yield render(document, tokenizer, cfg.loss_on == "assistant") if isinstance(document, Chat) else document
 
 
 def parse(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,8 +11,8 @@ import pyarrow.parquet as pq
 
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
 from sparse_llm.data.errors import DataError, one_line
-from sparse_llm.data.formats.chats import TOOLS, Chat, is_chat
-from sparse_llm.data.formats.columns import INPUT_IDS, MESSAGES, find_column, same_name
+from sparse_llm.data.formats.chat_layouts import Chat, chat_columns, row_document
+from sparse_llm.data.formats.columns import INPUT_IDS, chat_layouts, find_column, same_name
 from sparse_llm.data.formats.decoding import Opener, too_long
 
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.null())
@@ -30,11 +31,12 @@ def text_field(schema: pa.Schema, column: str, name: str) -> str:
     field = schema.field(find_column(schema.names, column, name, may_hold_ids=True))
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
     item = getattr(kind, "value_type", None)
+    in_chats = [layout[0] for layout in chat_layouts(schema.names, column)]
     if holds_ids(kind):
         return str(field.name)
     if same_name(field.name, INPUT_IDS):
         raise DataError(f"{name}: column {field.name!r} holds {field.type}, not lists of ids; set data.text_column.")
-    if kind not in _TEXT_TYPES and not (item and pa.types.is_struct(item)) and not same_name(field.name, MESSAGES):
+    if kind not in _TEXT_TYPES and not (item and pa.types.is_struct(item)) and field.name not in in_chats:
         raise DataError(f"{name}: column {field.name!r} holds {field.type}, not text; set data.text_column.")
     return str(field.name)
 
@@ -43,9 +45,10 @@ def holds_ids(kind: pa.DataType) -> bool:
     return pa.types.is_nested(kind) and pa.types.is_integer(getattr(kind, "value_type", pa.null()))
 
 
-def may_hold_chats(schema: pa.Schema, field: str) -> bool:
-    kind = schema.field(field).type
-    return not holds_ids(kind) and (same_name(field, MESSAGES) or pa.types.is_nested(kind))
+def holds_chats(schema: pa.Schema, field: str, column: str) -> bool:
+    """Whether `field` is a column of chats, or the first of several that make them."""
+    kind, firsts = schema.field(field).type, [layout[0] for layout in chat_layouts(schema.names, column)]
+    return not holds_ids(kind) and (field in firsts or pa.types.is_nested(kind))
 
 
 def as_documents(values: pa.Array, name: str, first_row: int) -> pa.Array:
@@ -81,10 +84,8 @@ def parquet_documents(opener: Opener, name: str, column: str) -> Iterator[str | 
     with arrow_errors(name), opener() as source:
         file = pq.ParquetFile(source, pre_buffer=False, buffer_size=1 << 20, page_checksum_verification=True)
         field = text_field(file.schema_arrow, column, name)
-        has_tools = may_hold_chats(file.schema_arrow, field) and TOOLS in file.schema_arrow.names
-        yield from _documents(
-            file.iter_batches(256, columns=[field, *[TOOLS] * has_tools], use_threads=False), field, name
-        )
+        columns = _columns(file.schema_arrow, field, column)
+        yield from _documents(file.iter_batches(256, columns=columns, use_threads=False), columns, column, name)
 
 
 def arrow_documents(opener: Opener, name: str, column: str) -> Iterator[str | bytes | Chat]:
@@ -96,29 +97,35 @@ def arrow_documents(opener: Opener, name: str, column: str) -> Iterator[str | by
             batches = map(reader.get_batch, range(reader.num_record_batches))
         else:  # what `Dataset.save_to_disk` writes
             reader = batches = pa.ipc.open_stream(source)
-        yield from _documents(batches, text_field(reader.schema, column, name), name)
+        columns = _columns(reader.schema, text_field(reader.schema, column, name), column)
+        yield from _documents(batches, columns, column, name)
 
 
-def _documents(batches: Iterator[pa.RecordBatch], field: str, name: str) -> Iterator[str | bytes | Chat]:
-    row = 0
+def _columns(schema: pa.Schema, field: str, column: str) -> list[str]:
+    """`field`, and the others that a row's chat may need."""
+    is_alone = (
+        same_name(field, "text") and not holds_chats(schema, field, column) and not chat_layouts(schema.names, column)
+    )
+    return [field] if is_alone or holds_ids(schema.field(field).type) else chat_columns(schema.names, field, column)
+
+
+def _documents(
+    batches: Iterator[pa.RecordBatch], columns: list[str], column: str, name: str
+) -> Iterator[str | bytes | Chat]:
+    row, field = 0, columns[0]
     for batch in batches:
-        if may_hold_chats(batch.schema, field):
-            yield from _chats(batch, field, name, row)
-        else:
-            yield from (
-                "" if text is None else text for text in as_documents(batch.column(field), name, row).to_pylist()
-            )
-        row += batch.num_rows
+        cells = (_cells(batch.column(key), name, row, key == field) for key in columns)
+        for values in zip(*cells, strict=True):
+            row += 1
+            document = row_document(dict(zip(columns, values, strict=True)), field, column, f"{name}, row {row}")
+            if not isinstance(document, str | bytes | Chat | None):
+                kind = batch.column(field).type
+                raise DataError(f"{name}: column {field!r} holds {kind}, not text or chats; set data.text_column.")
+            yield "" if document is None else document
 
 
-def _chats(batch: pa.RecordBatch, field: str, name: str, first_row: int) -> Iterator[str | Chat]:
-    values = batch.column(field)
-    values = as_text(values, name, first_row) if values.type in _TEXT_TYPES else values
-    tools = batch.column(TOOLS).to_pylist() if TOOLS in batch.schema.names else [None] * len(values)
-    for row, (value, row_tools) in enumerate(zip(values.to_pylist(), tools, strict=True), first_row + 1):
-        if is_chat(value, field):
-            yield Chat(value, row_tools, f"{name}, row {row}")
-        elif isinstance(value, str | None):
-            yield value or ""
-        else:
-            raise DataError(f"{name}: column {field!r} holds {values.type}, not text or chats; set data.text_column.")
+def _cells(values: pa.Array, name: str, first_row: int, may_hold_ids: bool) -> list[Any]:
+    is_text = values.type in _TEXT_TYPES or pa.types.is_dictionary(values.type)
+    return (
+        as_documents(values, name, first_row) if is_text or (may_hold_ids and holds_ids(values.type)) else values
+    ).to_pylist()

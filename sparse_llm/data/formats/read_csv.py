@@ -4,12 +4,12 @@ import csv
 import logging
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice, product
+from itertools import chain, islice, product, zip_longest
 
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
 from sparse_llm.data.errors import DataError, one_line
-from sparse_llm.data.formats.chats import TOOLS, Chat, is_chat
-from sparse_llm.data.formats.columns import find_column, names_for, same_name
+from sparse_llm.data.formats.chat_layouts import Chat, row_document
+from sparse_llm.data.formats.columns import chat_layouts, find_column, same_name
 from sparse_llm.data.formats.decoding import split_lines, too_long
 
 log = logging.getLogger(__name__)
@@ -52,10 +52,8 @@ def csv_documents(
                     f"{name}, line {line}: {len(row)} fields where the header has {len(header)}; "
                     f"complete or remove the row, and put text that holds {separator!r} or a line break in quotes."
                 )
-            if is_chat(row[index], header[index]):
-                yield Chat(row[index], dict(zip(header, row, strict=False)).get(TOOLS), f"{name}, line {line}")
-            else:
-                yield row[index]
+            cells = dict(zip_longest(header, row[: len(header)], fillvalue=""))
+            yield row_document(cells, header[index], column, f"{name}, line {line}")
     except csv.Error as error:
         if "field limit" in str(error):
             raise too_long(f"{name}, line {line}", "look for a quote that is never closed") from None
@@ -70,9 +68,9 @@ def _find_header(head: list[str], name: str, column: str, usual_separator: str) 
     declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE)  # Excel's hint
     separators = declared[1] if declared else usual_separator + _SEPARATORS
     filled = [i for i, line in enumerate(head) if line.strip() and not (declared and i == 0)] or [0]
-    for wanted, index, separator in product(names_for(column), filled, separators):
+    for or_chats, index, separator in product((False, True), filled, separators):
         cells = _cells(head[index], separator)
-        if not any(same_name(cell, wanted) for cell in cells):
+        if not any(same_name(cell, column) for cell in cells) and not (or_chats and chat_layouts(cells, column)):
             continue
         titles = [i for i in filled if i < index and any(_cells(head[i], separator))]
         # A full row right above may be the real header, and this row data that happens to hold the word.

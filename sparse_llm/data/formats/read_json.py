@@ -9,7 +9,7 @@ import numpy as np
 
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.formats.chats import TOOLS, Chat, is_chat
+from sparse_llm.data.formats.chat_layouts import Chat, chat_columns, is_plain_text, row_document
 from sparse_llm.data.formats.columns import INPUT_IDS, find_column, same_name
 from sparse_llm.data.formats.decoding import too_long
 
@@ -48,12 +48,16 @@ def _next_document(scanner: "_Scanner", column: str) -> str | bytes | Chat:
     place = scanner.place
     value = scanner.value()
     if isinstance(value, tuple):
-        key, value = value[find_column([key for key, _ in value], column, place, may_hold_ids=True)]
+        keys = [key for key, _ in value]
+        key, value = value[find_column(keys, column, place, may_hold_ids=True)]
         if same_name(key, INPUT_IDS) or (isinstance(value, list) and value and type(value[0]) is int):
-            return _ids(scanner.reparse_last()[key] or [], key, place)
-        if is_chat(value, key):
-            record = scanner.reparse_last()
-            return Chat(record[key], record.get(TOOLS), place)
+            return _ids(scanner.reparse_last([key])[key] or [], key, place)
+        if not is_plain_text(value, key):
+            columns = chat_columns(keys, key, column)
+            record = {key: value} if columns == [key] and isinstance(value, str) else scanner.reparse_last(columns)
+            if isinstance(document := row_document(record, key, column, place), Chat):
+                return document
+            value = document if isinstance(document, str) else value
     if value is None:
         return ""
     if not isinstance(value, str):
@@ -75,8 +79,10 @@ def _ids(values: Any, key: str, place: str) -> bytes:
     return np.array(values, np.int32).tobytes()
 
 
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(fields := dict(pairs)) < len(pairs):
+def _as_dicts(value: Any) -> Any:
+    if not isinstance(value, tuple):
+        return list(map(_as_dicts, value)) if isinstance(value, list) else value
+    if len(fields := {key: _as_dicts(item) for key, item in value}) < len(value):
         raise ValueError("a key is repeated")
     return fields
 
@@ -130,11 +136,12 @@ class _Scanner:
             self._move(end)
             return value
 
-    def reparse_last(self) -> Any:
-        """Parses the last value again, this time with its numbers and with objects as dicts."""
+    def reparse_last(self, keys: list[str]) -> dict[str, Any]:
+        """Parses these keys of the last object again, this time with its numbers and with objects as dicts."""
         try:
-            return json.loads(self._text[self._start : self._at], object_pairs_hook=_unique)
-        except ValueError as error:
+            pairs = json.loads(self._text[self._start : self._at], object_pairs_hook=tuple)
+            return _as_dicts(tuple(pair for pair in pairs if pair[0] in keys))
+        except (ValueError, RecursionError) as error:
             raise self.invalid(str(error)) from None
 
     def _move(self, to: int) -> None:

@@ -8,7 +8,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.formats.read_arrow import arrow_errors, as_documents, holds_ids, may_hold_chats, text_field
+from sparse_llm.data.formats.columns import SPANS, chat_layouts
+from sparse_llm.data.formats.read_arrow import arrow_errors, as_documents, holds_chats, holds_ids, text_field
 from sparse_llm.data.shards.shard import WINDOW_BYTES, Window
 from sparse_llm.data.sources.network import Network
 from sparse_llm.data.sources.ranges import RangeFile, read_range
@@ -32,13 +33,15 @@ class ParquetShard:
         paths = [metadata.schema.column(i).path for i in range(metadata.num_columns)]
         self._column = paths.index(field) if field in paths else [p.startswith(f"{field}.") for p in paths].index(True)
         self.groups: int = metadata.num_row_groups
-        self.holds_ids, self.may_hold_chats = holds_ids(schema.field(field).type), may_hold_chats(schema, field)
+        self.holds_ids, self.holds_chats = holds_ids(schema.field(field).type), holds_chats(schema, field, column)
+        self.has_chats_too = bool(chat_layouts(schema.names, column))
+        self._has_spans = schema.names == ["text", SPANS]  # the run's own copy of chats
 
     def windows(self, group: int) -> Iterator[Window]:
         name, rows = f"{self._file.name}, row group {group}", self._metadata.row_group(group).num_rows
         if not rows:
             return
-        if self.may_hold_chats:
+        if self.holds_chats:
             raise DataError(f"{self._file.name} holds chats, which cannot be streamed; use data.stream=false.")
         size = self._decoded_bytes(group)
         with arrow_errors(name):
@@ -71,6 +74,13 @@ class ParquetShard:
         return int(4 * chunk.num_values if self.holds_ids else chunk.total_uncompressed_size)
 
     def _whole(self, group: int, name: str) -> pa.Array:
+        if self._has_spans:
+            return (
+                self._reader(group, in_pages=False)
+                .read_row_group(group, use_threads=False)
+                .to_struct_array()
+                .combine_chunks()
+            )
         table = self._reader(group, in_pages=False).read_row_group(group, [self._column], use_threads=False)
         parts = [as_documents(part, name, 0) for part in table.column(0).chunks]
         return parts[0] if len(parts) == 1 else pa.concat_arrays(parts)

@@ -9,7 +9,7 @@ import zstandard
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.formats.chats import Chat
+from sparse_llm.data.formats.chat_layouts import Chat
 from sparse_llm.data.formats.documents import TextOrIds, file_format, parse
 from sparse_llm.data.shards.shard import WINDOW_BYTES, Window
 from sparse_llm.data.sources.network import Network

@@ -28,7 +28,7 @@ _CHARS_PER_TOKEN = 4  # only a guess at how much to read; the tokens do not depe
 
 @dataclass(frozen=True)
 class Batch:
-    tokens: torch.Tensor  # int64 [rows of this rank, seq_len + 1]
+    tokens: torch.Tensor  # int64 [rows of this rank, seq_len + 1], with the marks of flags.py
     state: State  # the position after this batch; the union over ranks is the whole state
     passes: list[float]  # epochs over each source so far; the sum over ranks is the total
     shares: list[float]  # each source's fraction of the tokens so far, over all ranks

@@ -16,6 +16,8 @@ import pyarrow as pa
 import xxhash
 
 from sparse_llm.data.errors import DataError
+from sparse_llm.data.formats.chats import ChatText
+from sparse_llm.data.formats.columns import SPANS
 from sparse_llm.data.formats.documents import TextOrIds
 from sparse_llm.data.shards.reader import ShardReader
 from sparse_llm.data.sources.source_file import SourceFile
@@ -57,7 +59,8 @@ class Block:
         return len(self.shuffle)
 
     def documents(self, start: int = 0, end: int | None = None) -> list[TextOrIds]:
-        return self.unshuffled.take(self.shuffle[start:end]).to_pylist()
+        rows = self.unshuffled.take(self.shuffle[start:end]).to_pylist()
+        return [ChatText(row["text"], row[SPANS]) if isinstance(row, dict) else row for row in rows]
 
     def progress(self, document: int) -> tuple[float, float]:
         """How much of the piece comes before this document of the block, and how much the document is."""

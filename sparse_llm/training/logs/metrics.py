@@ -52,6 +52,7 @@ def step_row(
         "step": step,
         "tokens": step * config.train.step_tokens,
         "loss/ce": outcome.ce,
+        **({"data/counted_tokens": outcome.counted} if config.data.loss_on == "assistant" else {}),
         "optimizer/lr": lr,
         "optimizer/grad_norm": outcome.grad_norm,
         "optimizer/skipped_steps": skipped,

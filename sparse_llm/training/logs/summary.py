@@ -26,10 +26,25 @@ def opening(learner: Learner, corpus: Corpus, folder: RunFolder) -> str:
         *(_mixture(config, corpus) if corpus.is_mixed else ()),
         f"Training {learner.model.config.parameters:,} parameters for {train.steps:,} steps of "
         f"{train.step_tokens:,} tokens in {folder.path}",
+        _method(config),
         f"Device {world.device.type}, {dtype}, kernels {runtime.describe_kernels()}{attention}{compiled}{ranks}",
         runtime.kernels != "dense" and target_warning(config.sparsity.target, runtime.max_density),
     ]
     return "\n".join(line for line in lines if isinstance(line, str))
+
+
+def _method(config: Config) -> str:
+    train, sparsity = config.train, config.sparsity
+    ramp = f", rising from 0 over {sparsity.warmup_steps:,} steps" if sparsity.l1 and sparsity.warmup_steps else ""
+    target = f", steered to {100 * sparsity.target:.3g}% active" if sparsity.target else ""
+    answers = "; loss on the assistant's turns" * (config.data.loss_on == "assistant")
+    line = (
+        f"Learning rate {train.lr:.3g} with {train.optimizer}; L1 coefficient {sparsity.l1:.3g}{ramp}{target}{answers}"
+    )
+    is_restart = train.init_from and ramp and not train.continue_data
+    return line + (
+        ". To keep the source's sparsity at a lower learning rate, use recipe=finetune" if is_restart else ""
+    )
 
 
 def _mixture(config: Config, corpus: Corpus) -> Iterator[str]:

@@ -11,13 +11,14 @@ import torch.distributed as dist
 from torch import Tensor
 
 from sparse_llm.config.schema import Config
+from sparse_llm.data.flags import ID_BITS, UNCOUNTED
 from sparse_llm.distributed.world import World
 from sparse_llm.errors import RunError
-from sparse_llm.model.attention import document_offsets
+from sparse_llm.model.attention import document_mask, document_offsets
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.mlp import Mlp
-from sparse_llm.ops import Planner
-from sparse_llm.ops.plan import GPU_ELL_WIDTH, Layer
+from sparse_llm.ops import MlpStats, Planner
+from sparse_llm.ops.plan import GPU_ELL_WIDTH, Layer, Plan
 from sparse_llm.sparsity.controller import L1Controller
 from sparse_llm.sparsity.dead_neurons import revive
 from sparse_llm.sparsity.neuron_weights import FiringRates
@@ -42,6 +43,7 @@ class Outcome:
     firings: Tensor  # [layers, neurons], on the device: the tokens for which each neuron fired
     sparse_layers: int
     repeats: int = 0
+    counted: int = 0  # the tokens that `ce` is the mean of
 
     @property
     def is_finite(self) -> bool:
@@ -69,6 +71,7 @@ class Learner:
     ) -> None:
         self.config, self.world, self.runtime, self.dtype = config, world, runtime, DTYPES[runtime.dtype]
         self.mask_eos = eos_id if config.train.mask_documents else None
+        self._masks_loss = config.data.loss_on == "assistant"
         self.micro_batch_size = config.train.accumulation(world.size)[1]
         sizes = (shape.hidden_size, shape.neurons, runtime.max_density)
         layer = Layer(runtime.kernels, config.kernels.backend == "auto", world.device, self.dtype, *sizes)
@@ -98,20 +101,23 @@ class Learner:
             token = 0 if self.mask_eos else 1  # not an EOS, so that a row is one document
             rows = torch.full((self.micro_batch_size, self.config.train.seq_len + 1), token)
             with self._passes():
-                self._forward_backward(self._micro_batches(rows), l1=1.0)
+                self._forward_backward(self._micro_batches(rows), l1=1.0, ce_scale=1.0)
             parallel.clear_gradients(self.wrapped)
 
     def accumulate_gradients(self, tokens: Tensor, l1: float) -> Outcome:
         """Leaves the global batch's clipped gradients on the model. `tokens` is this rank's [rows, seq_len + 1]."""
         micro_batches, repeats = self._micro_batches(tokens), 0
+        total = tokens[:, 1:].numel() * self.world.size
+        counted = sum(self.world.gather(_count_targets(tokens))) if self._masks_loss else total
+        ce_scale = total / max(counted, 1)  # from the mean over all tokens to that over the counted ones
         with self._passes():
-            outcome = self._forward_backward(micro_batches, l1)
+            outcome = self._forward_backward(micro_batches, l1, ce_scale)
             # Every rank sees the same backup fractions, so all repeat together, and no weight has changed yet.
             while self.planner.grow(outcome.backup_shares):
                 parallel.clear_gradients(self.wrapped)
                 repeats += 1
-                outcome = self._forward_backward(micro_batches, l1)
-        outcome.repeats = repeats
+                outcome = self._forward_backward(micro_batches, l1, ce_scale)
+        outcome.repeats, outcome.counted = repeats, counted
         return outcome
 
     @contextlib.contextmanager
@@ -132,7 +138,9 @@ class Learner:
         for layer, mlp in enumerate(mlps):
             mlp.balance, mlp.weight_by_norm = balance[layer] if balance else None, sparsity.weight_by_norm
 
-    def _forward_backward(self, micro_batches: list[tuple[Tensor, Tensor | None]], l1: float) -> Outcome:
+    def _forward_backward(
+        self, micro_batches: list[tuple[Tensor, Tensor | None]], l1: float, ce_scale: float
+    ) -> Outcome:
         plans = list(self.planner.plans)
         layers, neurons = self.model.config.layers, self.model.config.neurons
         means = torch.zeros(1 + 2 * layers, device=self.world.device)  # cross-entropy, L1 norms, non-zeros
@@ -142,7 +150,8 @@ class Learner:
         for index, (rows, documents) in enumerate(micro_batches, start=1):
             with parallel.gradient_sync(self.wrapped, enabled=index == len(micro_batches)):
                 with parallel.autocast(self.world, self.dtype):
-                    ce, stats = self.wrapped(rows[:, :-1], rows[:, 1:], plans, self.mask_eos, documents)
+                    ce, stats = self._forward(self.wrapped, rows, plans, documents)
+                ce = ce * ce_scale
                 l1_norms, nonzeros, fired, shares = (torch.stack(values).float() for values in zip(*stats, strict=True))
                 loss = ce + l1 * self.config.sparsity.l1_scale * (factors * l1_norms).mean() if l1 else ce
                 # Micro-batches are equal in size and ranks average, so this is the mean over the step's tokens.
@@ -208,7 +217,7 @@ class Learner:
         with self._passes(), parallel.autocast(world, self.dtype):
             for index in range(world.rank, math.ceil(len(batches) / world.size) * world.size, world.size):
                 rows, documents = batches[min(index, len(batches) - 1)]
-                ce, stats = self.model(rows[:, :-1], rows[:, 1:], None, self.mask_eos, documents)
+                ce, stats = self._forward(self.model, rows, None, documents)
                 if index < len(batches):
                     nonzeros = torch.stack([layer.nonzeros for layer in stats]).float().mean()
                     totals += len(rows) * torch.cat([ce[None], nonzeros[None], *(layer.fired for layer in stats)])
@@ -216,7 +225,19 @@ class Learner:
         if world.size > 1:
             dist.all_reduce(totals)
         means = (totals / len(tokens)).cpu()
-        return Validation(float(means[0]), float(means[1]), means[2:].view(shape.layers, -1) > 0)
+        return Validation(
+            float(means[0]) * (tokens[:, 1:].numel() / _count_targets(tokens)),
+            float(means[1]),
+            means[2:].view(shape.layers, -1) > 0,
+        )
+
+    def _forward(
+        self, model: torch.nn.Module, rows: Tensor, plans: list[Plan] | None, documents: Tensor | None
+    ) -> tuple[Tensor, list[MlpStats]]:
+        if self.mask_eos is not None and documents is None:  # an EOS within a document has a flag, and so differs
+            documents = document_mask(rows[:, :-1] & ~UNCOUNTED, self.mask_eos)
+        counted, ids = rows[:, 1:] & UNCOUNTED == 0 if self._masks_loss else None, rows & ID_BITS
+        return model(ids[:, :-1], ids[:, 1:], plans, None, documents, counted)
 
     def _micro_batches(self, tokens: Tensor) -> list[tuple[Tensor, Tensor | None]]:
         """Each one's rows on the device, and for varlen attention its documents' offsets."""
@@ -226,7 +247,7 @@ class Learner:
     def _offsets(self, rows: Tensor) -> Tensor | None:
         if self.mask_eos is None or self.runtime.attention != "varlen":
             return None
-        offsets = self._to_device(document_offsets(rows[:, :-1], self.mask_eos))
+        offsets = self._to_device(document_offsets(rows[:, :-1] & ~UNCOUNTED, self.mask_eos))
         torch._dynamo.mark_dynamic(offsets, 0)  # or each number of documents would be compiled anew
         return offsets
 
@@ -234,3 +255,7 @@ class Learner:
         if self.world.device.type == "cuda":
             return values.contiguous().pin_memory().to(self.world.device, non_blocking=True)
         return values
+
+
+def _count_targets(rows: Tensor) -> int:
+    return int((rows[:, 1:] & UNCOUNTED == 0).sum())
