@@ -114,24 +114,30 @@ class Corpus:
         ]
 
     def validation_rows(self, seq_len: int, max_rows: int, file: str = VALIDATION) -> torch.Tensor:
-        """int64 [at most max_rows, seq_len + 1], packed like training rows. Text shorter than one row is repeated."""
-        parts, count = [], 0
+        """int64 [at most max_rows, seq_len + 1], packed like training rows. Text shorter than one row is repeated.
+
+        Rows without a counted token are left out.
+        """
+        parts, count, is_masked = [], 0, self._cfg.loss_on == "assistant"
         texts = read_held_out(self._folder / file)
         chats = any(part.chats for part in self.parts if file in (part.validation, VALIDATION))
         while count <= max_rows * seq_len and (some := list(islice(texts, 64))):
             for ids in self._encode(some, [chats] * len(some)):
                 parts.append(ids.astype(np.int64))
-                count += len(ids)
+                count += int((ids & UNCOUNTED == 0).sum())
         stream = np.concatenate(parts)
-        if count <= seq_len:
+        if is_masked:  # answers come last, so the last row is filled up
+            stream = np.append(stream, np.full(seq_len - 1, self.eos_id | UNCOUNTED))
+        if len(stream) <= seq_len:
             stream = np.resize(stream, seq_len + 1)
-        return torch.from_numpy(stream).unfold(0, seq_len + 1, seq_len)[:max_rows].contiguous()
+        rows = torch.from_numpy(stream).unfold(0, seq_len + 1, seq_len)
+        return rows[(rows[:, 1:] & UNCOUNTED == 0).any(dim=1)][:max_rows]
 
     def bytes_per_token(self, rows: torch.Tensor) -> float:
         """UTF-8 bytes of text for each token that is predicted in `rows`. Special tokens have none."""
         targets = (rows[:, 1:][rows[:, 1:] & UNCOUNTED == 0] & ID_BITS).tolist()
         if not targets:
-            raise DataError("The validation rows have no token of an answer; raise train.validation_tokens.")
+            raise DataError("The held-out chats have no answer to validate on; name others in data.validation_files.")
         return len(self._tokenizer.decode(targets, skip_special_tokens=True).encode()) / len(targets)
 
     @cached_property

@@ -12,6 +12,9 @@ from sparse_llm.sparsity.config import SparsityConfig
 _UNREGULARISED = 0.25  # about the fraction that a ReLU model keeps active without L1
 _DEFAULT_DESCENT = 0.7  # of the steps after `warmup_start`; the rest is for settling
 _PROPORTIONAL = 2.0
+# In fine-tuning the cross-entropy's gradient soon fades, and then does not bring back activity that the penalty took.
+# So a held target is approached slowly from above, and the penalty lets go at once below it.
+_BELOW_A_HELD_TARGET = 30.0
 _INTEGRAL, _SMOOTHING = 0.04, 0.01  # time constants, as fractions of the descent
 _MAX_CORRECTION = math.log(1000)
 
@@ -21,8 +24,9 @@ class _Correction:
     error: float = 0.0  # smoothed
     integral: float = 0.0
 
-    def factor(self) -> float:
-        return math.exp(_clip(self.integral + _PROPORTIONAL * self.error, _MAX_CORRECTION))
+    def factor(self, holds: bool) -> float:
+        gain = _BELOW_A_HELD_TARGET if holds and self.error < 0 else _PROPORTIONAL
+        return math.exp(_clip(self.integral + gain * self.error, _MAX_CORRECTION))
 
 
 class L1Controller:
@@ -32,21 +36,21 @@ class L1Controller:
     kills neurons for good, so the set point descends slowly. All ranks see the same counts, and so stay alike.
     """
 
-    def __init__(self, config: SparsityConfig, steps: int, layers: int) -> None:
-        self.config = config
+    def __init__(self, config: SparsityConfig, steps: int, layers: int, holds: bool = False) -> None:
+        self.config, self._holds = config, holds
         self.descent = config.target_steps or max(1.0, _DEFAULT_DESCENT * (steps - config.warmup_start))
         self._shared, self._layers = _Correction(), [_Correction() for _ in range(layers)]
 
     def coefficient(self, step: int) -> float:
         """The part that all layers share."""
-        return self.config.l1_at(step) * self._shared.factor()
+        return self.config.l1_at(step) * self._shared.factor(self._holds)
 
     def layer_factors(self) -> list[float] | None:
         """What multiplies `coefficient` in each layer; None stands for ones."""
         if not self.config.target_per_layer:
             return self.config.layer_weights
         weights = self.config.layer_weights or [1.0] * len(self._layers)
-        return [weight * layer.factor() for weight, layer in zip(weights, self._layers, strict=True)]
+        return [weight * layer.factor(self._holds) for weight, layer in zip(weights, self._layers, strict=True)]
 
     def set_point(self, step: int) -> float | None:
         if (target := self.config.target) is None:
@@ -63,7 +67,7 @@ class L1Controller:
         for correction, count in each if self.config.target_per_layer else [(self._shared, fmean(nonzeros))]:
             error = _clip(math.log(max(count / neurons, 1e-12) / wanted), 1.0)
             correction.error += (error - correction.error) / max(_SMOOTHING * self.descent, 2)
-            integral = correction.integral + error / max(_INTEGRAL * self.descent, 10)
+            integral = correction.integral + error / max(_INTEGRAL * self.descent, 40 if self._holds else 10)
             correction.integral = _clip(integral, _MAX_CORRECTION)
 
     def state_dict(self) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from sparse_llm.cli.doctor import rehearsals
-from tests.training.runs import metrics
+from tests.training.runs import ROOT, metrics
 
 pytestmark = pytest.mark.slow
 ONE_WAIT = ["learner.py:_forward_backward"]
@@ -120,3 +120,11 @@ def test_a_host_wait_in_a_layer_fails(gpus, job, tmp_path):
     (rank,) = gpus.run(*job, EAGER, f"run.dir={tmp_path}", plant=plant("host_wait"))
     with pytest.raises(AssertionError, match="plants"):
         assert_one_wait(rank)
+
+
+def test_a_loss_on_the_answers_builds_and_adds_no_wait(gpus, job, tmp_path):
+    chats = f"data.files={ROOT / 'examples/chats.jsonl'}"
+    settings = ["data.loss_on=assistant", MASKED, "train.validation_tokens=128", f"run.dir={tmp_path}"]
+    (rank,) = gpus.run(*job, chats, "data.validation_files=null", *settings)
+    assert_built(rank, tmp_path, graphs=9)
+    assert_one_wait(rank)

@@ -1,12 +1,14 @@
 """`sparse-llm export` as safetensors, its care for what exists, and the model card."""
 
 import json
+import resource
 import shutil
 
 import gguf
 import pytest
 import torch
 from huggingface_hub import ModelCard
+from tokenizers import Tokenizer
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from sparse_llm.cli.main import main
@@ -14,7 +16,7 @@ from sparse_llm.data.tokenizer import write_tokenizer
 from sparse_llm.storage import export
 from sparse_llm.storage.card import _code, _public
 from tests.models import TEMPLATE, chat_tokenizer, copy_of, last_words, stock_model, trained_run
-from tests.training.runs import metrics
+from tests.training.runs import TINY, metrics
 
 
 @pytest.fixture
@@ -52,7 +54,7 @@ def test_nothing_is_replaced_unasked_or_by_a_failed_export(source, tmp_path, cap
 
     with monkeypatch.context() as patch:
         patch.setattr(export, "write_card", full_disk)
-        patch.setattr(gguf.GGUFWriter, "write_tensor_data", full_disk)
+        patch.setattr(gguf.GGUFWriter, "write_padding", full_disk)
         assert "No space left" in last_words(capsys, *command, "--force", "--dtype=bf16")
     assert contents(tmp_path) == before
     main([*command, "--force", "--dtype=bf16"])
@@ -99,3 +101,53 @@ def test_the_users_text_stays_text_and_their_secrets_stay_out():
     assert _code("a`b``<img>") == "``` a`b``<img> ```" and "\n" not in _code("a\n# b")
     mix = [{"files": ["https://me:secret@host/x/a.jsonl?key=secret", "private/b.txt"]}, {"repo": "owner/name"}]
     assert _public("data.mix", mix) == [{"files": ["a.jsonl", "b.txt"]}, {"repo": "owner/name"}]
+
+
+def test_force_keeps_the_owners_files_and_edits(source, tmp_path):
+    main(command := ["export", str(source), str(out := tmp_path / "out")])
+    own = {name: f"my {name}" for name in ("LICENSE", ".gitattributes", "q4.gguf", "README.md", "added_tokens.json")}
+    for name, text in own.items():
+        (out / name).write_text(text)
+    (out / "link").symlink_to("nowhere")
+    main([*command, "--force", "--dtype=bf16"])
+    assert [(out / name).read_text() for name in ("LICENSE", ".gitattributes", "q4.gguf", "README.1.md")] == [
+        *own.values()
+    ][:4]
+    assert (out / "link").is_symlink() and not (out / "added_tokens.json").exists()
+
+
+def test_a_gguf_that_is_cut_short_replaces_nothing(source, tmp_path, capsys):
+    main(command := ["export", str(source), str(out := tmp_path / "out.gguf"), "--force"])
+    whole, limits = out.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(whole) - 100, limits[1]))
+    try:
+        assert "free some space" in last_words(capsys, *command)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert out.read_bytes() == whole
+
+
+@pytest.mark.slow
+def test_nothing_makes_a_stopped_run_pass_for_finished(tmp_path_factory, tmp_path, capsys):
+    run = copy_of(trained_run(tmp_path_factory), tmp_path)
+    (run / "model").rename(tmp_path / "model")
+    for place in ("model", "model/a.gguf", "checkpoints/step-99"):
+        assert "keeps for itself" in last_words(capsys, "export", str(run), str(run / place))
+    (tmp_path / "model").rename(run / "model")
+    (run / "metrics.jsonl").write_text("".join(json.dumps(row) + "\n" for row in metrics(run)[:15]))
+    assert "is not its final model" in last_words(capsys, "train", *TINY, "data=sample", f"run.dir={run}")
+
+
+@pytest.mark.slow
+def test_autotokenizer_gives_a_qwen2_export_its_own_ids_or_the_export_says_so(
+    tmp_path_factory, source, tmp_path, caplog
+):
+    run, text = trained_run(tmp_path_factory, "model.qkv_bias=true"), "In 1987 it's\n\n  abc (de) 12,000 cafe\u0301"
+    assert (
+        AutoTokenizer.from_pretrained(run / "model").encode(text)
+        == Tokenizer.from_file(str(run / "data/tokenizer.json")).encode(text).ids
+    )
+    main(["export", str(run), str(tmp_path / "same")])
+    assert "AutoTokenizer" not in caplog.text
+    main(["export", str(source), str(tmp_path / "other")])
+    assert "opens this model's tokenizer as Qwen2Tokenizer" in caplog.text

@@ -1,11 +1,14 @@
 """GGUF exports, judged by real llama.cpp against stock transformers."""
 
+import contextlib
 import json
 import random
 import shutil
 import subprocess
+import time
 
 import gguf
+import httpx2
 import numpy as np
 import pytest
 import torch
@@ -13,11 +16,12 @@ from tokenizers import Regex, Tokenizer, decoders, models, normalizers, pre_toke
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from sparse_llm.cli.main import main
-from sparse_llm.data.tokenizer import EOS, for_transformers, write_tokenizer
+from sparse_llm.data.formats.chat_template import DEFAULT_TEMPLATE
+from sparse_llm.data.tokenizer import EOS, for_transformers, open_tokenizer, write_tokenizer
 from sparse_llm.loading import load_tokenizer
 from tests.models import TEMPLATE, chat_tokenizer, last_words, save_sentencepiece, stock_model, trained_run
 from tests.ops.targets import unavailable
-from tests.training.runs import documents
+from tests.training.runs import documents, free_port
 
 PIECES = [
     *("1234567", "3.14", "2026", "café", "naïve", "Ångström", "東京", "日本語のテキスト", "한국어", "привет", "🙂"),
@@ -179,3 +183,51 @@ def test_what_gguf_cannot_express_is_refused_and_leaves_nothing(tmp_path, capsys
     saved(tmp_path / "model", **{key: value() if callable(value) else value for key, value in fields.items()})
     assert reason in last_words(capsys, "export", str(tmp_path / "model"), str(tmp_path / "a.gguf"), "--dtype=int8")
     assert [path.name for path in tmp_path.iterdir()] == ["model"]
+
+
+def test_the_export_names_what_other_readers_take_differently(tmp_path, caplog):
+    saved(tmp_path / "qwen", kind="qwen2")
+    exported(tmp_path / "qwen", tmp_path / "qwen.gguf")
+    assert "Ollama" in caplog.text
+    save_sentencepiece(tmp_path / "pieces")
+    tokenizer = open_tokenizer(str(tmp_path / "pieces"))
+    tokenizer.add_tokens(["lighthouse"])
+    saved(tmp_path / "words", tokenizer, vocab_size=340)
+    exported(tmp_path / "words", tmp_path / "words.gguf")
+    assert "added token such as 'lighthouse'" in caplog.text
+
+
+@pytest.mark.slow
+def test_llama_server_answers_a_chat_as_transformers_does(tmp_path):
+    llama("llama-server", "--version")
+    stock = saved(tmp_path / "model", tokenizer := chat_tokenizer(DEFAULT_TEMPLATE))
+    with torch.no_grad():  # only plain letters, as the server insists on valid UTF-8
+        stock.lm_head.weight[
+            [i for token, i in tokenizer.get_vocab().items() if not token.isascii()] + [0, *range(300, 310)]
+        ] = 0
+    stock.save_pretrained(tmp_path / "model")
+    path, port, chat = (
+        exported(tmp_path / "model", tmp_path / "a.gguf"),
+        free_port(),
+        [{"role": "user", "content": "abc de"}],
+    )
+    ids = torch.tensor(
+        [tokenizer.encode(tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True))]
+    )
+    expected = tokenizer.decode(stock.generate(ids, max_new_tokens=4, do_sample=False)[0, ids.shape[1] :])
+    request = {"messages": chat, "temperature": 0, "max_tokens": 4}
+    with subprocess.Popen(
+        ["llama-server", "-m", path, "--jinja", "--port", str(port), "-c", "256"], stderr=subprocess.DEVNULL
+    ) as server:
+        try:
+            with httpx2.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=60) as client:
+                for _ in range(600):
+                    with contextlib.suppress(httpx2.ConnectError):
+                        if server.poll() is not None or client.get("/health").is_success:
+                            break
+                    time.sleep(0.1)
+                answer = client.post("/v1/chat/completions", json=request).json()
+        finally:
+            server.kill()
+    assert answer["usage"]["prompt_tokens"] == ids.shape[1]
+    assert answer["choices"][0]["message"]["content"] == expected

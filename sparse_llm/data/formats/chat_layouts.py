@@ -25,19 +25,6 @@ class Chat:
     place: str
 
 
-class Arguments(dict[str, Any]):
-    """A tool call's arguments. Some templates take them for an object and others for JSON, so they act as both."""
-
-    def __str__(self) -> str:
-        return json.dumps(self, ensure_ascii=False)
-
-    def __add__(self, after: str) -> str:
-        return str(self) + after
-
-    def __radd__(self, before: str) -> str:
-        return before + str(self)
-
-
 def chat_columns(names: Sequence[str], field: str, wanted: str) -> list[str]:
     """The columns that `row_document` reads."""
     in_layouts = {name for layout in chat_layouts(names, wanted) for name in layout}
@@ -133,7 +120,7 @@ def _call(call: Any, place: str) -> dict[str, Any]:
     arguments = function.get("arguments") or {}
     with contextlib.suppress(ValueError, RecursionError):  # some tools take a line of code
         arguments = json.loads(arguments) if isinstance(arguments, str) else arguments
-    function = function | {"arguments": Arguments(arguments) if isinstance(arguments, dict) else arguments}
+    function = function | {"arguments": arguments}
     return {"type": "function"} | (call if "function" in call else function) | {"function": function}
 
 

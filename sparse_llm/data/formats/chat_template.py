@@ -1,5 +1,6 @@
-"""The default chat template, and how any template opens and ends the assistant's turn."""
+"""The default chat template, and what any template does with the assistant's turn."""
 
+import json
 import re
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -41,3 +42,28 @@ def _probe(tokenizer: Any, template: str) -> Turn:
     )
     prompt = prompted.removeprefix(asked) if prompted.startswith(asked) else ""
     return Turn(tuple(filter(None, (prompt, header))), tuple(dict.fromkeys(filter(None, ends))))
+
+
+def with_arguments_as_wanted(messages: list[dict[str, Any]], tokenizer: Any) -> list[dict[str, Any]]:
+    """Most templates take a tool call's arguments as an object. Those that print them as they are need JSON."""
+
+    def as_json(call: dict[str, Any]) -> dict[str, Any]:
+        arguments = call["function"]["arguments"]
+        text = {"arguments": arguments if isinstance(arguments, str) else json.dumps(arguments, ensure_ascii=False)}
+        return call | (text if "arguments" in call else {}) | {"function": call["function"] | text}
+
+    if not any("tool_calls" in message for message in messages) or _takes_objects(
+        tokenizer, str(tokenizer.chat_template)
+    ):
+        return messages
+    return [m | {"tool_calls": list(map(as_json, m["tool_calls"]))} if "tool_calls" in m else m for m in messages]
+
+
+@lru_cache(4)
+def _takes_objects(tokenizer: Any, template: str) -> bool:
+    call = {"id": "a" * 9, "type": "function", "function": {"name": "f", "arguments": {"key": "value"}}}
+    chat = [{"role": "user", "content": "a"}, {"role": "assistant", "content": "", "tool_calls": [call]}]
+    try:
+        return "{'key': 'value'}" not in tokenizer.apply_chat_template(chat, tokenize=False)
+    except Exception as error:  # adding an object to a string is a TypeError, and the rest have other causes
+        return not isinstance(error, TypeError)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
 from sparse_llm.data.errors import DataError, one_line
 from sparse_llm.data.formats.chat_layouts import REASONING_KEYS, Chat
-from sparse_llm.data.formats.chat_template import assistant_turn
+from sparse_llm.data.formats.chat_template import assistant_turn, with_arguments_as_wanted
 from sparse_llm.data.formats.decoding import too_long
 
 log = logging.getLogger(__name__)
@@ -85,6 +85,7 @@ def warn_of_losses(lost: Counter[str]) -> None:
 
 
 def _apply(tokenizer: Any, messages: list[Any], tools: Any, place: str) -> str:
+    messages = with_arguments_as_wanted(messages, tokenizer)
     try:
         text = tokenizer.apply_chat_template(messages, tools=tools or None, tokenize=False)
         text.encode()
@@ -152,7 +153,7 @@ class _Marks:
 
     def _mark(self, value: Any, message: int, what: str) -> Any:
         if isinstance(value, dict):
-            return type(value)({key: self._mark(item, message, what) for key, item in value.items()})
+            return {key: self._mark(item, message, what) for key, item in value.items()}
         if isinstance(value, list):
             return [self._mark(item, message, what) for item in value]
         if not isinstance(value, str) or not (body := value.strip()):

@@ -76,7 +76,7 @@ class Learner:
         sizes = (shape.hidden_size, shape.neurons, runtime.max_density)
         layer = Layer(runtime.kernels, config.kernels.backend == "auto", world.device, self.dtype, *sizes)
         self.planner = Planner(layer, shape.layers)
-        self.l1 = L1Controller(config.sparsity, first_steps or config.train.steps, shape.layers)
+        self.l1 = L1Controller(config.sparsity, first_steps or config.train.steps, shape.layers, config.train.inherit)
         self.rates = FiringRates(shape.layers, shape.neurons, world.device) if config.sparsity.balance else None
         self.model = parallel.place_model(shape, config, world, self.dtype)
         self.wrapped = parallel.wrap_model(self.model, config, world, self.dtype)

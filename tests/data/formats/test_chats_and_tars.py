@@ -43,7 +43,7 @@ def test_a_chat_is_one_document_with_one_bos(tmp_path, name):
     ("chat", "template", "words"),
     [
         (CHATS[0], None, "has no chat template; set data.tokenizer"),
-        ([{"from": "human", "value": "a"}], "", "the keys from, value"),
+        ([{"speaker": "human", "said": "a"}], "", "the keys speaker, said"),
         ([{"role": "user", "content": [{"type": "image"}]}], "", "a content that is text"),
         (f"<b>{json.dumps(CHATS[0])}</b>", "", "neither a message nor JSON"),
         (json.dumps(CHATS[0][0]), "", "not a list"),
