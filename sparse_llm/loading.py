@@ -7,10 +7,11 @@ import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from sparse_llm.model.config import ModelError
-from sparse_llm.model.int8 import fill_with_int8
+from sparse_llm.model.quantize import BITS, fill_quantized
 from sparse_llm.model.swap import with_kernels
 from sparse_llm.ops import KernelError
 from sparse_llm.ops.native.backends import check_backend_name, open_library
+from sparse_llm.ops.native.spinning import share_cores
 from sparse_llm.sparsity.activations import find_activation
 from sparse_llm.storage import pretrained
 from sparse_llm.storage.huggingface import KINDS
@@ -33,30 +34,34 @@ def load(
     under the backends `auto` and `dense`. Raises `ModelError` for unusable files and `KernelError` for an unusable
     backend.
 
-    With `weights="int8"` the weights are quantised to 8 bits and frozen, for inference on the CPU.
+    With `weights="int8"` or `"int4"` the weights are quantised and frozen, for inference on the CPU.
     """
     check_backend_name(backend)
     if weights is not None:
-        _check_int8(weights, backend, device, dtype)
+        _check_quantized(weights, backend, device, dtype)
         found = locate(path_or_hub_id)
-        return pretrained.with_generation_config(int8_model(pretrained.open_for_inference(found), backend), found)
+        model = quantized_model(pretrained.open_for_inference(found), weights, backend)
+        return pretrained.with_generation_config(model, found)
     return with_kernels(load_stock(path_or_hub_id, choose_device(device), dtype), backend)
 
 
-def _check_int8(weights: str, backend: str, device: torch.device | str | None, dtype: torch.dtype | None) -> None:
-    if weights != "int8":
-        raise ModelError(f"weights={weights!r} is not supported; use int8, or leave it unset.")
+def _check_quantized(weights: str, backend: str, device: torch.device | str | None, dtype: torch.dtype | None) -> None:
+    if weights not in BITS:
+        raise ModelError(f"weights={weights!r} is not supported; use int8 or int4, or leave it unset.")
     if backend.startswith("cuda") or str(device or "cpu").partition(":")[0] != "cpu":
-        raise ModelError("int8 weights run only on a CPU, not on a GPU; use the device cpu, or leave int8 out.")
+        raise ModelError(
+            f"{weights} weights run only on a CPU, not on a GPU; use the device cpu, or leave {weights} out."
+        )
     if dtype not in (None, torch.float32):
-        raise ModelError(f"int8 weights need the dtype fp32, not {dtype}; leave the dtype or int8 out.")
+        raise ModelError(f"{weights} weights need the dtype fp32, not {dtype}; leave the dtype or {weights} out.")
     open_library("cpu", torch.device("cpu"))
 
 
-def int8_model(stored: pretrained.Stored, backend: str) -> PreTrainedModel:
+def quantized_model(stored: pretrained.Stored, weights: str, backend: str) -> PreTrainedModel:
     kind = stored.config.model_type
     if kind not in KINDS:
-        raise ModelError(f"int8 weights are for {', '.join(KINDS.values())} models, not for {kind!r}; leave int8 out.")
+        families = ", ".join(KINDS.values())
+        raise ModelError(f"{weights} weights are for {families} models, not for {kind!r}; leave {weights} out.")
     sparse, has_kernel = backend != "dense", find_activation(stored.config.hidden_act).kernel is not None
     if sparse and (not has_kernel or "model.layers.0.mlp.up_proj.bias" in stored.weights):
         reason = f"{stored.source} cannot use the sparse kernels, which take ReLU or relu2, without biases"
@@ -65,7 +70,7 @@ def int8_model(stored: pretrained.Stored, backend: str) -> PreTrainedModel:
         logging.getLogger(__name__).warning("%s. It runs dense.", reason)
         sparse = False
     model = pretrained.meta_model(stored.config)
-    fill_with_int8(model, {key: weight.read for key, weight in stored.weights.items()}, sparse)
+    fill_quantized(model, {key: weight.read for key, weight in stored.weights.items()}, weights, sparse)
     return model
 
 
@@ -73,6 +78,8 @@ def load_stock(
     path_or_hub_id: str | os.PathLike[str], device: torch.device, dtype: torch.dtype | None
 ) -> PreTrainedModel:
     """Like `load`, but keeps transformers' own MLPs."""
+    if device.type == "cpu":
+        share_cores()
     return read_model(locate(path_or_hub_id), device, dtype)
 
 

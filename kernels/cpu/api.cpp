@@ -99,17 +99,32 @@ const char* sl_transposed_to_dense(const sl_call* call, const sl_hybrid* pattern
   });
 }
 
-const char* sl_int8_linear(const sl_call* call, const float* x, const sl_int8* weight, float* out) {
-  if (weight->columns > sl::kMostScreenedHidden) return "8-bit weights take rows of at most 65,536 values";
-  return run(call, [&](auto) { sl::int8_linear(*call, x, *weight, out); });
+const char* sl_quantize(const sl_call* call, const float* weight, const sl_matrix* out) {
+  if (out->columns > sl::kMostScreenedHidden) return "quantised weights take rows of at most 65,536 values";
+  return run(call, [&](auto) { sl::quantize(*call, weight, *out); });
 }
 
-const char* sl_int8_scores_to_output(const sl_call* call, float* scores, const float* x, const sl_int8* up,
-                                     const sl_int8* down, float* y) {
-  return run(call, [&](auto) { sl::int8_scores_to_output(*call, scores, x, up, *down, y); });
+const char* sl_quantized_lookup(const sl_call* call, const int64_t* ids, const sl_matrix* weight, float* out) {
+  if (std::any_of(ids, ids + call->tokens, [&](int64_t id) { return id < 0 || id >= weight->rows; })) {
+    return "a token id is outside the vocabulary; use the model's own tokenizer";
+  }
+  return run(call, [&](auto) { sl::look_up(*call, ids, *weight, out); });
 }
 
-const char* sl_int8_decode(const sl_call* call, const sl_layer* layer, const float* x, const float* cos,
-                           const float* sin, int32_t length, float eps, float* out, float* normed) {
-  return run(call, [&](auto) { sl::int8_decode(*call, *layer, x, {cos, sin, length, eps}, out, normed); });
+const char* sl_quantized_linear(const sl_call* call, const float* x, const sl_matrix* weight, float* out) {
+  return run(call, [&](auto) { sl::quantized_linear(*call, x, *weight, out); });
+}
+
+const char* sl_quantized_scores_to_output(const sl_call* call, float* scores, const float* x, const sl_rows* up,
+                                          const sl_rows* down, float* y) {
+  return run(call, [&](auto) { sl::quantized_scores_to_output(*call, scores, x, up, *down, y); });
+}
+
+const char* sl_fill_cache(const sl_call* call, const float* keys, const float* values, const sl_cache* cache) {
+  return run(call, [&](auto) { sl::fill_cache(*call, keys, values, *cache); });
+}
+
+const char* sl_decode(const sl_call* call, const sl_layer* layer, const sl_cache* cache, const float* x,
+                      const float* cos, const float* sin, int32_t length, float eps, float* out, float* normed) {
+  return run(call, [&](auto) { sl::decode(*call, *layer, *cache, x, {cos, sin, length, eps}, out, normed); });
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 
 #include "parallel.h"
 #include "simd.h"
@@ -31,6 +32,24 @@ const float* input_row(const T* row, int64_t size) {
     widen_row(row, size, wide);
     return wide;
   }
+}
+
+// NaN is ignored.
+inline float largest(const float* values, int64_t size) {
+  Vec tops = splat(-INFINITY);
+  const int64_t whole = size / kLanes * kLanes;
+  for (int64_t k = 0; k < whole; k += kLanes) tops = load(values + k) > tops ? load(values + k) : tops;
+  float top = -INFINITY;
+  for (int i = 0; i < kLanes; ++i) top = std::max<float>(top, tops[i]);
+  for (int64_t k = whole; k < size; ++k) top = std::max(top, values[k]);
+  return top;
+}
+
+// NaN wins, since magnitudes are compared by their bits.
+inline float largest_magnitude(const float* values, int64_t size) {
+  int32_t top = 0;
+  for (int64_t k = 0; k < size; ++k) top = std::max(top, bit_cast<int32_t>(values[k]) & 0x7fffffff);
+  return bit_cast<float>(top);
 }
 
 // out[i] = x . rows[i]

@@ -44,8 +44,7 @@ float round_row(const T* row, int64_t size, int16_t* out) {
   out[(size - 1) | 1] = 0;  // an odd row's last word has a second half
   if (!(sum >= 0x1p-80f && sum <= 0x1p80f)) return std::fill_n(out, size, 0), sum < 1.0f ? 0.0f : NAN;
   const float scale = std::min(kNorm / std::sqrt(sum), kEntry / std::sqrt(peak));
-  // Adding 1.5 * 2^23 leaves the nearest integer in the low bits.
-  for (k = 0; k < size; ++k) out[k] = static_cast<int16_t>(bit_cast<int32_t>(values[k] * scale + 0x1.8p23f));
+  for (k = 0; k < size; ++k) out[k] = static_cast<int16_t>(bit_cast<int32_t>(values[k] * scale + kRounder));
   return 1.0f / scale;
 }
 

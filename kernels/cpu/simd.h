@@ -28,14 +28,13 @@ inline Vec load(const int8_t* from) {
 }
 inline uint32_t active_lanes(Vec v) { return _mm512_cmp_ps_mask(v, _mm512_setzero_ps(), _CMP_NLE_UQ); }
 using Ints = __m512i;
-inline Ints load_pairs(const int8_t* from) {
-  return _mm512_cvtepi8_epi16(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(from)));
-}
 inline Ints splat(int32_t value) { return _mm512_set1_epi32(value); }
 inline uint32_t lanes_above(Ints v, int32_t limit) { return _mm512_cmpgt_epi32_mask(v, splat(limit)); }
 #if defined(SL_VNNI)
 inline Ints multiply_pairs(Ints a, Ints b, Ints sums) { return _mm512_dpwssd_epi32(sums, a, b); }
+inline Ints multiply_quads(Ints a, Ints b, Ints sums) { return _mm512_dpbusd_epi32(sums, a, b); }
 #else
+inline Ints multiply_quads(Ints a, Ints b, Ints sums) { return _mm512_add_epi16(sums, _mm512_maddubs_epi16(a, b)); }
 inline Ints multiply_pairs(Ints a, Ints b, Ints sums) { return _mm512_add_epi32(sums, _mm512_madd_epi16(a, b)); }
 #endif
 
@@ -56,16 +55,15 @@ inline Vec load(const int8_t* from) {
 }
 inline uint32_t active_lanes(Vec v) { return _mm256_movemask_ps(_mm256_cmp_ps(v, _mm256_setzero_ps(), _CMP_NLE_UQ)); }
 using Ints = __m256i;
-inline Ints load_pairs(const int8_t* from) {
-  return _mm256_cvtepi8_epi16(_mm_loadu_si128(reinterpret_cast<const __m128i*>(from)));
-}
 inline Ints splat(int32_t value) { return _mm256_set1_epi32(value); }
 inline uint32_t lanes_above(Ints v, int32_t limit) {
   return _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_cmpgt_epi32(v, splat(limit))));
 }
 #if defined(SL_VNNI)
 inline Ints multiply_pairs(Ints a, Ints b, Ints sums) { return _mm256_dpwssd_avx_epi32(sums, a, b); }
+inline Ints multiply_quads(Ints a, Ints b, Ints sums) { return _mm256_dpbusd_avx_epi32(sums, a, b); }
 #else
+inline Ints multiply_quads(Ints a, Ints b, Ints sums) { return _mm256_add_epi16(sums, _mm256_maddubs_epi16(a, b)); }
 inline Ints multiply_pairs(Ints a, Ints b, Ints sums) {
 #if defined(__AVX2__)
   // Without the asm, the compiler regroups these sums and copies them between registers.
@@ -105,12 +103,6 @@ inline uint32_t active_lanes(Vec v) {
   return is_active(v[0]) | is_active(v[1]) << 1 | is_active(v[2]) << 2 | is_active(v[3]) << 3;
 }
 using Ints = int32_t __attribute__((vector_size(16)));
-inline Ints load_pairs(const int8_t* from) {
-  int8_t bytes __attribute__((vector_size(8)));
-  using Halves = int16_t __attribute__((vector_size(16)));
-  memcpy(&bytes, from, sizeof(bytes));
-  return bit_cast<Ints>(__builtin_convertvector(bytes, Halves));
-}
 inline Ints splat(int32_t value) { return Ints{value, value, value, value}; }
 inline uint32_t lanes_above(Ints v, int32_t limit) {
   return (v[0] > limit) | (v[1] > limit) << 1 | (v[2] > limit) << 2 | (v[3] > limit) << 3;
@@ -118,6 +110,11 @@ inline uint32_t lanes_above(Ints v, int32_t limit) {
 inline Ints multiply_pairs(Ints a, Ints b, Ints sums) {
   auto low = [](Ints v) { return ((v & 0xffff) ^ 0x8000) - 0x8000; };
   return sums + low(a) * low(b) + (a >> 16) * (b >> 16);
+}
+inline Ints multiply_quads(Ints a, Ints b, Ints sums) {
+  using Shorts = int16_t __attribute__((vector_size(16)));
+  const Shorts left = bit_cast<Shorts>(a), right = bit_cast<Shorts>(b), low = ((right & 0xff) ^ 0x80) - 0x80;
+  return bit_cast<Ints>(bit_cast<Shorts>(sums) + (left & 0xff) * low + (left >> 8) * (right >> 8));
 }
 
 #endif
@@ -158,6 +155,35 @@ inline void prefetch(const void* from, int64_t bytes) {
 }
 
 inline void store(float* to, Vec v) { memcpy(to, &v, sizeof(v)); }
+
+// The same register as lanes of int32 and of uint16, for the compiler's own operators.
+using Words = int32_t __attribute__((vector_size(sizeof(Vec))));
+using Halves = uint16_t __attribute__((vector_size(sizeof(Vec))));
+
+inline Vec to_floats(Ints v) { return __builtin_convertvector(bit_cast<Words>(v), Vec); }
+
+// multiply_quads multiplies the bytes of a, from 0 to 15, by the signed ones of b. Without VNNI it keeps two sums of 16
+// bits in each lane, which hold eight calls.
+inline Ints quad_totals(Ints sums) {
+#if defined(SL_VNNI)
+  return sums;
+#else
+  return multiply_pairs(sums, splat(0x10001), Ints{});
+#endif
+}
+
+// Adding 1.5 * 2^23 leaves the nearest integer in the low bits.
+constexpr float kRounder = 0x1.8p23f;
+inline Vec nearest(Vec v) { return v + splat(kRounder) - splat(kRounder); }
+
+// e^v for v <= 0, to 4e-6. It stops falling at e^-40, since denormal numbers are slow.
+inline Vec exp_lanes(Vec v) {
+  const Vec powers = (v < splat(-40.0f) ? splat(-40.0f) : v) * splat(1.44269504f), whole = nearest(powers);
+  const Vec rest = (powers - whole) * splat(0.69314718f);
+  Vec series = splat(1 / 120.0f);
+  for (float term : {1 / 24.0f, 1 / 6.0f, 0.5f, 1.0f, 1.0f}) series = fma(series, rest, splat(term));
+  return series * bit_cast<Vec>((bit_cast<Words>(whole + splat(kRounder + 127)) & 0xff) << 23);
+}
 
 inline float sum_lanes(Vec v) {
   using Quad = float __attribute__((vector_size(16)));

@@ -1,6 +1,7 @@
-"""Benchmark cases for prefill and decoding: stock transformers, the sparse kernels, int8 weights and llama.cpp."""
+"""Benchmark cases for prefill and decoding: stock transformers, the sparse kernels, quantised weights and llama.cpp."""
 
 import contextlib
+import timeit
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -8,53 +9,100 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import DynamicCache
 
-from sparse_llm.bench.llama_cpp import PEER, open_peers
+from sparse_llm.bench.llama_cpp import open_peers
 from sparse_llm.bench.models import ModelPair
 from sparse_llm.bench.race import BenchError, Case
-from sparse_llm.loading import int8_model
+from sparse_llm.loading import quantized_model
+from sparse_llm.model.quantized_modules import NeuronRows, QuantizedLinear
+from sparse_llm.ops.quantized import mmap_zeros
 from sparse_llm.storage.huggingface import KINDS
 from sparse_llm.storage.pretrained import Stored
 from sparse_llm.storage.weights import Weight
 
-_PROMPT_TOKENS, _NEW_TOKENS = 512, 32
-_INT8_TOLERANCE = 0.05
+_PROMPT_TOKENS, _NEW_TOKENS, _SHORT_CONTEXT, _LONG_CONTEXT = 512, 32, 16, 1900
+_TOLERANCES = {"int8": 0.05, "int4": 0.25}
 
 
-def _generate(model: Any, prompt: Tensor, new_tokens: int) -> Sequence[Tensor]:
-    options = {"attention_mask": torch.ones_like(prompt), "do_sample": False, "pad_token_id": 0}
-    return (model.generate(prompt, min_new_tokens=new_tokens, max_new_tokens=new_tokens, **options),)
+class _Generation:
+    """Generates after `prompt`. For several new tokens the prompt is cached, so that only decoding is timed."""
+
+    @torch.no_grad()
+    def __init__(self, model: Any, prompt: Tensor, new_tokens: int) -> None:
+        self.model, self.prompt, self.new_tokens, self.cache = model, prompt, new_tokens, None
+        if new_tokens > 1:
+            self.cache = DynamicCache()
+            model(prompt[:, :-1], cache=self.cache, logits_to_keep=1)
+
+    def __call__(self) -> Sequence[Tensor]:
+        options = {"attention_mask": torch.ones_like(self.prompt), "do_sample": False, "pad_token_id": 0}
+        options |= {"min_new_tokens": self.new_tokens, "max_new_tokens": self.new_tokens, "cache": self.cache}
+        return (self._rewound(self.model.generate(self.prompt, **options)),)
+
+    def _rewound(self, result: Tensor) -> Tensor:
+        if self.cache is not None:
+            self.cache.crop(-self.new_tokens)
+        return result
+
+    @torch.no_grad()
+    def check(self, text: Tensor, tolerance: float) -> None:
+        """Scores another model's text by this one's logits: after a near tie, two correct models write other texts."""
+        unseen = text[:, self.cache.get_seq_length() if self.cache is not None else 0 : -1]
+        output = self.model(unseen, cache=self.cache, logits_to_keep=self.new_tokens)
+        logits = self._rewound(output.logits[0].float())
+        logits[:, self.model.generation_config.eos_token_id or 0] = logits.min()  # min_new_tokens forbids it
+        shortfall = logits.amax(1) - logits.gather(1, text[0, -self.new_tokens :, None])[:, 0]
+        if not shortfall.max() <= tolerance * logits.abs().max():
+            raise BenchError(
+                "Generation with the kernels does not match the stock model; run `sparse-llm kernels check`."
+            )
 
 
-def _check(stock: Any, model: Any, prompt: Tensor, new_tokens: int, tolerance: float) -> None:
-    """Scores `model`'s text by the stock logits: after a near tie, two correct models generate different texts."""
-    (text,) = _generate(model, prompt, new_tokens)
-    with torch.no_grad():
-        logits = stock(text[:, :-1], logits_to_keep=new_tokens).logits[0].float()
-    logits[:, stock.generation_config.eos_token_id or 0] = logits.min()  # min_new_tokens forbids it
-    shortfall = logits.amax(1) - logits.gather(1, text[0, prompt.shape[1] :, None])[:, 0]
-    if not shortfall.max() <= tolerance * logits.abs().max():
-        raise BenchError("Generation with the kernels does not match the stock model; run `sparse-llm kernels check`.")
+def _memory_bandwidth() -> float:
+    """Bytes per second in the fastest of several reads of 1 GB, on all threads."""
+    values = mmap_zeros((2**16, 2**12), torch.float32, huge_pages=True).fill_(1)
+    reads = values.sum, values.amax, partial(values.mv, values[0]), partial(values.view(4, -1).T.mv, values[0, :4])
+    return values.nbytes / min(min(timeit.repeat(read, number=1, repeat=5)) for read in reads)
+
+
+def _bytes_per_token(model: Any, context: float, nonzeros: float) -> float:
+    """What decoding reads of a quantised model and its KV cache, but for the LM head's low bits."""
+    parts = [*model.model.layers.modules(), model.lm_head]
+    whole = sum(part.weight.nbytes + part.multipliers.nbytes for part in parts if isinstance(part, QuantizedLinear))
+    active = sum(nonzeros * part.weight.shape[1] for part in parts if isinstance(part, NeuronRows))
+    heads = model.config.num_hidden_layers * model.config.num_key_value_heads
+    return whole + active + context * heads * (3 * model.model.layers[0].self_attn.head_dim + 8)
 
 
 def generation_cases(pair: ModelPair) -> Iterator[Case]:
-    stock, ours = pair.stock, {pair.label: (pair.sparse, pair.tolerance)}
-    longest = pair.tokens[:1, : min(_PROMPT_TOKENS, stock.config.max_position_embeddings - 1)]
+    stock, ours, quantized = pair.stock, {pair.label: (pair.sparse, pair.tolerance)}, {}
+    tokens, positions = pair.tokens[:1].repeat(1, 2), stock.config.max_position_embeddings
+    longest = max(1, min(_LONG_CONTEXT, pair.tokens.shape[1], positions - _NEW_TOKENS))
+    work = [("prompt", min(_PROMPT_TOKENS, pair.tokens.shape[1], positions - 1), 1)]
+    work += [("generation", min(_SHORT_CONTEXT, longest) + 1, _NEW_TOKENS)]
+    work += [(f"generation after {longest:,} tokens", longest + 1, _NEW_TOKENS)] * (longest > _SHORT_CONTEXT)
     with contextlib.ExitStack() as held:
         peers: dict[str, Any] = {}
         note = None
         if stock.device.type == "cpu" and stock.config.model_type in KINDS:
             weights = {key: Weight(tuple(weight.shape), weight.detach) for key, weight in stock.named_parameters()}
             stored = Stored(Path("the model"), stock.config, weights)
-            ours["sparse-llm int8"] = int8_model(stored, "auto"), max(_INT8_TOLERANCE, pair.tolerance)
-            peers, note = held.enter_context(open_peers(stored, _PROMPT_TOKENS))
-        # A one-token prompt leaves only decoding steps to time.
-        for name, prompt, new_tokens in (("prompt", longest, 1), ("generation", longest[:, :1], _NEW_TOKENS)):
-            contenders = {"eager": partial(_generate, stock, prompt, new_tokens)}
+            for kind, tolerance in _TOLERANCES.items():
+                model = quantized[f"sparse-llm {kind}"] = quantized_model(stored, kind, "auto")
+                ours[f"sparse-llm {kind}"] = model, max(tolerance, pair.tolerance)
+            peers, note = held.enter_context(open_peers(stored, _LONG_CONTEXT + _NEW_TOKENS))
+            note += f"\nMemory bandwidth, as torch reads it: {_memory_bandwidth() / 1e9:.1f} GB/s"
+        for name, length, new_tokens in work:
+            eager = _Generation(stock, tokens[:, :length], new_tokens)
+            contenders: dict[str, Any] = {"eager": eager}
             for label, (model, tolerance) in ours.items():
-                _check(stock, model, prompt, new_tokens, tolerance)
-                contenders[label] = partial(_generate, model, prompt, new_tokens)
-            contenders |= {label: peer.contender(prompt.shape[1], new_tokens) for label, peer in peers.items()}
-            tokens, peer = prompt.shape[1] * new_tokens, PEER if peers else None
-            yield pair.case(name, tokens, tokens / 2, 1, contenders=contenders, peer=peer, note=note)
+                contenders[label] = _Generation(model, tokens[:, :length], new_tokens)
+                eager.check(contenders[label]()[0], tolerance)
+            cached, count = (0, length) if new_tokens == 1 else (length - 1, new_tokens)
+            contenders |= {label: peer.contender(cached, count) for label, peer in peers.items()}
+            case = pair.case(name, count, cached + count / 2, 1, contenders=contenders, note=note)
+            for label, model in quantized.items() if cached else ():
+                case.read_bytes[label] = count * _bytes_per_token(model, cached + count / 2, case.nonzeros or 0)
+            yield case
             note = None

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import ctypes
 import importlib
 import importlib.util
 import json
@@ -24,16 +25,20 @@ from sparse_llm.ops.native.hardware import cpu_has
 from sparse_llm.storage.gguf_model import write_gguf
 from sparse_llm.storage.pretrained import Stored
 
-PEER = "llama.cpp Q8_0"
-_QUANT_TYPES = ("Q8_0", "Q4_0")
+# Whether every matrix gets the type. By default llama.cpp keeps Q4_0's LM head wider, which is slower.
+_PURE = {"Q8_0": True, "Q4_0": True, "Q4_K_M": False}
 _FEATURES = {"avx2": "AVX2", "avx512_f": "AVX512", "avx512_vnni": "AVX512_VNNI", "neon": "NEON"}
 
 
 class _InProcess:
-    def __init__(self, path: Path, context: int, held: contextlib.ExitStack) -> None:
+    def __init__(self, source: Path, kind: str, context: int, held: contextlib.ExitStack) -> None:
         self._api = api = importlib.import_module("llama_cpp")
         importlib.import_module("llama_cpp._logger").set_verbose(False)
         api.llama_backend_init()
+        path, rounding = source.with_stem(kind), api.llama_model_quantize_default_params()
+        rounding.ftype, rounding.pure = getattr(api, f"LLAMA_FTYPE_MOSTLY_{kind}"), _PURE[kind]
+        if api.llama_model_quantize(bytes(source), bytes(path), ctypes.byref(rounding)):
+            raise BenchError(f"llama-cpp-python cannot write {path}; free some space, or upgrade it.")
         placing, options = api.llama_model_default_params(), api.llama_context_default_params()
         placing.n_gpu_layers, options.op_offload, options.n_ctx = 0, False, context
         options.n_threads = options.n_threads_batch = torch.get_num_threads()
@@ -46,12 +51,16 @@ class _InProcess:
     def build(self) -> str:
         return f"llama-cpp-python {self._api.__version__}, {self._api.llama_print_system_info().decode()}"
 
-    def contender(self, tokens: int, calls: int) -> Contender:
-        return partial(self._run, tokens, calls)
+    def contender(self, cached: int, tokens: int) -> Contender:
+        """Decodes `tokens` after `cached` ones, or without those takes them as one prompt."""
+        if not cached:
+            return partial(self._run, 0, tokens, 1)
+        self._run(0, cached, 1)
+        return partial(self._run, cached, 1, tokens)
 
-    def _run(self, tokens: int, calls: int) -> Sequence[Tensor]:
+    def _run(self, cached: int, tokens: int, calls: int) -> Sequence[Tensor]:
         api, ids = self._api, (self._api.llama_token * tokens)()  # a dense model's speed ignores the ids
-        api.llama_memory_clear(api.llama_get_memory(self._context), False)
+        api.llama_memory_seq_rm(api.llama_get_memory(self._context), 0, cached, -1)
         for _ in range(calls):
             if api.llama_decode(self._context, api.llama_batch_get_one(ids, tokens)):
                 raise BenchError("llama.cpp failed to decode; lower --tokens.")
@@ -60,8 +69,9 @@ class _InProcess:
 
 
 class _Program:
-    def __init__(self, path: Path, context: int, held: contextlib.ExitStack) -> None:
-        self._program = Path(str(shutil.which("llama-bench"))).resolve()
+    def __init__(self, source: Path, kind: str, context: int, held: contextlib.ExitStack) -> None:
+        self._program, path = Path(str(shutil.which("llama-bench"))).resolve(), source.with_stem(kind)
+        self._run("llama-quantize", *["--pure"] * _PURE[kind], source, path, kind)
         self._options = ["-m", str(path), "-t", str(torch.get_num_threads()), "-ngl", "0"]
 
     def build(self) -> str:
@@ -72,15 +82,18 @@ class _Program:
                 return f"{self._program}, {found[1]}"
         return f"{self._program}, instruction sets unknown"
 
-    def contender(self, tokens: int, calls: int) -> Contender:
-        return SelfTimed(partial(self._seconds, *((tokens, 0) if calls == 1 else (0, calls))))
+    def contender(self, cached: int, tokens: int) -> Contender:
+        sizes = ["-d", cached, "-p", 0 if cached else tokens, "-n", tokens if cached else 0, "-r", 1, "-o", "json"]
+        return SelfTimed(lambda: json.loads(self._run("llama-bench", *self._options, *sizes))[0]["avg_ns"] / 1e9)
 
-    def _seconds(self, prompt: int, new: int) -> float:
-        sizes = ["-p", str(prompt), "-n", str(new), "-r", "1", "-o", "json"]
-        done = subprocess.run([self._program, *self._options, *sizes], **_CAPTURED)
+    def _run(self, name: str, *arguments: object) -> str:
+        advice = "install a whole, recent llama.cpp, or take llama-bench off the PATH"
+        if not (program := self._program.with_name(name)).exists():
+            raise BenchError(f"There is no {program}; {advice}.")
+        done = subprocess.run([program, *map(str, arguments)], **_CAPTURED)
         if done.returncode:
-            raise BenchError(f"llama-bench failed ({done.stderr.strip()[-200:]}); upgrade it, or take it off the PATH.")
-        return json.loads(done.stdout)[0]["avg_ns"] / 1e9
+            raise BenchError(f"{name} failed ({done.stderr.strip()[-200:]}); {advice}.")
+        return done.stdout
 
 
 _CAPTURED: dict[str, Any] = {"capture_output": True, "stdin": subprocess.DEVNULL, "text": True, "errors": "replace"}
@@ -104,12 +117,12 @@ def open_peers(stored: Stored, context: int) -> Iterator[tuple[dict[str, Any], s
     dense = replace(stored, config=copy.deepcopy(stored.config))
     dense.config.hidden_act = "silu"
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as held:
-        peers, paths = {}, {name: Path(folder, f"{name}.gguf") for name in _QUANT_TYPES}
+        peers, source = {}, Path(folder, "F32.gguf")
         try:
-            for name, path in paths.items():
-                write_gguf(dense, path, name, lambda writer: writer.add_tokenizer_model("none"))
-                peers[f"llama.cpp {name}"] = kind(path, context, held)
-            note = describe_build(peers[PEER].build())
+            write_gguf(dense, source, "F32", lambda writer: writer.add_tokenizer_model("none"))
+            peers = {f"llama.cpp {name}": kind(source, name, context, held) for name in _PURE}
+            source.unlink()
+            note = describe_build(peers["llama.cpp Q8_0"].build())
         except ModelError as error:
             note = f"llama.cpp is not benchmarked. {str(error).partition('. ')[0].partition(';')[0]}."
         yield peers, note

@@ -22,8 +22,13 @@ def table(rows: Sequence[Row]) -> str:
         "median ms": [f"{row.median_ms:,.2f}" for row in rows],
         "range": [f"{row.low_ms:,.2f} to {row.high_ms:,.2f}" for row in rows],
         "speed-up": [cell(row.speedup, "{:.2f}x") for row in rows],
-        "tokens/s": [cell(row.over_peer and 1e3 * row.tokens / row.median_ms, "{:,.1f}") for row in rows],
+        "tokens/s": [
+            cell((row.over_peer or row.read_gb_per_second) and 1e3 * row.tokens / row.median_ms, "{:,.1f}")
+            for row in rows
+        ],
         "vs Q8_0": [cell(row.over_peer, "{:.2f}x") for row in rows],
+        "vs Q4_0": [cell(row.over_q4_0, "{:.2f}x") for row in rows],
+        "GB/s": [cell(row.read_gb_per_second, "{:.1f}") for row in rows],
         "limit": [cell(row.limit, "{:.2f}x") for row in rows],
         "peak MB": [cell(row.peak_mb, "{:,.1f}") for row in rows],
         "kept MB": [cell(row.kept_mb, "{:,.1f}") for row in rows],

@@ -44,7 +44,7 @@ class Case:
     limit: float | None = None  # the speed-up if only a plain gate and the active neurons' multiplications took time
     tolerance: float | None = None  # None when the contenders do different work, and were checked some other way
     kept_bytes: dict[str, int] = field(default_factory=dict)
-    peer: str | None = None  # an external contender (llama.cpp) that all others are also compared with
+    read_bytes: dict[str, float] = field(default_factory=dict)  # from memory, in one call
     note: str | None = None
 
 
@@ -63,7 +63,9 @@ class Row:
     kept_mb: float | None
     millijoules_per_token: float | None
     candidates: float | None = None
-    over_peer: float | None = None
+    over_peer: float | None = None  # over llama.cpp's Q8_0
+    over_q4_0: float | None = None
+    read_gb_per_second: float | None = None
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,6 @@ class Benchmark:
         seconds = {name: [turn[0] for turn in own] for name, own in turns.items()}
         medians = {name: statistics.median(own) for name, own in seconds.items()}
         baseline = min((seconds[name] for name in BASELINES if name in seconds), key=statistics.median, default=None)
-        peer = seconds.get(case.peer or "")
 
         def speedup_over(name: str, other: list[float] | None) -> float | None:
             return statistics.median(map(operator.truediv, other, seconds[name])) if other else None
@@ -98,12 +99,14 @@ class Benchmark:
                 low_ms=1e3 * min(seconds[name]),
                 high_ms=1e3 * max(seconds[name]),
                 speedup=speedup_over(name, baseline),
-                limit=None if name in BASELINES or "int8" in name or _is_external(name) else case.limit,
+                limit=None if name in BASELINES or " int" in name or _is_external(name) else case.limit,
                 peak_mb=None if _is_external(name) else peaks[name] / 1e6,
                 kept_mb=case.kept_bytes[name] / 1e6 if name in case.kept_bytes else None,
                 millijoules_per_token=self.meter and 1e3 * statistics.mean(t[1] for t in turns[name]) / case.tokens,
                 candidates=case.candidates,
-                over_peer=speedup_over(name, peer),
+                over_peer=speedup_over(name, seconds.get("llama.cpp Q8_0")),
+                over_q4_0=speedup_over(name, seconds.get("llama.cpp Q4_0")),
+                read_gb_per_second=case.read_bytes[name] / median / 1e9 if name in case.read_bytes else None,
             )
             for name, median in medians.items()
         ]

@@ -27,7 +27,7 @@ SUITES = {
     "scaling": "time and memory at ten times the tokens",
     "model": "a whole model, forward",
     "train": "a whole model, forward and backward, and separately its optimiser step",
-    "generate": "prefill and decoding, also on int8 weights, against stock transformers and llama.cpp",
+    "generate": "prefill and decoding, also on int8 and int4 weights, against stock transformers and llama.cpp",
 }
 _EXAMPLES = """\
 examples:

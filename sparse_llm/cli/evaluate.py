@@ -22,7 +22,7 @@ settings (docs/evaluation.md explains each):
   kernels.backend=NAME   auto, dense, cpu or cuda
   device=NAME            auto, cpu or cuda
   dtype=NAME             auto, fp32 or bf16
-  weights=int8           score the model with its weights rounded to 8 bits, on the CPU
+  weights=int8           score the model with its weights rounded to 8 bits, or with int4 to 4, on the CPU
   output=FILE            where the results go; by default a new eval*.json in the run's folder
 
 examples:

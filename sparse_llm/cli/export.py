@@ -19,13 +19,18 @@ def main(argv: Sequence[str]) -> None:
     add("model", help="a run, a step's checkpoint, a folder in transformers format, or a hub id")
     add("out", type=Path, help="the new folder, or for GGUF the new file")
     add("--format", choices=["safetensors", "gguf"], help="default: gguf if OUT ends in .gguf, else safetensors")
-    add("--dtype", choices=["fp32", "bf16", "int8"], default="fp32", help="int8 is GGUF's Q8_0; default: fp32")
+    add(
+        "--dtype",
+        choices=["fp32", "bf16", "int8", "int4"],
+        default="fp32",
+        help="int8 and int4 are GGUF's Q8_0 and Q4_0; default: fp32",
+    )
     add("--force", action="store_true", help="replace an earlier export at OUT")
     arguments = parser.parse_args(argv)
     out = arguments.out.expanduser()
     is_gguf = arguments.format == "gguf" if arguments.format else out.suffix.lower() == ".gguf"
-    if arguments.dtype == "int8" and not is_gguf:
-        fail("--dtype int8 is for --format gguf; for safetensors use fp32 or bf16, and load them with int8 weights.")
+    if (dtype := arguments.dtype).startswith("int") and not is_gguf:
+        fail(f"--dtype {dtype} is for --format gguf; for safetensors use fp32 or bf16, and load with {dtype} weights.")
 
     from sparse_llm.model.config import ModelError
     from sparse_llm.storage import export
@@ -35,7 +40,7 @@ def main(argv: Sequence[str]) -> None:
         found = locate(arguments.model)
         export.check_place(out, found, not is_gguf, arguments.force)
         out.resolve().parent.mkdir(parents=True, exist_ok=True)
-        (export.export_gguf if is_gguf else export.export_safetensors)(found, out.resolve(), arguments.dtype)
+        (export.export_gguf if is_gguf else export.export_safetensors)(found, out.resolve(), dtype)
     except ModelError as error:
         fail(error)
     except OSError as error:

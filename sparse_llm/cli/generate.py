@@ -43,7 +43,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     add("--backend", default="auto", help="auto (the default), dense, cpu or cuda")
     add("--device", help="cpu, cuda or cuda:N; default: the GPU if there is one")
     add("--dtype", choices=["auto", "fp32", "bf16"], default="auto", help="auto is bf16 where that is fast")
-    add("--weights", choices=["int8"], help="round the weights to 8 bits, which is the fastest on a CPU")
+    add("--weights", choices=["int8", "int4"], help="round the weights to 8 or 4 bits, for speed on a CPU")
     arguments = parser.parse_intermixed_args(argv)
     ranges = {
         "max_new_tokens": (arguments.max_new_tokens >= 1, "1 or more"),

@@ -77,6 +77,7 @@ def _check(backend: str | None, quick: bool) -> bool:
     import torch
 
     from sparse_llm.ops import KernelError
+    from sparse_llm.ops.check_quantized import check_quantized
     from sparse_llm.ops.native.check import check_kernels
     from sparse_llm.ops.native.first_use import allowed_gemms, open_unchecked
 
@@ -90,9 +91,12 @@ def _check(backend: str | None, quick: bool) -> bool:
     print("| tokens x hidden x neurons | dtype | kernel | relative error | |\n|---|---|---|--:|---|")
     passed, gemms = True, None if backend == "cpu" else allowed_gemms(library)
     for shape in _SMALL_SHAPES + _LARGE_SHAPES * (backend != "cuda-emulated" and not quick):
-        for dtype in library.dtypes:
-            case = f"{' x '.join(map(str, shape)):<18} | {str(dtype).removeprefix('torch.'):<8}"
-            for result in check_kernels(library, device, dtype, shape, gemms):
+        checks = {str(dtype): check_kernels(library, device, dtype, shape, gemms) for dtype in library.dtypes}
+        if backend == "cpu":
+            checks["integer"] = check_quantized(backend, shape)
+        for name, results in checks.items():
+            case = f"{' x '.join(map(str, shape)):<18} | {name.removeprefix('torch.'):<8}"
+            for result in results:
                 print(f"| {case} | {result.kernel:<27} | {result.error:.1e} | {'ok' if result.passed else 'WRONG'} |")
                 passed &= result.passed
                 if not result.passed and result.gemm is None:

@@ -12,6 +12,7 @@ from sparse_llm.distributed.world import World
 from sparse_llm.errors import RunError
 from sparse_llm.ops.gpu import unusable_gpu, use_expandable_segments
 from sparse_llm.ops.native.hardware import keep_freed_memory
+from sparse_llm.ops.native.spinning import share_cores
 
 # Ranks wait here for one that lists a data set, retries a download or evaluates. A dead peer is noticed at once.
 _HOST_TIMEOUT = timedelta(hours=6)
@@ -23,6 +24,8 @@ def join(device_type: str, timeout_minutes: float, expect_gpu: bool = False) -> 
     if device_type != "cpu":
         _check_gpu(device_type, expect_gpu)
     device = _choose_device(device_type)
+    if device.type == "cpu":
+        share_cores()
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         return World(0, 1, device)
     if not dist.is_initialized():

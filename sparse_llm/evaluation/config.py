@@ -55,7 +55,7 @@ class JobConfig:
     kernels: KernelsConfig
     device: Literal["auto", "cpu", "cuda"] = "auto"
     dtype: Literal["auto", "fp32", "bf16"] = "auto"
-    weights: Literal["int8"] | None = None
+    weights: Literal["int8", "int4"] | None = None
 
     def check(self) -> None:
         if not self.checkpoint:

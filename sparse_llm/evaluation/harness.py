@@ -24,6 +24,7 @@ from sparse_llm.evaluation.results import FORMAT_VERSION, summarise_scores
 from sparse_llm.evaluation.scorer import Scorer
 from sparse_llm.evaluation.tasks import build_tasks
 from sparse_llm.loading import load, load_tokenizer
+from sparse_llm.model.quantized_modules import QuantizedEmbedding
 from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.storage.pretrained import choose_device
 
@@ -120,6 +121,7 @@ def _sparsity(model: PreTrainedModel, by_layer: list[float]) -> dict[str, Any]:
 
 
 def _settings(model: PreTrainedModel, config: EvalConfig) -> dict[str, Any]:
+    embedding = model.get_input_embeddings()
     return {
         "tasks": config.names,
         "limit": config.limit,
@@ -129,7 +131,7 @@ def _settings(model: PreTrainedModel, config: EvalConfig) -> dict[str, Any]:
         "backend": next((mlp.run.backend for mlp in sparse_mlps(model) if not mlp.why_plain(False)), "dense"),
         "device": model.device.type,
         "dtype": str(model.dtype).removeprefix("torch."),
-        **({"weights": "int8"} if model.get_input_embeddings().weight.dtype == torch.int8 else {}),
+        **({"weights": f"int{embedding.bits}"} if isinstance(embedding, QuantizedEmbedding) else {}),
         "sparse_llm": __version__,
         "lm_eval": lm_eval.__version__,
     }

@@ -26,7 +26,7 @@ def evaluate(config: JobConfig) -> None:
     assert config.checkpoint is not None
     name = config.checkpoint
     if config.weights and config.device == "cuda":
-        raise RunError("weights=int8 runs only on a CPU, not on a GPU; use device=cpu, or leave int8 out.")
+        raise RunError(f"weights={config.weights} runs only on a CPU, not on a GPU; use device=cpu, or leave it out.")
     world = _join("cpu" if config.weights else config.device)
     found = world.run_on_rank0(lambda: locate(name))  # once, as a live run may save again meanwhile
     output = world.run_on_rank0(lambda: _output_path(config, found))

@@ -1,4 +1,4 @@
-"""A fused fast path through a transformers decoder layer with int8 weights, for one sequence without padding."""
+"""A fused fast path through a transformers decoder layer with quantised weights, for one sequence without padding."""
 
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -8,78 +8,96 @@ import torch.nn.functional as F
 from torch import Tensor
 from transformers.cache_utils import DynamicLayer
 
-from sparse_llm.model.sparse_mlp import SparseMlp
-from sparse_llm.ops.int8 import CHUNK_TOKENS, FusedDecoderLayer, mmap_empty
+from sparse_llm.model.quantized_modules import QuantizedMlp
+from sparse_llm.ops.decode import FusedDecoderLayer, pack_cache, unpack_cache
+from sparse_llm.ops.quantized import CHUNK_TOKENS
 
-_SPARE_TOKENS = 256  # they take no memory until they are written
+_SPARE_TOKENS = 256
 
 
-class _DecodeState:
-    """One layer's preallocated KV cache for one sequence. transformers would copy its whole cache at every token."""
+class PackedCacheLayer(DynamicLayer):
+    """One layer's KV cache, quantised and with room to grow in place.
 
-    def __init__(self, layer: Any, past: Any, new_tokens: int) -> None:
-        attention, length = layer.self_attn, past.get_seq_length()
-        self.layer, self.capacity = layer, length + new_tokens + max(_SPARE_TOKENS, length // 2)
-        heads = attention.k_proj.out_features // attention.head_dim
-        self.keys, self.values = mmap_empty((2, 1, heads, self.capacity, attention.head_dim), torch.float32)
-        if length:
-            self.keys[:, :, :length], self.values[:, :, :length] = past.keys, past.values
+    Whoever asks for `keys` or `values`, as transformers does to extend a cache, turns it into a stock layer
+    in fp32. The next decoding step packs it again.
+    """
+
+    def __init__(self, keys: Tensor, values: Tensor) -> None:
+        self.device, self.dtype, self.is_initialized, self.length = keys.device, keys.dtype, True, keys.shape[2]
+        self.packed = pack_cache(keys[0], values[0], max(_SPARE_TOKENS, self.length // 2))
+
+    def __getattr__(self, name: str) -> Tensor:
+        if name not in ("keys", "values"):
+            raise AttributeError(name)
+        for key, part in zip(("keys", "values"), unpack_cache(vars(self).pop("packed"), self.length), strict=True):
+            vars(self).setdefault(key, part[None])
+        return vars(self)[name]
+
+    @property
+    def is_packed(self) -> bool:
+        return "keys" not in vars(self) and "values" not in vars(self)
+
+    def get_seq_length(self) -> int:
+        return self.length if self.is_packed else super().get_seq_length()
+
+    def crop(self, tokens_to_remove: int) -> None:
+        if self.is_packed and tokens_to_remove < 0:
+            self.length = max(0, self.length + int(tokens_to_remove))
         else:
-            past.lazy_initialization(self.keys, self.values)
-        self._update_cache(past, length)
+            super().crop(tokens_to_remove)
 
-        self.fuses_mlp = hasattr(layer.mlp, "matrices") and not _has_hooks(layer.mlp)
-        matrices = [part.matrix() for part in (attention.q_proj, attention.k_proj, attention.v_proj, attention.o_proj)]
-        matrices += layer.mlp.matrices() if self.fuses_mlp else [None] * 3
-        self.head_norms = [getattr(attention, name, None) for name in ("q_norm", "k_norm")]
-        norms = [
-            norm and norm.weight for norm in (layer.input_layernorm, *self.head_norms, layer.post_attention_layernorm)
-        ]
-        self.decoder = FusedDecoderLayer(
-            matrices,
-            norms,
-            self.keys,
-            self.values,
+
+class _Decoder:
+    """A layer's weights and hooks, as they were when its cache was packed."""
+
+    def __init__(self, layer: Any) -> None:
+        attention, mlp = layer.self_attn, layer.mlp
+        self.layer, self.fuses_mlp = layer, isinstance(mlp, QuantizedMlp) and not _has_hooks(mlp)
+        norms = (layer.input_layernorm, *_head_norms(attention), layer.post_attention_layernorm)
+        self.fused = FusedDecoderLayer(
+            [part.matrix() for part in (attention.q_proj, attention.k_proj, attention.v_proj, attention.o_proj)],
+            mlp.matrices() if self.fuses_mlp else None,
+            [norm and norm.weight for norm in norms],
             layer.input_layernorm.variance_epsilon,
-            self.fuses_mlp and layer.mlp.squared,
+            self.fuses_mlp and mlp.squared,
         )
 
-    def _update_cache(self, past: Any, length: int) -> None:
-        """Points transformers' cache at the first `length` positions of our buffers."""
-        self.length = length
-        self.views = past.keys, past.values = self.keys.narrow(2, 0, length), self.values.narrow(2, 0, length)
-
-    def can_continue(self, layer: Any, past: Any) -> bool:
-        untouched = self.views[0] is past.keys and self.views[1] is past.values
-        return untouched and layer is self.layer and self.length < self.capacity
-
-    def step(self, x: Tensor, past: Any, cos: Tensor, sin: Tensor) -> Tensor:
-        x, normed = self.decoder(x, cos, sin, self.length)
-        self._update_cache(past, self.length + 1)
+    def step(self, x: Tensor, past: PackedCacheLayer, cos: Tensor, sin: Tensor) -> Tensor:
+        x, normed = self.fused(x, cos, sin, past.packed, past.length)
+        past.length += 1
         return x if self.fuses_mlp else x.add_(self.layer.mlp(normed))
 
-    def prefill(self, x: Tensor, past: Any, cos: Tensor, sin: Tensor) -> Tensor:
-        """Processes the prompt in chunks, since the stock layer holds a dozen tensors of the prompt's size."""
-        layer, attention, length = self.layer, self.layer.self_attn, x.shape[1]
-        chunks = [slice(start, min(start + CHUNK_TOKENS, length)) for start in range(0, length, CHUNK_TOKENS)]
-        queries = x.new_empty(1, length, attention.q_proj.out_features // attention.head_dim, attention.head_dim)
-        queries, projections = queries.transpose(1, 2), (attention.q_proj, attention.k_proj, attention.v_proj)
-        for part in chunks:
-            normed = layer.input_layernorm(x[:, part])
-            for out, project, norm in zip(
-                (queries, self.keys, self.values), projections, (*self.head_norms, None), strict=True
-            ):
-                heads = project(normed).unflatten(2, (-1, attention.head_dim)).transpose(1, 2)
-                out[:, :, part] = heads = norm(heads) if norm else heads
-                if out is not self.values:
-                    _apply_rope(out[:, :, part], heads, cos[:, part], sin[:, part])
-        self._update_cache(past, length)
-        mixed = F.scaled_dot_product_attention(queries, *self.views, is_causal=True, enable_gqa=True).transpose(1, 2)
-        output = x.clone()
-        for part in chunks:
-            stream = output[:, part].add_(attention.o_proj(mixed[:, part].flatten(2)))
-            stream.add_(layer.mlp(layer.post_attention_layernorm(stream)))
-        return output
+
+def _head_norms(attention: Any) -> list[Any]:
+    return [getattr(attention, name, None) for name in ("q_norm", "k_norm")]
+
+
+def _empty_heads(attention: Any, projection: Any, length: int) -> Tensor:
+    return projection.scales.new_empty(1, projection.out_features // attention.head_dim, length, attention.head_dim)
+
+
+@torch.no_grad()
+def _prefill(layer: Any, x: Tensor, cos: Tensor, sin: Tensor) -> tuple[Tensor, PackedCacheLayer]:
+    """Processes the prompt in chunks, since the stock layer holds a dozen tensors of the prompt's size."""
+    attention, length = layer.self_attn, x.shape[1]
+    chunks = [slice(start, start + CHUNK_TOKENS) for start in range(0, length, CHUNK_TOKENS)]
+    projections = (attention.q_proj, attention.k_proj, attention.v_proj)
+    queries, keys, values = outputs = [_empty_heads(attention, part, length) for part in projections]
+    for part in chunks:
+        normed = layer.input_layernorm(x[:, part])
+        for out, project, norm in zip(outputs, projections, (*_head_norms(attention), None), strict=True):
+            heads = project(normed).unflatten(2, (-1, attention.head_dim)).transpose(1, 2)
+            out[:, :, part] = heads = norm(heads) if norm else heads
+            if out is not values:
+                _apply_rope(out[:, :, part], heads, cos[:, part], sin[:, part])
+    mixed = F.scaled_dot_product_attention(queries, keys, values, is_causal=True, enable_gqa=True).transpose(1, 2)
+    past = PackedCacheLayer(keys, values)
+    del queries, keys, values, outputs, out
+    output = x.clone()
+    for part in chunks:
+        stream = output[:, part].add_(attention.o_proj(mixed[:, part].flatten(2)))
+        stream.add_(layer.mlp(layer.post_attention_layernorm(stream)))
+    return output, past
 
 
 def _apply_rope(out: Tensor, heads: Tensor, cos: Tensor, sin: Tensor) -> None:
@@ -90,27 +108,41 @@ def _apply_rope(out: Tensor, heads: Tensor, cos: Tensor, sin: Tensor) -> None:
 
 
 def _has_hooks(mlp: Any) -> bool:
-    if isinstance(mlp, SparseMlp) and (mlp.observer is not None or mlp.why_plain(training=False)):
+    if isinstance(mlp, QuantizedMlp) and (mlp.observer is not None or mlp.why_plain(training=False)):
         return True
     return any(part._forward_hooks or part._forward_pre_hooks for part in mlp.modules())
 
 
-# Not stored on the cache object, since a copy of that cache must not inherit pointers to our buffers.
-_states: WeakKeyDictionary[DynamicLayer, _DecodeState] = WeakKeyDictionary()
+def _with_room(layer: Any, past: Any) -> PackedCacheLayer:
+    if type(past) is PackedCacheLayer and past.is_packed and past.length < past.packed.room:
+        return past
+    if past.get_seq_length():
+        return PackedCacheLayer(past.keys, past.values)
+    return PackedCacheLayer(*[_empty_heads(layer.self_attn, layer.self_attn.k_proj, 0)] * 2)
+
+
+# Not stored on the cache, since a copy of a cache or of a model must not inherit the addresses that a decoder holds.
+_decoders: WeakKeyDictionary[PackedCacheLayer, _Decoder] = WeakKeyDictionary()
 
 
 def fused_decode(layer: Any, index: int, hidden_states: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     """Replaces the layer's `forward`, and falls back to it for batches, attention masks and other cache types."""
-    cached = getattr(kwargs.get("cache", kwargs.get("past_key_values")), "layers", ())
-    past, (batch, tokens, _) = cached[index] if index < len(cached) else None, hidden_states.shape
-    if not args and kwargs.get("attention_mask") is None and batch == 1 and type(past) is DynamicLayer:
-        state = _states.get(past)
-        if tokens == 1 and state is not None and state.can_continue(layer, past):
-            return state.step(hidden_states, past, *kwargs["position_embeddings"])
+    cached: Any = getattr(kwargs.get("cache"), "layers", ())
+    past: Any = cached[index] if index < len(cached) else None
+    batch, tokens, _ = hidden_states.shape
+    if (
+        not args
+        and kwargs.get("attention_mask") is None
+        and batch == 1
+        and type(past) in (DynamicLayer, PackedCacheLayer)
+    ):
+        if tokens == 1:
+            past = cached[index] = _with_room(layer, past)
+            if (decoder := _decoders.get(past)) is None or decoder.layer is not layer:
+                decoder = _decoders[past] = _Decoder(layer)
+            return decoder.step(hidden_states, past, *kwargs["position_embeddings"])
         # Hooks and observers on the MLP expect the whole prompt in one call, not in chunks.
-        if tokens == 1 or not (past.get_seq_length() or _has_hooks(layer.mlp)):
-            with torch.no_grad():
-                state = _states[past] = _DecodeState(layer, past, tokens)
-                forward = state.step if tokens == 1 else state.prefill
-                return forward(hidden_states, past, *kwargs["position_embeddings"])
+        if not (past.get_seq_length() or _has_hooks(layer.mlp)):
+            output, cached[index] = _prefill(layer, hidden_states, *kwargs["position_embeddings"])
+            return output
     return type(layer).forward(layer, hidden_states, *args, **kwargs)

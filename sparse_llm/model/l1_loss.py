@@ -42,7 +42,7 @@ def _last_passes(model: nn.Module) -> list[tuple[LastPass, MlpStats]]:
     with torch.no_grad():
         ran = [(last, last.stats()[1] if callable(last.stats) else last.stats) for last in lasts if last.stats]
     if not ran:
-        raise KernelError("no swapped MLP has run; call use_kernels and then the model, whose weights must not be int8")
+        raise KernelError("no swapped MLP has run; call use_kernels and then the model, which must not be quantised")
     return ran
 
 

@@ -58,10 +58,7 @@ class SparseMlp(nn.Module):
         if hasattr(module, "_hf_hook"):  # accelerate has wrapped the stock method
             module._old_forward = SparseMlp.forward.__get__(module)
         if module.why_plain(training=False) is None:
-            module.prepare_weights()
-
-    def prepare_weights(self) -> None:
-        self.weights()  # now, before an optimiser or DDP copies their layout
+            module.weights()  # now, before an optimiser or DDP copies their layout
 
     def weights(self) -> Weights:
         gate, up, down = (name and self._modules[name] for name in self.parts[:3])
@@ -93,14 +90,19 @@ class SparseMlp(nn.Module):
                 return "it has dropout between its projections"
         return None
 
-    def forward(self, *args: Any, **kwargs: Any) -> Any:
+    def runs_plain(self) -> bool:
         if (reason := self.why_plain(training=True)) is None:
-            replaced = fused_stand_ins(self, self.parts, self.fused)
-        else:
-            if not torch.compiler.is_compiling() and reason not in self.said and self.run.backend != "dense":
-                self.said.add(reason)
-                logging.getLogger(__name__).warning("%s runs dense, since %s.", type(self).__name__, reason)
+            return False
+        if not torch.compiler.is_compiling() and reason not in self.said and self.run.backend != "dense":
+            self.said.add(reason)
+            logging.getLogger(__name__).warning("%s runs dense, since %s.", type(self).__name__, reason)
+        return True
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        if self.runs_plain():
             replaced = {self.parts.down: StandIn(self._plain_down, getattr(self, self.parts.down).weight)}
+        else:
+            replaced = fused_stand_ins(self, self.parts, self.fused)
         return call_with(self.stock_class.forward, self, replaced, args, kwargs)
 
     def fused(self, x: Tensor) -> Tensor:
@@ -141,14 +143,15 @@ class SparseMlp(nn.Module):
                 state[key] = as_stock_entry(state[key])
         return state
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return _unpickle, type(self).__bases__, self.__getstate__()
-
 
 @functools.cache
 def _mixed_into(mixin: type, stock: type) -> Any:
     """Under the stock class's name, by which transformers and FSDP find a model's layers."""
-    return type(stock.__name__, (mixin, stock), {"stock_class": stock})
+    return type(stock.__name__, (mixin, stock), {"stock_class": stock, "__reduce_ex__": _reduce})
+
+
+def _reduce(module: nn.Module, protocol: Any) -> Any:
+    return _unpickle, type(module).__bases__, module.__getstate__()
 
 
 def _unpickle(mixin: type, stock: type) -> Any:

@@ -44,7 +44,7 @@ from transformers import AutoModelForCausalLM
 
 model = AutoModelForCausalLM.from_pretrained(FOLDER)  # stock transformers
 model = sparse_llm.load(FOLDER)  # on the sparse kernels, if they compute its activation
-model = sparse_llm.load(FOLDER, weights="int8")  # the fastest on a CPU
+model = sparse_llm.load(FOLDER, weights="int8")  # fast on a CPU; "int4" is faster and less exact
 ```
 """
 _WARNING = """

@@ -27,7 +27,7 @@ _MODEL_FILE = re.compile(
     r"|merges\.txt|tokenizer\.model|chat_template\.(jinja|json)|additional_chat_templates"
 )
 _PROBE = "In 1987 it's 12,345.6 cafe\u0301s:\n\n    total = count(lamps) + 2000\n\t東京 WE'LL see (the end).  \n"
-_GGUF_TYPES = {"fp32": "F32", "bf16": "BF16", "int8": "Q8_0"}
+_GGUF_TYPES = {"fp32": "F32", "bf16": "BF16", "int8": "Q8_0", "int4": "Q4_0"}
 _TORCH_TYPES = {"fp32": torch.float32, "bf16": torch.bfloat16}
 
 

@@ -123,6 +123,8 @@ def write_gguf(stored: Stored, path: Path, kind: str, describe: Callable[[gguf.G
             f"values; use --dtype bf16 or fp32."
         )
     types |= dict.fromkeys(matrices, wanted)
+    if kind == "Q4_0":  # llama-quantize also keeps the LM head wider, as it suffers most from 4 bits
+        types["output.weight" if "output.weight" in tensors else "token_embd.weight"] = gguf.GGMLQuantizationType.Q8_0
     for name, weight in tensors.items():
         in_bytes = gguf.quant_shape_to_byte_shape(weight.shape, types[name])
         writer.add_tensor_info(name, in_bytes, np.dtype(np.uint8), int(np.prod(in_bytes)), types[name])

@@ -133,6 +133,6 @@ class RunFolder:
         return list(self.path.glob(f"{self.scores.stem}.*json"))
 
     def scores_after(self, step: int) -> list[Path]:
-        """Every evaluation, in int8 too, of the final model and of the checkpoints after `step`."""
+        """Every evaluation, on quantised weights too, of the final model and of the checkpoints after `step`."""
         matches = ((path, re.match(r"eval-step-([0-9]+)", path.name)) for path in self.path.glob("eval[.-]*json"))
         return [path for path, match in matches if not match or int(match[1]) > step]

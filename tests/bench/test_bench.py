@@ -109,9 +109,12 @@ def test_every_suite_reaches_the_table_the_csv_and_the_plot(tmp_path, capsys):
     assert {"model forward", "model forward and backward", "generation"} <= {row["case"] for row in rows}
     assert (tmp_path / "bench.png").read_bytes().startswith(b"\x89PNG")
     prompt = {row["contender"]: row for row in rows if row["case"] == "prompt"}
-    assert "sparse-llm int8" in prompt
+    assert {"sparse-llm int8", "sparse-llm int4"} <= prompt.keys()
+    long = {row["contender"]: row for row in rows if row["case"].startswith("generation after")}
+    assert float(long["sparse-llm int4"]["read_gb_per_second"]) > 0 and "Memory bandwidth" in output
     if shutil.which("llama-bench"):
-        assert float(prompt["llama.cpp Q8_0"]["over_peer"]) == 1 and "llama.cpp Q4_0" in prompt
+        assert float(prompt["llama.cpp Q8_0"]["over_peer"]) == 1 and "llama.cpp Q4_K_M" in prompt
+        assert float(long["llama.cpp Q4_0"]["over_q4_0"]) == 1
         assert "CPU : " in output
 
 

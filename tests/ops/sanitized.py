@@ -23,10 +23,11 @@ def sanitizer_environment():
 
 def run_sanitized(library, selection="", **environment):
     """`library` is an instruction set or `cuda-emulated`, and `selection` an expression for pytest's -k."""
-    suite = Path(__file__).with_name("test_sparse_mlp.py")
+    names = ["test_sparse_mlp.py"] + ["test_quantized.py"] * (library != "cuda-emulated")
+    suite = [Path(__file__).with_name(name) for name in names]
     options = ["-xq", "--capture=sys", "-p", "no:cacheprovider", "--exhaustive", "-k", selection]
     environment |= sanitizer_environment() | {"SPARSE_LLM_TEST_SANITIZE": library}
-    command = [sys.executable, "-m", "pytest", suite, *options]
+    command = [sys.executable, "-m", "pytest", *suite, *options]
     return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
 
 

@@ -97,6 +97,12 @@ def test_llama_cpp_computes_transformers_logits(tmp_path, fields):
         used, logits = their_logits(exported(tmp_path / "model", tmp_path / f"{dtype}.gguf", dtype), text)
         assert used == ids
         torch.testing.assert_close(logits, expected, rtol=0, atol=tolerance)
+    for weight in stock.parameters():
+        if weight.ndim == 2:
+            kind = gguf.GGMLQuantizationType["Q8_0" if weight is stock.lm_head.weight else "Q4_0"]
+            weight.data = torch.from_numpy(gguf.dequantize(gguf.quantize(weight.data.numpy(), kind), kind))
+    _, logits = their_logits(exported(tmp_path / "model", tmp_path / "int4.gguf", "int4"), text)
+    torch.testing.assert_close(logits, stock(torch.tensor([ids])).logits[0, -1].detach(), rtol=0, atol=3e-2)
 
 
 @pytest.mark.slow

@@ -24,6 +24,12 @@ class Result(NamedTuple):
     gemm: int | None = None  # index in `Library.gemms`; set only for gate GEMMs, which can replace each other
 
 
+def relative_error(*pairs: tuple[Tensor, Tensor]) -> float:
+    """The largest among pairs of a result and its reference."""
+    errors = [(got.double() - wanted).norm() / wanted.double().norm().clamp(min=1e-30) for got, wanted in pairs]
+    return torch.stack(errors).max().item()
+
+
 def _inputs(shape: Shape, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
     """x, gate, up, down and the gradient of y. A few tokens are empty, and a few overflow their tiles."""
     tokens, hidden, neurons = shape
@@ -66,8 +72,7 @@ def check_kernels(
     """Later kernels read earlier ones' outputs, so the caller should stop at any failure but a gate GEMM's."""
 
     def compare(kernel: str, *pairs: tuple[Tensor, Tensor], gemm: int | None = None) -> Result:
-        errors = [(got.double() - wanted).norm() / wanted.double().norm().clamp(min=1e-30) for got, wanted in pairs]
-        error = torch.stack(errors).max().item()
+        error = relative_error(*pairs)
         return Result(kernel, error, error <= TOLERANCE[dtype], gemm)
 
     tokens, hidden, neurons = shape

@@ -14,6 +14,7 @@ import torch
 from sparse_llm.ops.native.build import SOURCES, KernelError, build_library, compiler_version
 from sparse_llm.ops.native.hardware import cpu_has, cpu_isa, int16_is_fast, is_intel
 from sparse_llm.ops.native.library import Library
+from sparse_llm.ops.native.spinning import share_cores
 
 _AVX2 = ["-DSL_AVX2", "-mavx2", "-mfma"]
 _AVX512 = ["-DSL_AVX512", "-mavx512f", "-mavx512bw", "-mavx512vl", "-mfma"]
@@ -86,6 +87,7 @@ def choose_gate(isa: str, tokens: int, gate: torch.Tensor, slots: int) -> int | 
 
 
 def open_cpu() -> Library:
+    share_cores()
     isa = cpu_isa()
     if isa == "avx-vnni" and not _accepts(find_compiler()[0], ISA_FLAGS[isa]):
         logging.getLogger(__name__).warning("The CPU kernels will use AVX2; for AVX-VNNI, set CXX to g++ 11 or newer.")

@@ -9,8 +9,9 @@ inline __m512i _mm512_cvtepu16_epi32(__m256i halves) {
   return _mm512_inserti64x4(low, _mm256_cvtepu16_epi32(_mm256_extracti128_si256(halves, 1)), 1);
 }
 
-// AVX-VNNI's spelling of an AVX-512 instruction.
+// AVX-VNNI's spelling of two AVX-512 instructions.
 #define _mm256_dpwssd_avx_epi32 simde_mm256_dpwssd_epi32
+#define _mm256_dpbusd_avx_epi32 simde_mm256_dpbusd_epi32
 
 // Older SIMDe gives this alias the wrong arguments.
 #undef _mm512_madd_epi16
