@@ -22,7 +22,7 @@ class DataWasRead(Exception):
 def machine(tmp_path, monkeypatch):
     """The root of a machine without a GPU. A run ends where it would first read data."""
 
-    def prepare(*_):
+    def prepare(*_, **__):
         raise DataWasRead
 
     monkeypatch.chdir(tmp_path)
