@@ -71,7 +71,7 @@ class _InProcess:
 class _Program:
     def __init__(self, source: Path, kind: str, context: int, held: contextlib.ExitStack) -> None:
         self._program, path = Path(str(shutil.which("llama-bench"))).resolve(), source.with_stem(kind)
-        self._run("llama-quantize", *["--pure"] * _PURE[kind], source, path, kind)
+        _output_of(self._program.with_name("llama-quantize"), *["--pure"] * _PURE[kind], source, path, kind)
         self._options = ["-m", str(path), "-t", str(torch.get_num_threads()), "-ngl", "0"]
 
     def build(self) -> str:
@@ -83,17 +83,32 @@ class _Program:
         return f"{self._program}, instruction sets unknown"
 
     def contender(self, cached: int, tokens: int) -> Contender:
-        sizes = ["-d", cached, "-p", 0 if cached else tokens, "-n", tokens if cached else 0, "-r", 1, "-o", "json"]
-        return SelfTimed(lambda: json.loads(self._run("llama-bench", *self._options, *sizes))[0]["avg_ns"] / 1e9)
+        sizes = ["-d", cached, "-p", 0, "-n", tokens] if cached else ["-p", tokens, "-n", 0]
+        return _timed(self._program, *self._options, *sizes)
 
-    def _run(self, name: str, *arguments: object) -> str:
-        advice = "install a whole, recent llama.cpp, or take llama-bench off the PATH"
-        if not (program := self._program.with_name(name)).exists():
-            raise BenchError(f"There is no {program}; {advice}.")
-        done = subprocess.run([program, *map(str, arguments)], **_CAPTURED)
-        if done.returncode:
-            raise BenchError(f"{name} failed ({done.stderr.strip()[-200:]}); {advice}.")
-        return done.stdout
+
+class _Fork:
+    """ik_llama.cpp's llama-bench, with the weights repacked for its fastest kernels."""
+
+    def __init__(self, program: str, path: Path) -> None:
+        self._command = [program, "-m", path, "-t", torch.get_num_threads(), "-ngl", 0, "-rtr", 1, "-n", 0]
+
+    def contender(self, cached: int, tokens: int) -> Contender:
+        return _timed(*self._command, *(["-p", 0, "-gp", f"{cached},{tokens}"] if cached else ["-p", tokens]))
+
+
+def _timed(*command: object) -> Contender:
+    return SelfTimed(lambda: json.loads(_output_of(*command, "-r", 1, "-o", "json"))[0]["avg_ns"] / 1e9)
+
+
+def _output_of(*command: object) -> str:
+    advice = "install a whole, recent build, or take its benchmark off the PATH"
+    if not shutil.which(str(command[0])):
+        raise BenchError(f"There is no {command[0]}; {advice}.")
+    done = subprocess.run(list(map(str, command)), **_CAPTURED)
+    if done.returncode:
+        raise BenchError(f"{command[0]} failed ({done.stderr.strip()[-200:]}); {advice}.")
+    return done.stdout
 
 
 _CAPTURED: dict[str, Any] = {"capture_output": True, "stdin": subprocess.DEVNULL, "text": True, "errors": "replace"}
@@ -117,11 +132,14 @@ def open_peers(stored: Stored, context: int) -> Iterator[tuple[dict[str, Any], s
     dense = replace(stored, config=copy.deepcopy(stored.config))
     dense.config.hidden_act = "silu"
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as held:
-        peers, source = {}, Path(folder, "F32.gguf")
+        peers: dict[str, Any] = {}
+        source = Path(folder, "F32.gguf")
         try:
             write_gguf(dense, source, "F32", lambda writer: writer.add_tokenizer_model("none"))
             peers = {f"llama.cpp {name}": kind(source, name, context, held) for name in _PURE}
             source.unlink()
+            if program := shutil.which("ik-llama-bench"):
+                peers["ik_llama.cpp Q4_0"] = _Fork(program, source.with_stem("Q4_0"))
             note = describe_build(peers["llama.cpp Q8_0"].build())
         except ModelError as error:
             note = f"llama.cpp is not benchmarked. {str(error).partition('. ')[0].partition(';')[0]}."

@@ -160,7 +160,7 @@ class Benchmark:
 
 def _is_external(contender: str) -> bool:
     """Whether the contender runs outside torch, whose allocator then does not see its memory."""
-    return contender.startswith("llama.cpp")
+    return "llama.cpp" in contender
 
 
 def _compare(case: Case, name: str, outputs: Sequence[Tensor], expected: Sequence[Tensor]) -> None:
