@@ -44,7 +44,7 @@ def contenders(source: str, length: int) -> Iterator[tuple[str, Callable[[Tensor
     importlib.import_module("llama_cpp._logger").set_verbose(False)
     with tempfile.TemporaryDirectory() as folder:
         export_gguf(locate(source), whole := Path(folder, "F32.gguf"), "fp32")
-        for kind in ("Q8_0", "Q4_0", "Q4_K_M"):
+        for kind in ("Q8_0", "Q4_0"):
             path, options = whole.with_stem(kind), api.llama_model_quantize_default_params()
             options.ftype = getattr(api, f"LLAMA_FTYPE_MOSTLY_{kind}")
             if api.llama_model_quantize(bytes(whole), bytes(path), ctypes.byref(options)):

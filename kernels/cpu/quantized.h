@@ -11,14 +11,8 @@ namespace sl {
 constexpr int kTileVecs = kTileRows / kLanes;
 constexpr int kWideRows = 64;           // rows per task with many tokens: as int16 they fit a core's cache
 constexpr int kRoundedTokens = 8 * 64;  // bounds the scratch memory
-#ifndef AHEAD
-#define AHEAD 2048
-#endif
-#ifndef STREAMS
-#define STREAMS 2
-#endif
-constexpr int kStreams = STREAMS,
-              kAheadBytes = AHEAD;  // with few tokens: tiles read at once, and the prefetch distance
+constexpr int kStreams = 2;             // tiles that a single token reads at once
+constexpr int kAheadBytes = 2048;       // the prefetch distance
 // An LM head's low bits are read only for tiles with a logit this close to the highest. The rest are too unlikely for
 // their errors to count.
 constexpr float kLikelyNats = 8.0f;

@@ -21,8 +21,7 @@ from sparse_llm.ops.quantized import quantize_matrix, quantize_rows
 from sparse_llm.sparsity.activations import build_activation
 
 Readers = Mapping[str, Callable[[], Tensor]]
-# For each choice of `weights`: the bits of the layers' matrices, and those of the embedding and the LM head.
-BITS = {"int4": (4, 6), "int8": (8, 8)}
+BITS = {"int8": 8, "int4": 4}
 
 
 def fill_quantized(model: Any, weights: Readers, kind: str, sparse: bool) -> None:
@@ -36,7 +35,7 @@ def fill_quantized(model: Any, weights: Readers, kind: str, sparse: bool) -> Non
     for key in sorted(shapes, key=lambda key: -shapes[key].numel()):
         name, _, part = key.rpartition(".")
         if len(shapes[key]) == 2:
-            model.set_submodule(name, _quantized(name, weights, kind, name in by_neuron))
+            model.set_submodule(name, _quantized(name, weights, _bits_of(name, kind, model.config), name in by_neuron))
         elif not isinstance(module := model.get_submodule(name), Frozen):  # which has taken its bias
             setattr(module, part, nn.Parameter(weights[key]().float().clone(), requires_grad=False))
     if model.config.tie_word_embeddings:
@@ -54,12 +53,18 @@ def fill_quantized(model: Any, weights: Readers, kind: str, sparse: bool) -> Non
     model.save_pretrained = partial(refuse, "saved")
 
 
-def _quantized(name: str, weights: Readers, kind: str, by_neuron: bool) -> Frozen:
+def _bits_of(name: str, kind: str, config: Any) -> int:
+    if name.endswith(("k_proj", "v_proj")) and config.num_key_value_heads < config.num_attention_heads:
+        return 8  # they are small, and each of their errors reaches several heads
+    return max(BITS[kind], 6) if name.endswith(("embed_tokens", "lm_head")) else BITS[kind]
+
+
+def _quantized(name: str, weights: Readers, bits: int, by_neuron: bool) -> Frozen:
     read, read_bias = weights[f"{name}.weight"], weights.get(f"{name}.bias")
     if by_neuron:
         is_down = name.endswith("down_proj")
         return NeuronRows(quantize_rows(read().T if is_down else read()), is_down)
-    matrix = quantize_matrix(read, BITS[kind][".layers." not in name])
+    matrix = quantize_matrix(read, bits)
     matrix = matrix._replace(bias=read_bias().float().clone()) if read_bias else matrix
     return QuantizedEmbedding(matrix) if name.endswith("embed_tokens") else QuantizedLinear(matrix)
 

@@ -47,7 +47,7 @@ def rounded_rows(weight):
 
 
 def on_the_grid(x):
-    """For a few tokens and 4-bit codes, the kernels round each group of a token to int8. This one is rounded already."""
+    """Rounds each group of a token to int8, as the kernels would for a few tokens and 4-bit codes."""
     groups = F.pad(x, (0, -x.shape[1] % 32)).unflatten(1, (-1, 32))
     steps = groups.abs().amax(2, keepdim=True) / 127
     return ((groups / steps).round() * steps).flatten(1)[:, : x.shape[1]]
