@@ -101,6 +101,9 @@ def generation_cases(pair: ModelPair) -> Iterator[Case]:
                 eager.check(contenders[label]()[0], tolerance)
             cached, count = (0, length) if new_tokens == 1 else (length - 1, new_tokens)
             contenders |= {label: peer.contender(cached, count) for label, peer in peers.items()}
+            for label, peer in peers.items():
+                if cached > _SHORT_CONTEXT and label.startswith("llama.cpp"):  # which can then be much faster
+                    contenders[f"{label} -fa off"] = peer.contender(cached, count, flash=False)
             case = pair.case(name, count, cached + count / 2, 1, contenders=contenders, note=note)
             for label, model in quantized.items() if cached else ():
                 case.read_bytes[label] = count * _bytes_per_token(model, cached + count / 2, case.nonzeros or 0)

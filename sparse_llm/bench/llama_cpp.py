@@ -45,26 +45,30 @@ class _InProcess:
         if not (model := api.llama_model_load_from_file(bytes(path), placing)):
             raise BenchError("llama-cpp-python cannot load the model; upgrade it, or uninstall it to skip llama.cpp.")
         held.callback(api.llama_model_free, model)
-        self._context = api.llama_init_from_model(model, options)
-        held.callback(api.llama_free, self._context)
+        self._contexts = {True: api.llama_init_from_model(model, options)}
+        options.flash_attn_type = api.LLAMA_FLASH_ATTN_TYPE_DISABLED
+        self._contexts[False] = api.llama_init_from_model(model, options)
+        for each in self._contexts.values():
+            held.callback(api.llama_free, each)
 
     def build(self) -> str:
         return f"llama-cpp-python {self._api.__version__}, {self._api.llama_print_system_info().decode()}"
 
-    def contender(self, cached: int, tokens: int) -> Contender:
+    def contender(self, cached: int, tokens: int, flash: bool = True) -> Contender:
         """Decodes `tokens` after `cached` ones, or without those takes them as one prompt."""
+        run = partial(self._run, self._contexts[flash])
         if not cached:
-            return partial(self._run, 0, tokens, 1)
-        self._run(0, cached, 1)
-        return partial(self._run, cached, 1, tokens)
+            return partial(run, 0, tokens, 1)
+        run(0, cached, 1)
+        return partial(run, cached, 1, tokens)
 
-    def _run(self, cached: int, tokens: int, calls: int) -> Sequence[Tensor]:
+    def _run(self, context: Any, cached: int, tokens: int, calls: int) -> Sequence[Tensor]:
         api, ids = self._api, (self._api.llama_token * tokens)()  # a dense model's speed ignores the ids
-        api.llama_memory_seq_rm(api.llama_get_memory(self._context), 0, cached, -1)
+        api.llama_memory_seq_rm(api.llama_get_memory(context), 0, cached, -1)
         for _ in range(calls):
-            if api.llama_decode(self._context, api.llama_batch_get_one(ids, tokens)):
+            if api.llama_decode(context, api.llama_batch_get_one(ids, tokens)):
                 raise BenchError("llama.cpp failed to decode; lower --tokens.")
-            api.llama_synchronize(self._context)
+            api.llama_synchronize(context)
         return ()
 
 
@@ -82,9 +86,9 @@ class _Program:
                 return f"{self._program}, {found[1]}"
         return f"{self._program}, instruction sets unknown"
 
-    def contender(self, cached: int, tokens: int) -> Contender:
+    def contender(self, cached: int, tokens: int, flash: bool = True) -> Contender:
         sizes = ["-d", cached, "-p", 0, "-n", tokens] if cached else ["-p", tokens, "-n", 0]
-        return _timed(self._program, *self._options, *sizes)
+        return _timed(self._program, *self._options, *sizes, "-fa", int(flash))
 
 
 class _Fork:

@@ -84,9 +84,12 @@ class Benchmark:
 
         seconds = {name: [turn[0] for turn in own] for name, own in turns.items()}
         medians = {name: statistics.median(own) for name, own in seconds.items()}
-        baseline = min((seconds[name] for name in BASELINES if name in seconds), key=statistics.median, default=None)
 
-        def speedup_over(name: str, other: list[float] | None) -> float | None:
+        def speedup_over(name: str, rivals: str | tuple[str, ...]) -> float | None:
+            """Over the fastest contender whose name starts with one of `rivals`."""
+            other = min(
+                (seconds[key] for key in seconds if key.startswith(rivals)), key=statistics.median, default=None
+            )
             return statistics.median(map(operator.truediv, other, seconds[name])) if other else None
 
         return [
@@ -98,14 +101,14 @@ class Benchmark:
                 median_ms=1e3 * median,
                 low_ms=1e3 * min(seconds[name]),
                 high_ms=1e3 * max(seconds[name]),
-                speedup=speedup_over(name, baseline),
+                speedup=speedup_over(name, BASELINES),
                 limit=None if name in BASELINES or " int" in name or _is_external(name) else case.limit,
                 peak_mb=None if _is_external(name) else peaks[name] / 1e6,
                 kept_mb=case.kept_bytes[name] / 1e6 if name in case.kept_bytes else None,
                 millijoules_per_token=self.meter and 1e3 * statistics.mean(t[1] for t in turns[name]) / case.tokens,
                 candidates=case.candidates,
-                over_peer=speedup_over(name, seconds.get("llama.cpp Q8_0")),
-                over_q4_0=speedup_over(name, seconds.get("llama.cpp Q4_0")),
+                over_peer=speedup_over(name, "llama.cpp Q8_0"),
+                over_q4_0=speedup_over(name, "llama.cpp Q4_0"),
                 read_gb_per_second=case.read_bytes[name] / median / 1e9 if name in case.read_bytes else None,
             )
             for name, median in medians.items()

@@ -114,7 +114,7 @@ def test_every_suite_reaches_the_table_the_csv_and_the_plot(tmp_path, capsys):
     assert float(long["sparse-llm int4"]["read_gb_per_second"]) > 0 and "Memory bandwidth" in output
     if shutil.which("llama-bench"):
         assert float(prompt["llama.cpp Q8_0"]["over_peer"]) == 1 and "llama.cpp Q4_K_M" in prompt
-        assert float(long["llama.cpp Q4_0"]["over_q4_0"]) == 1
+        assert max(float(long[f"llama.cpp Q4_0{option}"]["over_q4_0"]) for option in ("", " -fa off")) == 1
         assert "CPU : " in output
 
 
