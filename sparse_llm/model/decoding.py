@@ -10,7 +10,7 @@ from transformers.cache_utils import DynamicLayer
 
 from sparse_llm.model.quantized_modules import QuantizedMlp
 from sparse_llm.ops.decode import FusedDecoderLayer, pack_cache, unpack_cache
-from sparse_llm.ops.quantized import CHUNK_TOKENS
+from sparse_llm.ops.quantized import CHUNK_TOKENS, mmap_zeros
 
 _SPARE_TOKENS = 256
 
@@ -73,7 +73,8 @@ def _head_norms(attention: Any) -> list[Any]:
 
 
 def _empty_heads(attention: Any, projection: Any, length: int) -> Tensor:
-    return projection.scales.new_empty(1, projection.out_features // attention.head_dim, length, attention.head_dim)
+    shape = (1, projection.out_features // attention.head_dim, length, attention.head_dim)
+    return mmap_zeros(shape, torch.float32) if length else projection.scales.new_empty(shape)
 
 
 @torch.no_grad()
