@@ -1,5 +1,6 @@
 import csv
 import gc
+import logging
 import os
 from pathlib import Path
 
@@ -30,6 +31,13 @@ def _own_csv_limit():
     limit = csv.field_size_limit()
     yield
     csv.field_size_limit(limit)
+
+
+@pytest.fixture(autouse=True)
+def _no_closed_log_handler():
+    """A command's handler writes to the stderr of the test that ran it, which `capsys` closes when that test ends."""
+    logger = logging.getLogger("sparse_llm")
+    logger.handlers = [handler for handler in logger.handlers if not handler.stream.closed]
 
 
 @pytest.fixture(scope="session")
