@@ -59,7 +59,8 @@ def quantize_matrix(read: Callable[[], Tensor], bits: int, backend: str = "cpu")
 
     `read` is called again for each part of the weight, so that the pages of a mapped file do not add up.
     """
-    rows, columns = read().shape
+    weight = read()
+    rows, columns = weight.shape
     padded, groups, high_bits = rows + -rows % TILE_ROWS, -(-columns // GROUP_COLUMNS), bits // 4 * 4
 
     def stored(size: int) -> Tensor:
@@ -71,7 +72,7 @@ def quantize_matrix(read: Callable[[], Tensor], bits: int, backend: str = "cpu")
     step = TILE_ROWS * max(torch.get_num_threads(), _CHUNK_VALUES // columns // TILE_ROWS)
     buffer = mmap_zeros((step, columns), torch.float32)
     for first in range(0, rows, step):
-        if first // step % _READ_CHUNKS == 0:
+        if first and first // step % _READ_CHUNKS == 0:
             weight = read()
         wide = buffer[: rows - first].copy_(weight[first : first + step])
         part = (*(tensor if tensor is None else tensor[first:] for tensor in tensors), None, *wide.shape, high_bits)
