@@ -132,6 +132,9 @@ def open_peers(stored: Stored, context: int) -> Iterator[tuple[dict[str, Any], s
     if kind is None:
         yield {}, "llama.cpp is not benchmarked: install llama-cpp-python, or put llama-bench on the PATH."
         return
+    if any(len(weight.shape) == 2 and weight.shape[1] % 32 for weight in stored.weights.values()):
+        yield {}, "llama.cpp is not benchmarked: its types need widths that are multiples of 32."
+        return
     # Exported as SiLU, llama.cpp's best-tuned architecture. It reads the same bytes as it would for ReLU.
     dense = replace(stored, config=copy.deepcopy(stored.config))
     dense.config.hidden_act = "silu"
