@@ -39,9 +39,10 @@ inline void attend(const sl_call& call, const sl_layer& layer, const sl_cache& c
     turn_head(k + head * size, layer.k_norm, size, step);
     write_token(cache, head, step.length, k + head * size, v + head * size);
   });
+  const float tolerance = layer.q.bits == 4 ? 5e-3f : 1e-4f;  // well below the errors of such weights
   parallel_for(call, heads, [&](int64_t head) {
     turn_head(q + head * size, layer.q_norm, size, step);
-    attend_head(q + head * size, cache, head / (heads / cache.heads), step.length + 1);
+    attend_head(q + head * size, cache, head / (heads / cache.heads), step.length + 1, tolerance);
   });
   multiply_few(call, q, layer.o, out);
 }

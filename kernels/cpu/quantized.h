@@ -12,7 +12,7 @@ constexpr int kTileVecs = kTileRows / kLanes;
 constexpr int kWideRows = 64;           // rows per task with many tokens: as int16 they fit a core's cache
 constexpr int kRoundedTokens = 8 * 64;  // bounds the scratch memory
 constexpr int kStreams = 2;             // tiles that a single token reads at once
-constexpr int kAheadBytes = 2048;       // the prefetch distance
+constexpr int kAheadBytes = 1024;       // the prefetch distance
 // An LM head's low bits are read only for tiles with a logit this close to the highest. The rest are too unlikely for
 // their errors to count.
 constexpr float kLikelyNats = 8.0f;
@@ -142,7 +142,10 @@ inline void multiply_few(const sl_call& call, const float* x, const sl_matrix& w
   const float zero = (zero_code_of(weight) - (weight.low_codes ? kLowMiddle : 0.0f)) / unit;
   parallel_for(call, apart, [&](int64_t first) {
     int64_t own[kStreams];
-    for (int t = 0; t < kStreams; ++t) own[t] = first + t * apart < tiles ? first + t * apart : first;
+    for (int t = 0; t < kStreams; ++t) {
+      own[t] = first + t * apart < tiles ? first + t * apart : first;
+      prefetch(weight.scales + own[t] * kTileRows, 0);
+    }
     for (int m = 0; m < call.tokens; ++m) {
       Vec sums[kStreams][kTileVecs];
       dot(tokens + m * groups, weight, own, zero, sums);

@@ -23,9 +23,10 @@ typedef struct {
   const float* scales;   // [neurons]
 } sl_rows;
 
-// One layer's KV cache, with a scale for each token and head. Keys have outliers, so they get 16 bits.
+// One layer's KV cache, with a scale for each token and head. Keys have outliers, so they get 16 bits: 256 * high +
+// low, both signed.
 typedef struct {
-  int16_t* keys;                     // [heads, room / 16, head_size / 2, 16, 2]: tiles of 16 tokens
+  int8_t* keys;                      // [heads, high and low, room / 16, head_size / 2, 16, 2]: tiles of 16 tokens
   int8_t* values;                    // [heads, room, head_size]
   float *key_scales, *value_scales;  // [heads, room]
   int64_t heads, room, head_size;

@@ -29,6 +29,9 @@ inline Vec load(const int8_t* from) {
 inline uint32_t active_lanes(Vec v) { return _mm512_cmp_ps_mask(v, _mm512_setzero_ps(), _CMP_NLE_UQ); }
 using Ints = __m512i;
 inline Ints splat(int32_t value) { return _mm512_set1_epi32(value); }
+inline Ints load_pairs(const int8_t* from) {
+  return _mm512_cvtepi8_epi16(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(from)));
+}
 inline uint32_t lanes_above(Ints v, int32_t limit) { return _mm512_cmpgt_epi32_mask(v, splat(limit)); }
 #if defined(SL_VNNI)
 inline Ints multiply_pairs(Ints a, Ints b, Ints sums) { return _mm512_dpwssd_epi32(sums, a, b); }
@@ -56,6 +59,9 @@ inline Vec load(const int8_t* from) {
 inline uint32_t active_lanes(Vec v) { return _mm256_movemask_ps(_mm256_cmp_ps(v, _mm256_setzero_ps(), _CMP_NLE_UQ)); }
 using Ints = __m256i;
 inline Ints splat(int32_t value) { return _mm256_set1_epi32(value); }
+inline Ints load_pairs(const int8_t* from) {
+  return _mm256_cvtepi8_epi16(_mm_loadu_si128(reinterpret_cast<const __m128i*>(from)));
+}
 inline uint32_t lanes_above(Ints v, int32_t limit) {
   return _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_cmpgt_epi32(v, splat(limit))));
 }
@@ -104,6 +110,12 @@ inline uint32_t active_lanes(Vec v) {
 }
 using Ints = int32_t __attribute__((vector_size(16)));
 inline Ints splat(int32_t value) { return Ints{value, value, value, value}; }
+using Shorts = int16_t __attribute__((vector_size(16)));
+inline Ints load_pairs(const int8_t* from) {
+  int8_t bytes __attribute__((vector_size(8)));
+  memcpy(&bytes, from, sizeof(bytes));
+  return bit_cast<Ints>(__builtin_convertvector(bytes, Shorts));
+}
 inline uint32_t lanes_above(Ints v, int32_t limit) {
   return (v[0] > limit) | (v[1] > limit) << 1 | (v[2] > limit) << 2 | (v[3] > limit) << 3;
 }
@@ -112,7 +124,6 @@ inline Ints multiply_pairs(Ints a, Ints b, Ints sums) {
   return sums + low(a) * low(b) + (a >> 16) * (b >> 16);
 }
 inline Ints multiply_quads(Ints a, Ints b, Ints sums) {
-  using Shorts = int16_t __attribute__((vector_size(16)));
   const Shorts left = bit_cast<Shorts>(a), right = bit_cast<Shorts>(b), low = ((right & 0xff) ^ 0x80) - 0x80;
   return bit_cast<Ints>(bit_cast<Shorts>(sums) + (left & 0xff) * low + (left >> 8) * (right >> 8));
 }

@@ -67,12 +67,12 @@ def _memory_bandwidth() -> float:
 
 
 def _bytes_per_token(model: Any, context: float, nonzeros: float) -> float:
-    """What decoding reads of a quantised model and its KV cache, but for the LM head's low bits."""
+    """What decoding reads of a quantised model and its KV cache, but for the low bits of the LM head and the keys."""
     parts = [*model.model.layers.modules(), model.lm_head]
     whole = sum(part.weight.nbytes + part.multipliers.nbytes for part in parts if isinstance(part, QuantizedLinear))
     active = sum(nonzeros * part.weight.shape[1] for part in parts if isinstance(part, NeuronRows))
     heads = model.config.num_hidden_layers * model.config.num_key_value_heads
-    return whole + active + context * heads * (3 * model.model.layers[0].self_attn.head_dim + 8)
+    return whole + active + context * heads * (2 * model.model.layers[0].self_attn.head_dim + 8)
 
 
 def generation_cases(pair: ModelPair) -> Iterator[Case]:

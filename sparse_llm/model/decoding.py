@@ -1,5 +1,6 @@
-"""A fused fast path through a transformers decoder layer with quantised weights, for one sequence without padding."""
+"""A fused fast path through a transformers model with quantised weights, for one sequence without padding."""
 
+from itertools import islice
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -7,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from transformers.cache_utils import DynamicLayer
+from transformers.modeling_outputs import BaseModelOutputWithPast
 
 from sparse_llm.model.quantized_modules import QuantizedMlp
 from sparse_llm.ops.decode import FusedDecoderLayer, pack_cache, unpack_cache
@@ -147,3 +149,22 @@ def fused_decode(layer: Any, index: int, hidden_states: Tensor, *args: Any, **kw
             output, cached[index] = _prefill(layer, hidden_states, *kwargs["position_embeddings"])
             return output
     return type(layer).forward(layer, hidden_states, *args, **kwargs)
+
+
+def short_forward(body: Any, *args: Any, **kwargs: Any) -> Any:
+    """Replaces the base model's `forward`. For a step of `generate` it skips the stock method's masks and wrappers."""
+    given = {key: value for key, value in kwargs.items() if value is not None}
+    if (
+        args
+        or given.keys() != {"input_ids", "position_ids", "cache", "use_cache"}
+        or given["input_ids"].shape != (1, 1)
+        or not any(type(layer) is PackedCacheLayer for layer in given["cache"].layers)
+        or not given["use_cache"]
+        or body.config.output_hidden_states
+    ):
+        return type(body).forward(body, *args, **kwargs)
+    x = body.embed_tokens(given.pop("input_ids"))
+    angles = body.rotary_emb(x, given["position_ids"])
+    for layer in islice(body.layers, body.config.num_hidden_layers):  # an early exit lowers the number
+        x = layer(x, attention_mask=None, position_embeddings=angles, **given)
+    return BaseModelOutputWithPast(last_hidden_state=body.norm(x), cache=given["cache"])

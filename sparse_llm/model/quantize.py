@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sparse_llm.model.decoding import fused_decode
+from sparse_llm.model.decoding import fused_decode, short_forward
 from sparse_llm.model.quantized_modules import (
     Frozen,
     NeuronRows,
@@ -47,6 +47,8 @@ def fill_quantized(model: Any, weights: Readers, kind: str, sparse: bool) -> Non
     # The layers keep their class, by which transformers finds the hidden states that it returns.
     for index, layer in enumerate(model.model.layers):
         layer.forward = partial(fused_decode, layer, index)
+    if not getattr(model.config, "sliding_window", None):  # which needs its mask
+        model.model.forward = partial(short_forward, model.model)
     model.eval()
     model.register_load_state_dict_pre_hook(_refuse_float_weights)
     model.train = partial(_stay_in_eval, model)

@@ -29,7 +29,7 @@ def pack_cache(keys: Tensor, values: Tensor, spare: int, backend: str = "cpu") -
     tiles = -(-(length + spare) // TILE_ROWS)
     room = tiles * TILE_ROWS
     packed = (
-        mmap_zeros((heads, tiles, size // 2, TILE_ROWS, 2), torch.int16),
+        mmap_zeros((heads, 2, tiles, size // 2, TILE_ROWS, 2), torch.int8),
         mmap_zeros((heads, room, size), torch.int8),
     )
     key_scales, value_scales = mmap_zeros((2, heads, room), torch.float32)
@@ -39,7 +39,8 @@ def pack_cache(keys: Tensor, values: Tensor, spare: int, backend: str = "cpu") -
 
 
 def unpack_cache(cache: KvCache, length: int) -> tuple[Tensor, Tensor]:
-    keys = cache.keys.transpose(2, 3).reshape(cache.values.shape)[:, :length] * cache.key_scales[:, :length, None]
+    high, low = (part.transpose(2, 3).reshape(cache.values.shape)[:, :length] for part in cache.keys.unbind(1))
+    keys = (256.0 * high + low) * cache.key_scales[:, :length, None]
     return keys, cache.values[:, :length] * cache.value_scales[:, :length, None]
 
 

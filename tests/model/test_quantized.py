@@ -5,7 +5,7 @@ import json
 
 import pytest
 import torch
-from transformers import AutoConfig, AutoModelForCausalLM
+from transformers import AutoConfig, AutoModelForCausalLM, DynamicCache
 
 from sparse_llm import load, use_kernels
 from sparse_llm.cli.main import main
@@ -105,10 +105,30 @@ def test_generating_keeps_the_cache_packed_and_returns_hidden_states(tmp_path, m
     monkeypatch.setattr(decoding, "unpack_cache", None)
     options = {"min_new_tokens": 9, "max_new_tokens": 9, "return_dict_in_generate": True, "output_hidden_states": True}
     written = model.generate(tokens, pad_token_id=0, attention_mask=torch.ones_like(tokens), **options)
-    held = [(layer.length, layer.packed.keys.dtype, layer.packed.values.dtype) for layer in written.cache.layers]
-    assert held == [(13, torch.int16, torch.int8)] * 2
+    held = [(layer.length, layer.packed.keys.nbytes / layer.packed.values.numel()) for layer in written.cache.layers]
+    assert held == [(13, 2)] * 2
     expected = stock(written.sequences[:, :-1], output_hidden_states=True).hidden_states
     assert_close(torch.cat(written.hidden_states[-1]), torch.cat(expected)[:, -1:], "int4")
+
+
+@pytest.mark.parametrize("change", ["none", "hook", "mask", "early exit", "hidden states", "window"])
+@torch.no_grad()
+def test_a_step_as_generate_passes_it_is_the_stock_models(tmp_path, change):
+    models, tokens, outputs = twins(tmp_path, "int8", **VARIANTS.get(change, {})), random_tokens(1, 10), []
+    for model in models:
+        cache = DynamicCache()
+        model(tokens[:, :5], cache=cache)
+        if change == "hook":
+            model.model.layers[0].register_forward_hook(lambda layer, inputs, x: -x)
+        model.config.num_hidden_layers -= change == "early exit"
+        model.config.output_hidden_states = change == "hidden states"
+        for at in range(5, 10):
+            mask = torch.arange(at + 1)[None] > 2 if change == "mask" else None
+            step = {"position_ids": torch.tensor([[at]]), "attention_mask": mask, "cache": cache, "use_cache": True}
+            output = model(tokens[:, at : at + 1], **step)
+        outputs.append(output)
+    assert_close(outputs[1].logits, outputs[0].logits, "int8")
+    assert len(outputs[1].hidden_states or ()) == len(outputs[0].hidden_states or ())
 
 
 def test_padded_batches_and_beams_write_what_stock_writes(tmp_path):

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 
 from sparse_llm.ops import KernelError
 from sparse_llm.ops.check_quantized import check_quantized
-from sparse_llm.ops.decode import pack_cache, unpack_cache
+from sparse_llm.ops.decode import FusedDecoderLayer, pack_cache, unpack_cache
 from sparse_llm.ops.native.hardware import CPU_ISAS
 from sparse_llm.ops.quantized import look_up, quantize_matrix, quantize_rows, quantized_linear, quantized_mlp
 from tests.ops.targets import SANITIZED, marks_for, open_target
@@ -159,6 +159,25 @@ def test_cached_keys_keep_their_detail_beside_outliers(backend):
     is_close = (held_values - values).abs() <= values.abs().amax(2, keepdim=True) / 253
     assert is_close.all(2).equal(~F.one_hot(torch.tensor(37 + 5), 3 * 37).bool().view(3, 37))
     assert held_values[1, 5].isnan().all()
+
+
+@pytest.mark.parametrize("bits", [4, 8])
+@pytest.mark.parametrize(("outlier", "spread"), [(0, 1), (0, 4), (20, 1), (200, 1), (200, 4), (2000, 4)])
+def test_attention_reads_the_low_bytes_of_the_keys_that_matter(backend, bits, outlier, spread):
+    torch.manual_seed(0)
+    heads, length, size = 8, 333, 32
+    (keys, values), x = torch.randn(2, heads, length, size), torch.randint(2, (heads * size,)) * 2.0 - 1
+    keys[..., 0] += outlier
+    cache = pack_cache(keys, values, 1, backend)
+    (q, q64), (zero, _), (o, o64) = (rounded(scale * torch.eye(len(x)), bits, backend) for scale in (spread, 0, 1))
+    norms = (torch.ones_like(x), None, None, torch.ones_like(x))
+    zero = zero._replace(bias=keys[:, 0].flatten())  # the new token is like the others
+    layer = FusedDecoderLayer((q, zero, zero._replace(bias=None), o), None, norms, 0.0, backend=backend)
+    out, _ = layer(x, torch.ones(size), torch.zeros(size), cache, length)
+    held = (part.double() for part in unpack_cache(cache, length + 1))
+    expected = o64 @ F.scaled_dot_product_attention((q64 @ x.double()).view(heads, 1, size), *held).flatten()
+    error = (out.flatten() - x - expected).norm() / expected.norm()
+    assert error < {4: 2e-2, 8: 1e-3}[bits]
 
 
 @pytest.mark.parametrize("shape", [(1, 32, 16), (15, 37, 523), (16, 72, 300), (300, 130, 70)])
