@@ -4,6 +4,7 @@ usage: python scripts/bench_t5.py TEXT.parquet [ROUNDS]
 
 The file has a `text` column. All contenders take turns in each round, on other text each round, with the same malloc
 settings. A speed-up is the median of the rounds' ratios, against the stock contender that is faster overall.
+Ours is timed eager and compiled too.
 """
 
 import copy
@@ -23,6 +24,7 @@ import sparse_llm
 from sparse_llm.ops.native.hardware import describe_hardware, keep_freed_memory
 
 NAME, NEW_TOKENS, WARM_ROUNDS = "google-t5/t5-small", 32, 2
+OURS = ("ours", "ours compiled")
 
 
 def encode(model: Any, ids: Tensor) -> Tensor:
@@ -48,11 +50,12 @@ def race(work: Callable[[Any, Tensor], Tensor], models: dict[str, Any], batches:
             started = time.perf_counter()
             outputs[name] = work(models[name], ids)
             seconds[name] += [time.perf_counter() - started] * (index >= WARM_ROUNDS)
-        torch.testing.assert_close(outputs["ours"], outputs["eager"], rtol=1e-3, atol=1e-3)
+        for name in OURS:
+            torch.testing.assert_close(outputs[name], outputs["eager"], rtol=1e-3, atol=1e-3)
     medians = {name: 1e3 * statistics.median(times) for name, times in seconds.items()}
     best = min("eager", "compiled", key=medians.__getitem__)
-    ratios = sorted(stock / ours for stock, ours in zip(seconds[best], seconds["ours"], strict=True))
-    return [*medians.values(), statistics.median(ratios), f"{ratios[0]:.2f} to {ratios[-1]:.2f}"]
+    ratios = [[stock / ours for stock, ours in zip(seconds[best], seconds[name], strict=True)] for name in OURS]
+    return [*medians.values(), *(f"{statistics.median(r):.2f} ({min(r):.2f} to {max(r):.2f})" for r in ratios)]
 
 
 @torch.no_grad()
@@ -78,11 +81,11 @@ def main() -> None:
     print(describe_hardware(torch.device("cpu")), end="\n\n")
     by_layer = [("encoder", *active[:6]), ("decoder", *active[6:])]
     print(tabulate(by_layer, ["% active in layer", *map(str, range(6))], "github", floatfmt=".1f"), end="\n\n")
-    models = {"eager": stock, "compiled": compiled(stock), "ours": ours}
+    models = {"eager": stock, "compiled": compiled(stock), "ours": ours, "ours compiled": compiled(ours)}
     cases = [(encode, 8, 256), (encode, 1, 512), (encode, 1, 32), (generate, 1, 256), (generate, 8, 256)]
     results = [[work.__name__, f"{r} x {n}", *race(work, models, batches(r, n))] for work, r, n in cases]
-    headers = ["work", "input tokens", *(f"{name}, ms" for name in models), "speed-up", "its range"]
-    print(tabulate(results, headers, "github", floatfmt=["", "", ".1f", ".1f", ".1f", ".2f"]))
+    headers = ["work", "input tokens", *(f"{name}, ms" for name in models), *(f"speed-up, {name}" for name in OURS)]
+    print(tabulate(results, headers, "github", floatfmt=".1f"))
 
 
 if __name__ == "__main__":
