@@ -1,7 +1,7 @@
 // A fused decoder layer for one new token. As separate torch ops, it would spend much of its time in Python.
 #pragma once
 
-#include "kv_cache.h"
+#include "attention.h"
 
 namespace sl {
 
