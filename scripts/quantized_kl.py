@@ -20,6 +20,7 @@ from torch import Tensor
 from transformers import DynamicCache
 
 from sparse_llm.analysis.text import pack
+from sparse_llm.compat import cache_keyword
 from sparse_llm.data.formats.documents import read_documents
 from sparse_llm.loading import load, load_stock, load_tokenizer
 from sparse_llm.storage.export import export_gguf
@@ -28,7 +29,7 @@ from sparse_llm.storage.location import locate
 
 def decoded(model: Any, ids: Tensor) -> Tensor:
     cache = DynamicCache()
-    return torch.cat([model(token.view(1, 1), cache=cache).logits[0] for token in ids])
+    return torch.cat([model(token.view(1, 1), **{cache_keyword(): cache}).logits[0] for token in ids])
 
 
 def evaluated(model: Any, ids: Tensor) -> Tensor:

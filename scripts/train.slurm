@@ -22,13 +22,14 @@ touch "$SPARSE_LLM_STOP_FILE"
 earlier_stops=$(wc -l <"$SPARSE_LLM_STOP_FILE")
 
 # The ranks finish their step and save; torchrun would kill them after 30 seconds unless told to wait.
+export TORCH_ELASTIC_SHUTDOWN_TIMEOUT=540
 signalled=false
 trap 'signalled=true; scancel --signal=USR1 "$SLURM_JOB_ID"' USR1 TERM
 
-srun --kill-on-bad-exit torchrun \
+srun --kill-on-bad-exit python3 -c 'from sparse_llm.compat import torchrun; torchrun()' \
   --nnodes="$SLURM_JOB_NUM_NODES" --nproc-per-node="${RANKS_PER_NODE:-gpu}" \
   --rdzv-backend=c10d --rdzv-id="$SLURM_JOB_ID" --rdzv-endpoint="$head_node:$((20000 + SLURM_JOB_ID % 10000))" \
-  --signals-to-handle=SIGTERM,SIGINT,SIGHUP,SIGQUIT,SIGUSR1 --shutdown-timeout=540 \
+  --signals-to-handle=SIGTERM,SIGINT,SIGHUP,SIGQUIT,SIGUSR1 \
   -m sparse_llm train "$@" &
 launcher=$!
 

@@ -27,6 +27,10 @@ class RankFailure(RunError):
     """The ranks are out of step, so their process group can neither be used again nor closed cleanly."""
 
 
+class LostRank(RankFailure):
+    """Another rank has died or fallen silent."""
+
+
 class Stopped(RunError):
     """A signal ended the run, which saved a checkpoint first."""
 
@@ -34,3 +38,9 @@ class Stopped(RunError):
         name = signal.Signals(number).name
         super().__init__(f"Stopped by {name} after step {step}, with nothing lost. Run the same command to resume.")
         self.signal = number
+
+
+def one_line(error: BaseException | str) -> str:
+    """Another library's or a server's error, short enough to quote inside ours."""
+    text = "".join(filter(str.isprintable, " ".join(str(error).split())[:300]))
+    return text.rstrip(".") or type(error).__name__

@@ -2,6 +2,8 @@
 
 import logging
 import os
+from functools import partial
+from typing import Any
 
 import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
@@ -10,6 +12,7 @@ from sparse_llm.model.config import ModelError
 from sparse_llm.model.quantize import BITS, fill_quantized
 from sparse_llm.model.swap import with_kernels
 from sparse_llm.ops import KernelError
+from sparse_llm.ops.gpu import without_cudnn_attention
 from sparse_llm.ops.native.backends import check_backend_name, open_library
 from sparse_llm.ops.native.spinning import share_cores
 from sparse_llm.sparsity.activations import find_activation
@@ -42,7 +45,15 @@ def load(
         found = locate(path_or_hub_id)
         model = quantized_model(pretrained.open_for_inference(found), weights, backend)
         return pretrained.with_generation_config(model, found)
-    return with_kernels(load_stock(path_or_hub_id, choose_device(device), dtype), backend)
+    model = with_kernels(load_stock(path_or_hub_id, choose_device(device), dtype), backend)
+    if model.device.type == "cuda":
+        model.generate = partial(_generate_on_a_gpu, model)  # type: ignore[assignment]
+    return model
+
+
+def _generate_on_a_gpu(model: Any, *args: Any, **kwargs: Any) -> Any:
+    with without_cudnn_attention():
+        return type(model).generate(model, *args, **kwargs)
 
 
 def _check_quantized(weights: str, backend: str, device: torch.device | str | None, dtype: torch.dtype | None) -> None:

@@ -9,9 +9,9 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "sparse_llm"
 # A part may import those after it. So may the parts of `data`, and `ops.native` stands below the rest of `ops`.
-BASE = ["plugins", "settings", "errors", "durable"]
+BASE = ["compat", "plugins", "settings", "errors", "durable"]
 ORDER = [
-    *("__main__", "cli", "training", "report", "config", "evaluation", "bench", "analysis", "preflight"),
+    *("__main__", "cli", "doctor", "training", "report", "config", "evaluation", "bench", "analysis", "preflight"),
     *("loading", "storage", "data", "model", "sparsity", "distributed", "ops", *BASE),
 ]
 DATA_ORDER = ["stream", "shards", "formats", "sources"]

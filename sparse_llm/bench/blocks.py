@@ -143,9 +143,9 @@ def _record(block: Block, backend: str) -> dict[str, Callable[[], None]]:
     kernels = _Recorder(open_library(backend, x.device), x, len(block.up))
     kernels.calls = {"eager": partial(lambda: F.linear(x, weights.gate).relu_())}  # type: ignore[dict-item]
     twell = pipeline.empty_twell(kernels, 32)
-    for gemm, gemm_name in enumerate(kernels.library.gemms if x.shape[1] % 8 == 0 else ()):
+    for gemm in kernels.library.usable_gemms if x.shape[1] % 8 == 0 else ():
         pipeline.run_gate(kernels, gemm, x, weights.gate, twell)
-        kernels.calls[f"gate_to_twell {gemm_name}"] = kernels.calls.pop("gate_to_twell")
+        kernels.calls[f"gate_to_twell {kernels.library.gemms[gemm]}"] = kernels.calls.pop("gate_to_twell")
     kernels.run("scores_to_twell", F.linear(x, weights.gate), twell)
     pipeline.twell_to_output(kernels, twell, x, weights)
     needed = pipeline.twell_to_activations(kernels, twell, x, weights, 128, 0)[2]

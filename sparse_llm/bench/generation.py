@@ -14,8 +14,10 @@ from transformers import DynamicCache
 from sparse_llm.bench.llama_cpp import open_peers
 from sparse_llm.bench.models import ModelPair
 from sparse_llm.bench.race import BenchError, Case
+from sparse_llm.compat import cache_keyword
 from sparse_llm.loading import quantized_model
 from sparse_llm.model.quantized_modules import NeuronRows, QuantizedLinear
+from sparse_llm.ops.gpu import without_cudnn_attention
 from sparse_llm.ops.quantized import mmap_zeros
 from sparse_llm.storage.huggingface import KINDS
 from sparse_llm.storage.pretrained import Stored
@@ -33,12 +35,16 @@ class _Generation:
         self.model, self.prompt, self.new_tokens, self.cache = model, prompt, new_tokens, None
         if new_tokens > 1:
             self.cache = DynamicCache()
-            model(prompt[:, :-1], cache=self.cache, logits_to_keep=1)
+            model(prompt[:, :-1], logits_to_keep=1, **self._with_cache())
 
+    @without_cudnn_attention()
     def __call__(self) -> Sequence[Tensor]:
         options = {"attention_mask": torch.ones_like(self.prompt), "do_sample": False, "pad_token_id": 0}
-        options |= {"min_new_tokens": self.new_tokens, "max_new_tokens": self.new_tokens, "cache": self.cache}
+        options |= {"min_new_tokens": self.new_tokens, "max_new_tokens": self.new_tokens} | self._with_cache()
         return (self._rewound(self.model.generate(self.prompt, **options)),)
+
+    def _with_cache(self) -> dict[str, Any]:
+        return {cache_keyword(): self.cache}
 
     def _rewound(self, result: Tensor) -> Tensor:
         if self.cache is not None:
@@ -49,7 +55,7 @@ class _Generation:
     def check(self, text: Tensor, tolerance: float) -> None:
         """Scores another model's text by this one's logits: after a near tie, two correct models write other texts."""
         unseen = text[:, self.cache.get_seq_length() if self.cache is not None else 0 : -1]
-        output = self.model(unseen, cache=self.cache, logits_to_keep=self.new_tokens)
+        output = self.model(unseen, logits_to_keep=self.new_tokens, **self._with_cache())
         logits = self._rewound(output.logits[0].float())
         logits[:, self.model.generation_config.eos_token_id or 0] = logits.min()  # min_new_tokens forbids it
         shortfall = logits.amax(1) - logits.gather(1, text[0, -self.new_tokens :, None])[:, 0]

@@ -12,6 +12,7 @@ from torch import Tensor
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.storage.huggingface import stock_config
 
+PAPER_DENSITY = 29 / 5632
 _NEURON_SPREAD = 0.6  # of each neuron's own offset, in standard deviations of the scores
 _HEAVY_EVERY = 100
 _HEAVIEST_EVERY, _HEAVIEST_FRACTION = 256, 0.2

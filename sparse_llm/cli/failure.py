@@ -9,13 +9,17 @@ from typing import NoReturn
 _FIRST_RANK_SECONDS = 2
 
 
-def fail(message: object, exit_code: int = 1) -> NoReturn:
+def fail(message: object, exit_code: int = 1, at_once: bool = False) -> NoReturn:
+    """`at_once` skips Python's clean-up, which could wait for other ranks."""
     # torchrun ends the other ranks as soon as one exits. So a node's first rank speaks for all, and another is heard
     # only if the failure is its own.
     if int(os.environ.get("LOCAL_RANK", 0)) and "TORCHELASTIC_RUN_ID" in os.environ:
         time.sleep(_FIRST_RANK_SECONDS)
     show_traceback()
     print(" ".join(str(message).splitlines()), file=sys.stderr, flush=True)
+    if at_once:
+        sys.stdout.flush()
+        os._exit(exit_code)
     sys.exit(exit_code)
 
 

@@ -100,8 +100,8 @@ def _encode(tokenizer: Any, text: str) -> list[int]:
 
 
 def _converse(model: Any, tokenizer: Any, arguments: argparse.Namespace) -> None:
-    from sparse_llm.data.errors import one_line
     from sparse_llm.data.formats.chat_template import assistant_turn
+    from sparse_llm.errors import one_line
 
     stored = model.generation_config.eos_token_id
     stops = {tokenizer.eos_token_id, *(stored if isinstance(stored, list) else [stored])}

@@ -37,9 +37,9 @@ def run_with_hydra(name: str, schema: type[T], job: Callable[[T, Command], None]
         except SparseLlmError as error:
             _end_job(error, are_ranks_in_step=not isinstance(error, RankFailure))
         except Exception as error:
-            if not in_sweep():
+            if not in_sweep() and not _has_other_ranks():
                 raise
-            traceback.print_exc()  # Hydra would keep it until the sweep has ended
+            traceback.print_exc()  # now: Hydra would keep it until the sweep has ended
             _end_job(f"{type(error).__name__}: {error}", are_ranks_in_step=False)
 
     register_schema(name, schema)
@@ -59,10 +59,14 @@ def in_sweep() -> bool:
     return HydraConfig.get().mode == RunMode.MULTIRUN
 
 
+def _has_other_ranks() -> bool:
+    return int(os.environ.get("WORLD_SIZE", 1)) > 1
+
+
 def _end_job(cause: object, are_ranks_in_step: bool) -> NoReturn:
     """In a sweep it ends only this job, unless other ranks may still be in it."""
-    if not are_ranks_in_step and int(os.environ.get("WORLD_SIZE", 1)) > 1:
-        fail(cause)
+    if not are_ranks_in_step and _has_other_ranks():
+        fail(cause, at_once=True)
     if not in_sweep():
         leave_process_group()
         fail(cause)

@@ -1,25 +1,15 @@
 """`sparse-llm kernels build` and `sparse-llm kernels check`."""
 
 import argparse
-import platform
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
-
-from sparse_llm import __version__
-
-if TYPE_CHECKING:
-    import torch
+from typing import Any
 
 _EXAMPLES = """\
 examples:
   sparse-llm kernels build                          for this machine
   sparse-llm kernels build --arch 80,90a,100,120    for other machines' GPUs; needs nvcc, but no GPU
   sparse-llm kernels check"""
-
-# Tokens, hidden size and neurons: odd sizes, decoding, and on real devices the paper's block.
-_SMALL_SHAPES = [(40, 72, 300), (7, 37, 523)]
-_LARGE_SHAPES = [(1, 2048, 5632), (300, 1024, 2816), (130, 4096, 1000), (2500, 2048, 5632)]
 
 
 def main(argv: Sequence[str]) -> None:
@@ -38,8 +28,8 @@ def main(argv: Sequence[str]) -> None:
     try:
         if arguments.action == "build":
             _build(arguments.arch)
-        elif not _check(arguments.backend, arguments.quick):
-            sys.exit("Some kernels give wrong results. Please report the table; until then use kernels.backend=dense.")
+        else:
+            _check(arguments.backend, arguments.quick)
     except KernelError as error:
         sys.exit(f"error: {error}")
 
@@ -60,45 +50,13 @@ def _build(arch: str | None) -> None:
         print(f"sm_{architecture}: {build_cuda(architecture)}", flush=True)
 
 
-def _describe(device: "torch.device") -> str:
+def _check(backend: str | None, quick: bool) -> None:
     import torch
 
-    from sparse_llm.ops.native.cuda import driver_release, find_toolkit
-    from sparse_llm.ops.native.hardware import describe_hardware
+    from sparse_llm.ops.check_table import CheckTable
+    from sparse_llm.ops.native.first_use import allowed_gemms
 
-    if device.type == "cpu":
-        return describe_hardware(device)
-    releases = (torch.cuda.get_device_capability(device), driver_release() or ("?",), find_toolkit().release)
-    capability, driver, toolkit = (".".join(map(str, release)) for release in releases)
-    return f"{torch.cuda.get_device_name(device)}, capability {capability}, driver CUDA {driver}, nvcc {toolkit}"
-
-
-def _check(backend: str | None, quick: bool) -> bool:
-    import torch
-
-    from sparse_llm.ops import KernelError
-    from sparse_llm.ops.check_quantized import check_quantized
-    from sparse_llm.ops.native.check import check_kernels
-    from sparse_llm.ops.native.first_use import allowed_gemms, open_unchecked
-
-    backend = backend or ("cuda" if torch.cuda.is_available() else "cpu")
-    if backend == "cuda" and not torch.cuda.is_available():
-        raise KernelError("torch sees no GPU here; use --backend cpu")
-    device = torch.device("cuda", torch.cuda.current_device()) if backend == "cuda" else torch.device("cpu")
-    print(f"sparse-llm {__version__}, torch {torch.__version__}, {platform.platform()}\n{_describe(device)}")
-    library = open_unchecked(backend, device)
-    print(f"{library.path.name}\n")
-    print("| tokens x hidden x neurons | dtype | kernel | relative error | |\n|---|---|---|--:|---|")
-    passed, gemms = True, None if backend == "cpu" else allowed_gemms(library)
-    for shape in _SMALL_SHAPES + _LARGE_SHAPES * (backend != "cuda-emulated" and not quick):
-        checks = {str(dtype): check_kernels(library, device, dtype, shape, gemms) for dtype in library.dtypes}
-        if backend == "cpu":
-            checks["integer"] = check_quantized(backend, shape)
-        for name, results in checks.items():
-            case = f"{' x '.join(map(str, shape)):<18} | {name.removeprefix('torch.'):<8}"
-            for result in results:
-                print(f"| {case} | {result.kernel:<27} | {result.error:.1e} | {'ok' if result.passed else 'WRONG'} |")
-                passed &= result.passed
-                if not result.passed and result.gemm is None:
-                    break
-    return passed
+    table = CheckTable(backend or ("cuda" if torch.cuda.is_available() else "cpu"), quick)
+    verdicts = [table.check(gemm) for gemm in (None, *allowed_gemms(table.library.gemms))]
+    if failures := [verdict.failure for verdict in verdicts if verdict.failure]:
+        sys.exit(f"Some kernels will not be used: {'; '.join(failures)}. Please report the table.")

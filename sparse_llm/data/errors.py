@@ -13,9 +13,3 @@ class Outage(DataError):
 
 class NotFound(DataError):
     """A server has no such file."""
-
-
-def one_line(error: BaseException | str) -> str:
-    """Another library's or a server's error, short enough to quote inside ours."""
-    text = "".join(filter(str.isprintable, " ".join(str(error).split())[:300]))
-    return text.rstrip(".") or type(error).__name__

@@ -8,7 +8,7 @@ from typing import Any
 import xxhash
 
 from sparse_llm.data.config import DataConfig
-from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.errors import DataError
 from sparse_llm.data.shards.reader import WHOLE_GROUPS, Sharding, ShardReader
 from sparse_llm.data.sources.listing import entries, is_url
 from sparse_llm.data.sources.network import Network
@@ -16,6 +16,7 @@ from sparse_llm.data.sources.pinning import check_unchanged
 from sparse_llm.data.sources.source_file import SourceFile
 from sparse_llm.data.stream.order import DocumentOrder
 from sparse_llm.data.tokenizer import Vocabulary
+from sparse_llm.errors import one_line
 from sparse_llm.settings import settings_in
 
 FORMAT_VERSION = 3

@@ -11,7 +11,7 @@ from pathlib import Path
 import pyarrow.parquet as pq
 
 from sparse_llm.data.config import DataConfig
-from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.chat_template import DEFAULT_TEMPLATE
 from sparse_llm.data.formats.documents import TextOrIds, is_empty
 from sparse_llm.data.formats.sections import sections
@@ -25,6 +25,7 @@ from sparse_llm.data.sources.selection import select
 from sparse_llm.data.stream.order import DocumentOrder, no_training_text
 from sparse_llm.data.tokenizer import Encoder, fetch_tokenizer, for_transformers, train_tokenizer, vocabulary_of
 from sparse_llm.durable import sync
+from sparse_llm.errors import one_line
 
 _SAMPLE_CHARS, _SAMPLE_GROUPS = 1 << 16, 4  # sampled from each source to estimate its token count
 _BPE_CHARS_PER_ENTRY = 2000

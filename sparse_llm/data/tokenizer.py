@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from tokenizers import Encoding, Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 
-from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.errors import DataError
 from sparse_llm.data.flags import ID_BITS, UNCOUNTED, WITHIN_DOCUMENT
+from sparse_llm.errors import one_line
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerFast

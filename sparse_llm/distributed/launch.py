@@ -26,12 +26,14 @@ def join(device_type: str, timeout_minutes: float, expect_gpu: bool = False) -> 
     device = _choose_device(device_type)
     if device.type == "cpu":
         share_cores()
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1 and os.environ.get("SPARSE_LLM_GROUP_OF_ONE") != "1":
         return World(0, 1, device)
     if not dist.is_initialized():
         on_gpu = device.type == "cuda"
         timeout = timedelta(minutes=timeout_minutes)
         store, rank, size = next(dist.rendezvous("env://", timeout=timeout))
+        # torchrun's store outlives a restart, with the last attempt's addresses and failures in it.
+        store = dist.PrefixStore(f"attempt {os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
         _require_alike(dist.PrefixStore("devices", store), rank, size, device)
         dist.init_process_group(
             "nccl" if on_gpu else "gloo",
@@ -57,6 +59,7 @@ def _require_alike(store: dist.Store, rank: int, size: int, device: torch.device
 
 
 def leave() -> None:
+    """Under NCCL this is a collective, so a rank that has failed alone must not call it."""
     join.cache_clear()
     if dist.is_initialized():
         dist.destroy_process_group()

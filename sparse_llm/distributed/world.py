@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from sparse_llm.errors import RankFailure, RunError, SparseLlmError
+from sparse_llm.errors import LostRank, RankFailure, RunError, SparseLlmError, one_line
 
 T = TypeVar("T")
 
@@ -34,6 +34,11 @@ class World:
     checkpoint_group: dist.ProcessGroup | None = None
     explain: Callable[[Exception], SparseLlmError | None] = explain_error
 
+    @property
+    def has_group(self) -> bool:
+        """A single rank has one only on request, as in `doctor`'s rehearsal."""
+        return self.host_group is not None
+
     def gather(self, value: T, group: dist.ProcessGroup | None = None) -> list[T]:
         """Every rank's value, on every rank."""
         values = [value] * self.size
@@ -41,7 +46,7 @@ class World:
             if self.size > 1:
                 dist.all_gather_object(values, value, group=group or self.host_group)
         except RuntimeError as error:
-            raise _known_to_all(lost_rank(self.rank)) from error
+            raise _known_to_all(lost_rank(self.rank, error)) from error
         return values
 
     def together(self, work: Callable[[], T], group: dist.ProcessGroup | None = None) -> T:
@@ -83,8 +88,10 @@ class World:
             print(text, flush=True)
 
 
-def lost_rank(rank: int) -> RankFailure:
-    return RankFailure(f"Rank {rank} lost another rank, whose own log has the cause. Run the same command again.")
+def lost_rank(rank: int, symptom: Exception) -> LostRank:
+    return LostRank(
+        f"Rank {rank} lost another rank ({one_line(symptom)}), whose own log has the cause. Run the same command again."
+    )
 
 
 def _known_to_all(error: Exception) -> Exception:

@@ -8,8 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import NonNegativeInt, PositiveInt
 
-from sparse_llm.data.errors import one_line
-from sparse_llm.errors import SparseLlmError
+from sparse_llm.errors import SparseLlmError, one_line
 
 PAPER_TASKS = ("hellaswag", "commonsense_qa", "piqa", "winogrande", "arc_easy", "arc_challenge", "openbookqa")
 HELDOUT = "heldout"

@@ -26,6 +26,7 @@ from sparse_llm.evaluation.tasks import build_tasks
 from sparse_llm.loading import load, load_tokenizer
 from sparse_llm.model.quantized_modules import QuantizedEmbedding
 from sparse_llm.model.sparse_mlp import sparse_mlps
+from sparse_llm.ops.gpu import without_cudnn_attention
 from sparse_llm.storage.pretrained import choose_device
 
 _SEED = 1234  # lm-eval's own for numpy and torch; for `random` it is 0
@@ -91,7 +92,7 @@ def evaluate_model(
             **({"samples": raw["samples"]} if with_samples else {}),
         }
 
-    with _own_random_state(model.device), _restored(model), quietly(world.rank):
+    with _own_random_state(model.device), _restored(model), quietly(world.rank), without_cudnn_attention():
         results = world.together(work)
     for note in sorted(notes) if world.rank == 0 else ():
         logging.getLogger(__name__).warning("Warning: %s", note)

@@ -9,6 +9,7 @@ import torch
 
 from sparse_llm import loading
 from sparse_llm.distributed.downloads import download_once
+from sparse_llm.distributed.failures import shared_failures
 from sparse_llm.distributed.launch import join
 from sparse_llm.distributed.world import World
 from sparse_llm.errors import RunError
@@ -23,11 +24,16 @@ _TIMEOUT_MINUTES = 10  # for the ranks to meet; afterwards they talk over the pa
 
 
 def evaluate(config: JobConfig) -> None:
-    assert config.checkpoint is not None
-    name = config.checkpoint
     if config.weights and config.device == "cuda":
         raise RunError(f"weights={config.weights} runs only on a CPU, not on a GPU; use device=cpu, or leave it out.")
     world = _join("cpu" if config.weights else config.device)
+    with shared_failures(world):
+        _evaluate(config, world)
+
+
+def _evaluate(config: JobConfig, world: World) -> None:
+    assert config.checkpoint is not None
+    name = config.checkpoint
     found = world.run_on_rank0(lambda: locate(name))  # once, as a live run may save again meanwhile
     output = world.run_on_rank0(lambda: _output_path(config, found))
     if HELDOUT in config.eval.names and found.run is None:

@@ -9,7 +9,7 @@ from lm_eval.tasks import TaskManager
 from lm_eval.tasks._index import Entry, Kind
 from lm_eval.tasks._yaml_loader import load_yaml
 
-from sparse_llm.data.errors import one_line
+from sparse_llm.errors import one_line
 from sparse_llm.evaluation.config import HELDOUT, EvalConfig, EvalError, Found, find_tasks, is_own_task
 from sparse_llm.evaluation.heldout import read_heldout
 

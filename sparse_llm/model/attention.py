@@ -1,6 +1,7 @@
 """Causal attention, optionally within each document, and the choice of its kernel."""
 
 import contextlib
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -9,13 +10,15 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.attention.varlen import varlen_attn
 
+from sparse_llm.compat import varlen_gqa_options
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.norm import RMSNorm, widen
 from sparse_llm.model.rope import rotate
 from sparse_llm.ops.native.hardware import cpu_has
 
-# On a GPU, the first that takes the input runs. cuDNN's kernel is the one that uses Hopper's instructions.
-_GPU_KERNELS = [SDPBackend.CUDNN_ATTENTION, SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
+# With a mask, cuDNN's backward pass has given NaN on H100s. Without one, torch's own order is safe.
+_MASKED_GPU_KERNELS = [SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
+_VARLEN_GQA = varlen_gqa_options()
 _HAS_AMX = cpu_has("amx_bf16")
 
 
@@ -40,18 +43,22 @@ def attention_kernel(config: ModelConfig, seq_len: int, masked: bool, device: to
     """The name of the kernel that will run. `varlen` needs `document_offsets`, and the others `document_mask`."""
     if device.type != "cuda":
         return "cpu"
-    can, heads = torch.backends.cuda, (config.heads, config.key_value_heads)
+    heads = (config.heads, config.key_value_heads)
     q, k = (torch.empty(1, n, seq_len, config.head_dim, device=device, dtype=dtype, requires_grad=True) for n in heads)
-    call = can.SDPAParams(q, k, k, None, 0.0, True, q.shape != k.shape)
-    if masked:
-        # Varlen attention is FlashAttention, which is not padded to a multiple of 8 as it is under SDPA.
-        if config.head_dim % 8 == 0 and can.can_use_flash_attention(call):
-            return "varlen"
-        mask = torch.empty(1, 1, seq_len, seq_len, device=device, dtype=dtype)
-        call = can.SDPAParams(q, q, q, mask, 0.0, False, False)
-    tests = (can.can_use_cudnn_attention, can.can_use_flash_attention, can.can_use_efficient_attention)
-    usable = (name for name, test in zip(("cudnn", "flash", "efficient"), tests, strict=True) if test(call))
-    return next(usable, "math") + (" with a dense mask" if masked else "")
+    if not masked:
+        return _kernel_name(torch._fused_sdp_choice(q, k, k, is_causal=True, enable_gqa=q.shape != k.shape))
+    # Varlen attention is FlashAttention, which is not padded to a multiple of 8 as it is under SDPA.
+    call = torch.backends.cuda.SDPAParams(q, k, k, None, 0.0, True, q.shape != k.shape)
+    if config.head_dim % 8 == 0 and torch.backends.cuda.can_use_flash_attention(call):
+        return "varlen"
+    with sdpa_kernel(_MASKED_GPU_KERNELS):
+        return (
+            _kernel_name(torch._fused_sdp_choice(q, q, q, q.new_empty(1, 1, seq_len, seq_len))) + " with a dense mask"
+        )
+
+
+def _kernel_name(choice: int) -> str:
+    return SDPBackend(choice).name.lower().removesuffix("_attention")
 
 
 class Attention(nn.Module):
@@ -81,12 +88,12 @@ class Attention(nn.Module):
             with torch.autocast("cpu", enabled=False):
                 return self._sdpa(q.float(), k.float(), v.float(), mask).to(q.dtype)
         q, k, v = (rearrange(t, "b s h d -> b h s d") for t in (q, k, v))
-        with sdpa_kernel(_GPU_KERNELS, set_priority=True) if q.is_cuda else contextlib.nullcontext():
-            if mask is None:
-                y = F.scaled_dot_product_attention(q, k, v, is_causal=True, enable_gqa=self.group > 1)
-            else:
-                # CUDA's memory-efficient kernel takes a mask but not grouped heads.
-                k, v = (repeat(t, "b h s d -> b (h g) s d", g=self.group) for t in (k, v))
+        if mask is None:
+            y = F.scaled_dot_product_attention(q, k, v, is_causal=True, enable_gqa=self.group > 1)
+        else:
+            # CUDA's memory-efficient kernel takes a mask but not grouped heads.
+            k, v = (repeat(t, "b h s d -> b (h g) s d", g=self.group) for t in (k, v))
+            with sdpa_kernel(_MASKED_GPU_KERNELS) if q.is_cuda else contextlib.nullcontext():
                 y = F.scaled_dot_product_attention(q, k, v, attn_mask=mask)
         return rearrange(y, "b h s d -> b s (h d)")
 
@@ -94,6 +101,7 @@ class Attention(nn.Module):
         batch, length = q.shape[:2]
         assert offsets is not None
         q, k, v = (t.flatten(0, 1) for t in (q, k, v))
-        y = varlen_attn(q, k, v, offsets, offsets, length, length, window_size=(-1, 0), enable_gqa=self.group > 1)
+        grouped: dict[str, Any] = _VARLEN_GQA if self.group > 1 else {}
+        y = varlen_attn(q, k, v, offsets, offsets, length, length, window_size=(-1, 0), **grouped)
         assert isinstance(y, Tensor)
         return y.reshape(batch, length, -1)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 Softmax = Callable[[Tensor, Tensor, bool], tuple[Tensor, Tensor | None]]
@@ -14,6 +15,7 @@ Softmax = Callable[[Tensor, Tensor, bool], tuple[Tensor, Tensor | None]]
 # A chunk's logits should stay in cache on a CPU. On a GPU, each further chunk is a pass over the weight's gradient.
 _CHUNK_LOGITS = {"cpu": 2**20, "cuda": 2**27}
 _MIN_CHUNK_TOKENS = 256
+_VOCABULARY_MULTIPLE = {"cpu": 1, "cuda": 8}  # rows of logits that are not 16-byte aligned take a slow GEMM
 
 
 def softmax_loss(logits: Tensor, targets: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor | None]:
@@ -49,10 +51,16 @@ class _ChunkedLoss(torch.autograd.Function):
         ctx: Any, hidden: Tensor, weight: Tensor, targets: Tensor, chunks: int, softmax: Softmax, training: bool
     ) -> Tensor:
         wide = torch.promote_types(hidden.dtype, torch.float32)
-        weight = weight.to(hidden.dtype)
+        vocabulary, weight = len(weight), weight.to(hidden.dtype)
+        if padding := -vocabulary % _VOCABULARY_MULTIPLE[hidden.device.type]:
+            weight = F.pad(weight, (0, 0, 0, padding))
         loss, hidden_grad, weight_grad = hidden.new_zeros((), dtype=wide), torch.empty_like(hidden), None
         for rows, wanted, rows_grad in zip(*(t.chunk(chunks) for t in (hidden, targets, hidden_grad)), strict=True):
-            chunk_loss, logit_grad = softmax(rows @ weight.T, wanted, training)
+            logits = rows @ weight.T
+            if padding:
+                logits[:, vocabulary:].fill_(-torch.inf)
+            chunk_loss, logit_grad = softmax(logits, wanted, training)
+            del logits
             loss += chunk_loss
             if logit_grad is None:
                 continue
@@ -63,7 +71,7 @@ class _ChunkedLoss(torch.autograd.Function):
                 weight_grad.addmm_(logit_grad.T, rows)
             else:
                 weight_grad += logit_grad.T @ rows
-        ctx.save_for_backward(hidden_grad, weight_grad)
+        ctx.save_for_backward(hidden_grad, None if weight_grad is None else weight_grad[:vocabulary])
         return loss / len(hidden)
 
     @staticmethod

@@ -1,5 +1,6 @@
 """A fused fast path through a transformers model with quantised weights, for one sequence without padding."""
 
+import logging
 from itertools import islice
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -10,11 +11,13 @@ from torch import Tensor
 from transformers.cache_utils import DynamicLayer
 from transformers.modeling_outputs import BaseModelOutputWithPast
 
+from sparse_llm.compat import cache_keyword
 from sparse_llm.model.quantized_modules import QuantizedMlp
 from sparse_llm.ops.decode import FusedDecoderLayer, pack_cache, unpack_cache
 from sparse_llm.ops.quantized import CHUNK_TOKENS, mmap_zeros
 
 _SPARE_TOKENS = 256
+_CACHE = cache_keyword()
 
 
 class PackedCacheLayer(DynamicLayer):
@@ -130,15 +133,14 @@ _decoders: WeakKeyDictionary[PackedCacheLayer, _Decoder] = WeakKeyDictionary()
 
 def fused_decode(layer: Any, index: int, hidden_states: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     """Replaces the layer's `forward`, and falls back to it for batches, attention masks and other cache types."""
-    cached: Any = getattr(kwargs.get("cache"), "layers", ())
+    cached: Any = getattr(kwargs.get(_CACHE), "layers", ())
     past: Any = cached[index] if index < len(cached) else None
     batch, tokens, _ = hidden_states.shape
-    if (
-        not args
-        and kwargs.get("attention_mask") is None
-        and batch == 1
-        and type(past) in (DynamicLayer, PackedCacheLayer)
-    ):
+    if reason := _why_unfused(past, batch, args, kwargs):
+        if tokens == 1 and index == 0 and vars(layer).get("_said_unfused") != reason:
+            layer._said_unfused = reason
+            logging.getLogger(__name__).warning("Decoding runs without the fused kernel, since %s.", reason)
+    else:
         if tokens == 1:
             past = cached[index] = _with_room(layer, past)
             if (decoder := _decoders.get(past)) is None or decoder.layer is not layer:
@@ -151,14 +153,24 @@ def fused_decode(layer: Any, index: int, hidden_states: Tensor, *args: Any, **kw
     return type(layer).forward(layer, hidden_states, *args, **kwargs)
 
 
+def _why_unfused(past: Any, batch: int, args: Any, kwargs: Any) -> str | None:
+    if batch > 1:
+        return "the batch has more than one sequence"
+    if args or past is None:
+        return f"the layers are given no KV cache as `{_CACHE}`"
+    if type(past) not in (DynamicLayer, PackedCacheLayer):
+        return f"the KV cache is a {type(past).__name__}"
+    return None if kwargs.get("attention_mask") is None else "there is an attention mask"
+
+
 def short_forward(body: Any, *args: Any, **kwargs: Any) -> Any:
     """Replaces the base model's `forward`. For a step of `generate` it skips the stock method's masks and wrappers."""
     given = {key: value for key, value in kwargs.items() if value is not None}
     if (
         args
-        or given.keys() != {"input_ids", "position_ids", "cache", "use_cache"}
+        or given.keys() != {"input_ids", "position_ids", _CACHE, "use_cache"}
         or given["input_ids"].shape != (1, 1)
-        or not any(type(layer) is PackedCacheLayer for layer in given["cache"].layers)
+        or not any(type(layer) is PackedCacheLayer for layer in given[_CACHE].layers)
         or not given["use_cache"]
         or body.config.output_hidden_states
     ):
@@ -167,4 +179,4 @@ def short_forward(body: Any, *args: Any, **kwargs: Any) -> Any:
     angles = body.rotary_emb(x, given["position_ids"])
     for layer in islice(body.layers, body.config.num_hidden_layers):  # an early exit lowers the number
         x = layer(x, attention_mask=None, position_embeddings=angles, **given)
-    return BaseModelOutputWithPast(last_hidden_state=body.norm(x), cache=given["cache"])
+    return BaseModelOutputWithPast(last_hidden_state=body.norm(x), **{_CACHE: given[_CACHE]})

@@ -28,7 +28,7 @@ def layer_stats(model: nn.Module) -> list[MlpStats]:
             results.append(stats.public())
         else:
             sums, tokens = _row_sums(stats.l1.view(len(last.mask), -1), last.mask)
-            results.append(stats.public()._replace(l1=sums.sum() / tokens.sum().clamp(min=1)))
+            results.append(stats.public().with_l1(sums.sum() / tokens.sum().clamp(min=1)))
     return results
 
 

@@ -20,13 +20,17 @@ class MlpStats(NamedTuple):
     fired: Tensor  # bool, per neuron: was it active for any token? Inside a training pass, int32: for how many.
     backup_share: Tensor | None  # scalar: the fraction of tokens that needed the dense backup, which inference lacks
 
+    def with_l1(self, l1: Tensor) -> "MlpStats":
+        """Not `_replace`, whose result torch 2.11 cannot return from compiled code."""
+        return MlpStats(l1, self.nonzeros, self.fired, self.backup_share)
+
     def averaged(self) -> "MlpStats":
         """With a per-token `l1` reduced to its mean."""
-        return self._replace(l1=self.l1.sum() / max(self.l1.numel(), 1))
+        return self.with_l1(self.l1.sum() / max(self.l1.numel(), 1))
 
     def public(self) -> "MlpStats":
         """As the docs describe it."""
-        return self.averaged()._replace(fired=self.fired.bool())
+        return MlpStats(self.l1, self.nonzeros, self.fired.bool(), self.backup_share).averaged()
 
 
 class Weights(NamedTuple):
@@ -64,7 +68,8 @@ def activate(x: Tensor, weights: Weights, scores: Tensor | None = None) -> Tenso
     activated = (F.linear(x, weights.first, weights.bias) if scores is None else scores).relu_()
     if not weights.squared:
         return activated
-    return activated.square() if activated.requires_grad else activated.square_()
+    # Not `square`, which gives fp32 under CUDA's autocast.
+    return activated * activated if activated.requires_grad else activated.square_()
 
 
 def gated(activated: Tensor, x: Tensor, up: Tensor) -> Tensor:

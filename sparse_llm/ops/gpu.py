@@ -1,9 +1,10 @@
-"""Whether this machine has a GPU that PyTorch cannot use, and the allocator's settings for one that it can."""
+"""Whether this machine has a GPU that PyTorch cannot use, and torch's settings for one that it can."""
 
 import contextlib
 import os
 import subprocess
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
@@ -50,6 +51,17 @@ def _has_gpu_without_driver() -> bool:
             for device in (_ROOT / "sys/bus/pci/devices").iterdir()
         )
     return False
+
+
+@contextlib.contextmanager
+def without_cudnn_attention() -> Iterator[None]:
+    """For inference: cuDNN builds a plan for each new length, which in decoding takes tens of milliseconds a token."""
+    was_enabled = torch.backends.cuda.cudnn_sdp_enabled()
+    torch.backends.cuda.enable_cudnn_sdp(False)
+    try:
+        yield
+    finally:
+        torch.backends.cuda.enable_cudnn_sdp(was_enabled)
 
 
 def allocator_settings() -> str | None:

@@ -3,7 +3,7 @@
 import contextlib
 from pathlib import Path
 
-from sparse_llm.data.errors import one_line
+from sparse_llm.errors import one_line
 from sparse_llm.model.config import ModelError
 from sparse_llm.storage.weights import INDEX, SINGLE_FILE, weight_files
 

@@ -12,9 +12,8 @@ import torch
 import transformers
 from transformers import GenerationConfig, PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
 
-from sparse_llm.data.errors import one_line
 from sparse_llm.data.tokenizer import open_tokenizer
-from sparse_llm.errors import ConfigError
+from sparse_llm.errors import ConfigError, one_line
 from sparse_llm.model.config import ModelConfig, ModelError
 from sparse_llm.ops import bf16_is_fast
 from sparse_llm.ops.gpu import unusable_gpu

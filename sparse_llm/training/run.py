@@ -2,7 +2,6 @@
 
 import contextlib
 import gc
-import re
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -10,8 +9,9 @@ from pathlib import Path
 import torch
 
 from sparse_llm.config.schema import Config
+from sparse_llm.distributed.failures import shared_failures
 from sparse_llm.distributed.launch import join
-from sparse_llm.distributed.world import World, explain_error, lost_rank
+from sparse_llm.distributed.world import World, explain_error
 from sparse_llm.errors import RankFailure, SparseLlmError, Stopped
 from sparse_llm.training.checkpoints import Checkpoints
 from sparse_llm.training.logs import summary
@@ -23,8 +23,6 @@ from sparse_llm.training.run_dir import Run, open_run
 from sparse_llm.training.signals import StopRequest
 from sparse_llm.training.start import initialize, resume
 
-# gloo reports a dead or silent peer as a plain RuntimeError.
-_LOST_RANK = re.compile(r"Connection (closed|reset) by peer|Broken pipe|Timed out waiting|NCCL (error|communicator)")
 _OUT_OF_MEMORY = (
     "The device is out of memory. Lower train.micro_batch_size, or set train.activation_checkpointing=true or "
     "parallel=fsdp; the run resumes with any of them."
@@ -34,25 +32,26 @@ _OUT_OF_MEMORY = (
 def run(config: Config, on_step: OnStep | None) -> tuple[Path, list[Row]]:
     """Every rank calls this, with a config that has passed `check`."""
     world = replace(join(config.train.device, config.train.timeout_minutes, config.train.expect_gpu), explain=_explain)
-    try:
-        with open_run(config, world) as opened:
-            folder = opened.folder
-            if opened.is_finished:
-                world.run_on_rank0(opened.commit)
-                world.say(f"{folder.path} has already finished. To train again, set another run.dir.")
-            else:
-                _release_memory(world)
-                _train(opened, world, on_step)
-                _release_memory(world)
-            evaluate_run(opened.config, folder, world)
-            world.run_on_rank0(lambda: world.say(summary.closing(folder)))
-            return folder.path, world.run_on_rank0(folder.read_metrics)
-    except torch.OutOfMemoryError as error:
-        raise RankFailure(_OUT_OF_MEMORY) from error
-    except RuntimeError as error:
-        if world.size > 1 and _LOST_RANK.search(str(error)):
-            raise lost_rank(world.rank) from error
-        raise
+    with shared_failures(world):
+        try:
+            return _run(config, world, on_step)
+        except torch.OutOfMemoryError as error:
+            raise RankFailure(_OUT_OF_MEMORY) from error
+
+
+def _run(config: Config, world: World, on_step: OnStep | None) -> tuple[Path, list[Row]]:
+    with open_run(config, world) as opened:
+        folder = opened.folder
+        if opened.is_finished:
+            world.run_on_rank0(opened.commit)
+            world.say(f"{folder.path} has already finished. To train again, set another run.dir.")
+        else:
+            _release_memory(world)
+            _train(opened, world, on_step)
+            _release_memory(world)
+        evaluate_run(opened.config, folder, world)
+        world.run_on_rank0(lambda: world.say(summary.closing(folder)))
+        return folder.path, world.run_on_rank0(folder.read_metrics)
 
 
 def _train(run: Run, world: World, on_step: OnStep | None) -> None:

@@ -37,6 +37,7 @@ class Runtime:
     why_eager: str | None
     attention: str | None = None  # the kernel; earlier releases did not record it
     allocator: str | None = None  # the settings of torch's GPU allocator
+    parallel: str | None = None  # such as "DDP over nccl"
 
     def describe_kernels(self) -> str:
         if self.kernels == "dense":
@@ -67,7 +68,7 @@ def resolve_runtime(config: Config, shape: ModelConfig, world: World, before: Ru
     train, device, dtype = config.train, world.device, resolve_dtype(config, world)
     compiled = compiles_by_default(device) if train.compile is None else train.compile
     resolved = replace(config, model=shape, train=replace(train, dtype=dtype, compile=compiled))
-    room = min(world.gather(_memory_gib(device)))
+    room = min(world.gather(memory_gib(device)))
     if warning := world.run_on_rank0(lambda: check_memory(resolved, world.size, room)):
         world.say(warning)
     mismatch = world.run_on_rank0(lambda: check_model(shape, config.sparsity.penalty))
@@ -91,7 +92,7 @@ def compiles_by_default(device: torch.device) -> bool:
     return device.type == "cuda"
 
 
-def _memory_gib(device: torch.device) -> float:
+def memory_gib(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory / 2**30
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / int(os.environ.get("LOCAL_WORLD_SIZE", 1)) / 2**30

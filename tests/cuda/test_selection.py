@@ -56,7 +56,12 @@ def test_each_gpu_gets_its_architecture():
 
 def spoil(monkeypatch, kernel, output):
     """Makes one kernel write results that are 10% too large. A child would not see that, so there is none."""
-    monkeypatch.setattr(first_use, "_check_once", lambda _, *part: first_use.check_part(*part))
+
+    def in_this_process(backend, *part):
+        return first_use.verdict_of(list(first_use.check_part(*part)))
+
+    monkeypatch.setattr(first_use, "_check_in_subprocess", in_this_process)
+    monkeypatch.setattr(first_use, "cached_result", lambda library, key, compute, refresh: compute())
     run = Kernels.run
 
     def spoilt(self, name, *arguments):
@@ -112,14 +117,39 @@ def test_a_gemm_that_faults_ends_only_the_child_and_is_left_out(monkeypatch, tmp
     assert re.search("Another GEMM will be used: the check of the mma.sync GEMM failed: .*misaligned", caplog.text)
 
 
+@pytest.mark.slow
+def test_a_gemm_that_hangs_is_ended_and_not_waited_for_again(monkeypatch, tmp_path, caplog):
+    spinning = "{x + ({ for (volatile int i = 0; !i;) {} 0; }), call.hidden}"
+    sources = damaged_sources(tmp_path, "gate_mma.cuh", "{x, call.hidden}", spinning)
+    monkeypatch.setenv("SPARSE_LLM_TEST_CUDA_SOURCES", str(sources))
+    monkeypatch.setattr(first_use, "_GEMM_SECONDS", 1)
+    library = open_emulated()
+    library.path = tmp_path / "library.so"  # which the verdicts are kept beside
+    assert passing_gemms("cuda-emulated", library, CPU) == []
+    assert "the check of the mma.sync GEMM hung for 1 s" in caplog.text
+    monkeypatch.setattr(first_use, "_check_in_subprocess", None)
+    assert passing_gemms("cuda-emulated", library, CPU) == [] and "as remembered" in caplog.text
+    monkeypatch.setattr(first_use, "_check_in_subprocess", lambda *_: first_use.Verdict([], None))
+    first_use.check_once("cuda-emulated", library, CPU, 0, anew_on=[])
+    assert passing_gemms("cuda-emulated", library, CPU) == [0]
+
+
+@pytest.mark.parametrize(("code", "words"), [(4, "out of memory"), (-9, "ended by SIGKILL")])
+def test_a_failure_that_is_not_the_kernels_is_not_remembered(monkeypatch, tmp_path, code, words):
+    library = SimpleNamespace(path=tmp_path / "library.so", gemms=["mma.sync"])
+    monkeypatch.setattr(first_use.subprocess, "run", lambda *_, **__: SimpleNamespace(returncode=code))
+    with pytest.raises(KernelError, match=words):
+        passing_gemms("cuda-emulated", library, CPU)
+    assert first_use.known_failure(library, CPU, None) is None
+
+
 def test_the_switch_leaves_gemms_out(monkeypatch):
-    library = SimpleNamespace(gemms=cuda.GEMMS)
     for setting, gemms in (("", [0, 1]), ("mma.sync, torch", [0]), ("torch", [])):
         monkeypatch.setenv("SPARSE_LLM_CUDA_GEMMS", setting)
-        assert first_use.allowed_gemms(library) == gemms
+        assert first_use.allowed_gemms(cuda.GEMMS) == gemms
     monkeypatch.setenv("SPARSE_LLM_CUDA_GEMMS", "hopper")
     with pytest.raises(KernelError, match=r"list some of mma\.sync, wgmma and torch"):
-        first_use.allowed_gemms(library)
+        first_use.allowed_gemms(cuda.GEMMS)
 
 
 @pytest.mark.parametrize("sm_count", [58, 114, 132])
@@ -143,7 +173,7 @@ def test_the_fastest_route_is_timed_once_and_remembered(monkeypatch, tmp_path):
 @pytest.mark.slow
 def test_the_check_command_prints_a_table_and_fails_on_a_mismatch(monkeypatch, capsys):
     main(["kernels", "check", "--backend", "cuda-emulated"])
-    assert capsys.readouterr().out.count("| ok |") == 39
+    assert capsys.readouterr().out.count("| ok |") == 4 * 19 + 3  # on four shapes, of which the GEMM takes three
     spoil(monkeypatch, "hybrid_to_dense", lambda arguments: arguments[-2])
     with pytest.raises(SystemExit, match="report the table"):
         main(["kernels", "check", "--backend", "cuda-emulated"])

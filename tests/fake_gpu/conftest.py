@@ -10,8 +10,8 @@ from tests.training.runs import TINY, write_documents
 
 @pytest.fixture(scope="session")
 def gpus():
-    if torch.version.cuda:
-        pytest.skip("a CUDA build of torch has its own device; run `sparse-llm doctor` on a GPU")
+    if torch.cuda.is_available():
+        pytest.skip("there is a real GPU; run `sparse-llm doctor`")
     if importlib.util.find_spec("triton") is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Triton, which the dev extra installs on Linux")
     server = FakeGpus()

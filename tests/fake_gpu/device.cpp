@@ -27,6 +27,6 @@ struct CUDAHooks : CUDAHooksInterface {
   void init() const override {}
   bool hasPrimaryContext(DeviceIndex) const override { return true; }
 };
-REGISTER_CUDA_HOOKS(CUDAHooks);
+C10_REGISTER_CLASS_WITH_PRIORITY(CUDAHooksRegistry, CUDAHooks, c10::REGISTRY_PREFERRED, CUDAHooks)
 
 }  // namespace at

@@ -20,6 +20,7 @@ import torch.testing._internal.distributed.fake_pg
 import transformers.models.auto
 import transformers.tokenization_utils_tokenizers  # noqa: F401
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
+from torch.nn.attention import SDPBackend
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -186,6 +187,13 @@ def _moved(module, convert, recurse=True, _apply=torch.nn.Module._apply):
     return module
 
 
+def _attention_kernel(q, *_, **__):
+    """As torch chooses on an H100."""
+    if q.dtype == torch.float32 or not torch.backends.cuda.flash_sdp_enabled():
+        return int(SDPBackend.EFFICIENT_ATTENTION)
+    return int(SDPBackend.CUDNN_ATTENTION if torch.backends.cuda.cudnn_sdp_enabled() else SDPBackend.FLASH_ATTENTION)
+
+
 def _attention(q, k, v, attn_mask=None, dropout_p=0.0, is_causal=False, scale=None, enable_gqa=False):
     """The CPU build of torch has no fused kernels to choose from, and would multiply the scores out."""
     if not q.is_cuda:
@@ -195,6 +203,8 @@ def _attention(q, k, v, attn_mask=None, dropout_p=0.0, is_causal=False, scale=No
     if attn_mask is not None or q.dtype == torch.float32:
         bias = None if attn_mask is None else q.new_zeros(()).where(attn_mask, -torch.inf).expand(*q.shape[:3], -1)
         return aten._scaled_dot_product_efficient_attention(q, k, v, bias, True, is_causal=is_causal)[0]
+    if not torch.compiler.is_compiling() and not torch.backends.cuda.cudnn_sdp_enabled():
+        return aten._scaled_dot_product_flash_attention(q, k, v, is_causal=is_causal)[0]
     return aten._scaled_dot_product_cudnn_attention(q, k, v, None, True, is_causal=is_causal)[0]
 
 
@@ -225,6 +235,7 @@ def fake_gpu(name):
     constants = {
         **{"is_available": True, "is_initialized": True, "is_bf16_supported": True, "device_count": 1},
         **{"current_device": 0, "is_current_stream_capturing": False, "max_memory_allocated": 2**30},
+        "memory_allocated": 0,
         **{"get_device_properties": properties, "get_device_name": properties.name},
         **{"get_device_capability": (properties.major, 0), "current_stream": _Stream()},
         **{"get_rng_state": torch.get_rng_state(), "_exchange_device": 0, "_maybe_exchange_device": 0},
@@ -237,9 +248,8 @@ def fake_gpu(name):
         (torch.cuda, "stream", lambda _: contextlib.nullcontext()),
         (torch.cuda, "synchronize", lambda *_: record.wait()),
         (torch.cuda, "default_generators", (torch.Generator(),)),
-        (torch.backends.cuda, "can_use_cudnn_attention", lambda call, *_: call.query.dtype == torch.bfloat16),
+        (torch, "_fused_sdp_choice", _attention_kernel),
         (torch.backends.cuda, "can_use_flash_attention", lambda call, *_: call.query.dtype == torch.bfloat16),
-        (torch.backends.cuda, "can_use_efficient_attention", lambda *_: True),
         (torch._C, "_ensureCUDADeviceGuardSet", lambda: None),
         (torch._subclasses.fake_tensor, "init_gpu_context", lambda _: None),
         (FakeTensorMode, "avoid_device_init", True),

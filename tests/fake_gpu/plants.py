@@ -1,5 +1,7 @@
 """Changes that a job makes to the product before it starts: faults that the tests must catch, and short cuts."""
 
+import os
+
 import torch
 
 from sparse_llm.model.mlp import Mlp
@@ -23,6 +25,10 @@ def cpu_tensor():
 
 def host_wait():
     _in_every_mlp(lambda x: x / x.abs().max().item())
+
+
+def group_of_one():
+    os.environ["SPARSE_LLM_GROUP_OF_ONE"] = "1"
 
 
 def one_length_for_all_rows():

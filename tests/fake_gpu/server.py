@@ -66,6 +66,9 @@ def _register_the_device():
         flags = ["-std=c++20", "-shared", "-fPIC", f"-I{torch}/include"]
         subprocess.run(["c++", *flags, source, *links, "-o", partial], check=True)
         partial.replace(library)
+    if (torch / "lib/libtorch_cuda.so").exists():  # its device first, so that ours replaces it
+        ctypes.CDLL(str(torch / "lib/libtorch_global_deps.so"), os.RTLD_GLOBAL)
+        ctypes.CDLL(str(torch / "lib/libtorch_cuda.so"))
     ctypes.CDLL(str(library), os.RTLD_GLOBAL)
 
 

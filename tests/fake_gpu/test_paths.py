@@ -5,10 +5,10 @@ import shutil
 
 import pytest
 
-from sparse_llm.cli.doctor import rehearsals
+from sparse_llm.doctor.steps import Checkup
 from tests.training.runs import ROOT, metrics
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.versions]
 ONE_WAIT = ["learner.py:_forward_backward"]
 EAGER = "train.compile=false"
 WEIGHTED = "sparsity.balance=0.5 sparsity.weight_by_norm=true sparsity.target=0.005 sparsity.target_per_layer=true"
@@ -38,10 +38,10 @@ def assert_built(rank, run, graphs):
 
 
 def test_the_papers_run_as_doctor_rehearses_it(gpus, tmp_path):
-    command = rehearsals(1, str(tmp_path))["rehearse"]
+    command = ["train", *Checkup(1, [], False, tmp_path).rehearsal_overrides("ddp")]
     (rank,) = gpus.run(*command, plant=plant("three_steps_without_weights"), check=False)
     assert rank.error == "exit code 0", rank.output + rank.error
-    run = tmp_path / "start"
+    run = tmp_path / "ddp"
     # Forward and backward of the dense block and of two plans, the loss, and the block and the loss in validation.
     assert_built(rank, run, graphs=9)
     assert_one_wait(rank)
@@ -102,6 +102,29 @@ def test_a_run_is_evaluated_and_generates(gpus, job, tmp_path):
     assert [(each["device"], each["dtype"]) for each in settings] == [("cuda", "bfloat16")] * 2
     (generated,) = gpus.run("generate", tmp_path, "ab", "--backend", "cuda", plant=plant("three_tokens"))
     assert calls(trained.ops, "mm") and calls(scored.ops, "sparse_llm.") and calls(generated.ops, "sparse_llm.")
+    for rank in (scored, generated):  # cuDNN would build a plan for each length
+        assert calls(rank.ops, "attention") and not calls(rank.ops, "cudnn_attention")
+
+
+def test_squared_relu_trains_under_cudas_autocast(gpus):
+    (rank,) = gpus.run(job="tests.fake_gpu.jobs:squared_relu_under_autocast")
+    assert rank.result == [["torch.bfloat16"]] * 4
+
+
+def test_doctors_probes_run_on_a_gpu_and_a_vocabulary_is_padded_for_the_gemms(gpus, tmp_path):
+    shape = Checkup(1, [], True, tmp_path).shape("gradients")
+    (rank,) = gpus.run(*shape, "model.vocab_size=251", job="tests.fake_gpu.jobs:doctors_probes")
+    gradients, step = rank.result
+    assert gradients.keys() == {"error", "allowed"} and (step["tokens"], step["backend"]) == (512, "cuda")
+    assert rank.graphs and calls(rank.ops, "mlp_backward") and calls(rank.ops, "adamw")
+    assert calls(rank.ops, "constant_pad_nd")
+
+
+def test_a_group_of_one_rank_is_really_sharded(gpus, job, tmp_path):
+    (rank,) = gpus.run(*job, EAGER, "parallel=fsdp", f"run.dir={tmp_path}", plant=plant("group_of_one"))
+    assert json.loads((tmp_path / "setup.json").read_text())["parallel"] == "FSDP2 over fake"
+    assert calls(rank.steps[1]["ops"], "allreduce")
+    assert_one_wait(rank)
 
 
 def test_a_bitcast_fails_to_build_and_the_run_says_so_and_goes_on_eagerly(gpus, job, tmp_path):

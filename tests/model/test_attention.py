@@ -11,7 +11,7 @@ from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.transformer import Transformer
 
 
-def plain_varlen(q, k, v, q_offsets, k_offsets, longest_q, longest_k, *, window_size, enable_gqa):
+def plain_varlen(q, k, v, q_offsets, k_offsets, longest_q, longest_k, *, window_size, enable_gqa=True):
     """As torch documents it: [tokens, heads, width], and a window of (-1, 0) is causal."""
     assert q_offsets.dtype == torch.int32 and q_offsets.equal(k_offsets) and window_size == (-1, 0)
     assert q_offsets[0] == 0 and q_offsets[-1] == len(q) and q_offsets.diff().min() > 0

@@ -9,6 +9,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, DynamicCache
 
 from sparse_llm import load, use_kernels
 from sparse_llm.cli.main import main
+from sparse_llm.compat import cache_keyword
 from sparse_llm.model import decoding
 from sparse_llm.model.config import ModelError
 from sparse_llm.model.quantized_modules import NeuronRows
@@ -17,6 +18,7 @@ from sparse_llm.ops import KernelError
 from sparse_llm.ops.quantized import look_up
 from tests.models import copy_of, last_words, random_tokens, stock_model, trained_run
 
+CACHE = cache_keyword()
 LLAMA3 = {"rope_type": "llama3", "rope_theta": 1e4, "factor": 4.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0}
 VARIANTS = {
     "llama": {},
@@ -80,12 +82,12 @@ def test_decoding_goes_on_after_its_cache_is_copied_cut_edited_or_added_to(tmp_p
     expected = stock(tokens).logits.detach()
 
     def feed(cache, start, end):
-        logits = model(tokens[:, start:end], cache=cache).logits.detach()
+        logits = model(tokens[:, start:end], **{CACHE: cache}).logits.detach()
         assert_close(logits, expected[:, start:end], kind)
 
-    cache = model(tokens[:, :4]).cache
+    cache = model(tokens[:, :4])[CACHE]
     feed(cache, 4, 5)
-    model(tokens[:, :1], cache=copy.deepcopy(cache))
+    model(tokens[:, :1], **{CACHE: copy.deepcopy(cache)})
     for start, end in ((5, 6), (6, 9), (9, 10)):
         feed(cache, start, end)
     cache.crop(-3)
@@ -94,18 +96,31 @@ def test_decoding_goes_on_after_its_cache_is_copied_cut_edited_or_added_to(tmp_p
     with pytest.raises(AssertionError):
         feed(cache, 8, 9)
     cache.reset()
+    if length := cache.get_seq_length():  # transformers 5.17 only zeroes it
+        cache.crop(-length)
     for start in range(3):
         feed(cache, start, start + 1)
     assert_close(copy.deepcopy(model)(tokens).logits.detach(), expected)
 
 
 @torch.no_grad()
+def test_generating_takes_the_fused_kernel_or_says_why_not(tmp_path, monkeypatch, caplog):
+    _, model = twins(tmp_path, "int8")
+    calls, call = [], decoding.FusedDecoderLayer.__call__
+    monkeypatch.setattr(decoding.FusedDecoderLayer, "__call__", lambda *given: calls.append(1) or call(*given))
+    for rows in (1, 2):
+        tokens = random_tokens(rows, 5)
+        model.generate(tokens, attention_mask=torch.ones_like(tokens), min_new_tokens=4, max_new_tokens=4)
+        assert len(calls) == 3 * 2  # all of them for the single row
+        assert caplog.text.count("without the fused kernel, since the batch has more than one") == rows - 1
+
+
 def test_generating_keeps_the_cache_packed_and_returns_hidden_states(tmp_path, monkeypatch):
     (stock, model), tokens = twins(tmp_path, "int4"), random_tokens(1, 5)
     monkeypatch.setattr(decoding, "unpack_cache", None)
     options = {"min_new_tokens": 9, "max_new_tokens": 9, "return_dict_in_generate": True, "output_hidden_states": True}
     written = model.generate(tokens, pad_token_id=0, attention_mask=torch.ones_like(tokens), **options)
-    held = [(layer.length, layer.packed.keys.nbytes / layer.packed.values.numel()) for layer in written.cache.layers]
+    held = [(layer.length, layer.packed.keys.nbytes / layer.packed.values.numel()) for layer in written[CACHE].layers]
     assert held == [(13, 2)] * 2
     expected = stock(written.sequences[:, :-1], output_hidden_states=True).hidden_states
     assert_close(torch.cat(written.hidden_states[-1]), torch.cat(expected)[:, -1:], "int4")
@@ -117,14 +132,14 @@ def test_a_step_as_generate_passes_it_is_the_stock_models(tmp_path, change):
     models, tokens, outputs = twins(tmp_path, "int8", **VARIANTS.get(change, {})), random_tokens(1, 10), []
     for model in models:
         cache = DynamicCache()
-        model(tokens[:, :5], cache=cache)
+        model(tokens[:, :5], **{CACHE: cache})
         if change == "hook":
             model.model.layers[0].register_forward_hook(lambda layer, inputs, x: -x)
         model.config.num_hidden_layers -= change == "early exit"
         model.config.output_hidden_states = change == "hidden states"
         for at in range(5, 10):
             mask = torch.arange(at + 1)[None] > 2 if change == "mask" else None
-            step = {"position_ids": torch.tensor([[at]]), "attention_mask": mask, "cache": cache, "use_cache": True}
+            step = {"position_ids": torch.tensor([[at]]), "attention_mask": mask, CACHE: cache, "use_cache": True}
             output = model(tokens[:, at : at + 1], **step)
         outputs.append(output)
     assert_close(outputs[1].logits, outputs[0].logits, "int8")

@@ -104,7 +104,7 @@ def test_gradients_agree(gated, recompute, backend):
     stock, swapped = pair(gated, backend, **(WIDE if backend == "auto" else {}))
     for model in (stock.train(), swapped.train()):
         if recompute:
-            model.activation_checkpointing_enable()
+            getattr(model, "activation_checkpointing_enable", model.gradient_checkpointing_enable)()
         for seed in (0, 1):
             tokens = random_tokens(3, 17, seed=seed)
             model(tokens, labels=tokens, use_cache=False).loss.backward()

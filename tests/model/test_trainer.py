@@ -20,6 +20,8 @@ from tests.training.runs import launch
 
 L1, ROWS = 1e-3, 8
 pytestmark = pytest.mark.slow
+_NEW = hasattr(transformers.PreTrainedModel, "activation_checkpointing_enable")
+RECOMPUTE = "activation_checkpointing" if _NEW else "gradient_checkpointing"
 
 
 def trainers_gradients(model, folder, accumulation, ranks=1, batch=None, **options):
@@ -73,7 +75,7 @@ def test_t5s_l1_term_is_scaled_as_its_own_loss_is(tmp_path, accumulation):
 
 def train_on_two_ranks(arguments):
     ours = use_kernels(family_model("llama"), "cpu", l1=L1)
-    found = trainers_gradients(ours, arguments[1], 2, ranks=2, ddp_backend="gloo", activation_checkpointing=True)
+    found = trainers_gradients(ours, arguments[1], 2, ranks=2, ddp_backend="gloo", **{RECOMPUTE: True})
     assert torch.distributed.get_world_size() == 2
     assert_same_gradients(found, gradients_by_hooks("llama"))
 
@@ -83,7 +85,7 @@ def test_ddp(tmp_path):
 
 
 def test_reentrant_checkpointing_is_refused_and_not_left_without_a_gradient(tmp_path):
-    options = {"activation_checkpointing": True, "activation_checkpointing_kwargs": {"use_reentrant": True}}
+    options = {RECOMPUTE: True, f"{RECOMPUTE}_kwargs": {"use_reentrant": True}}
     with pytest.raises(KernelError, match="use_reentrant"):
         trainers_gradients(use_kernels(family_model("llama"), l1=L1), tmp_path, 1, **options)
     assert trainers_gradients(use_kernels(family_model("llama")), tmp_path, 1, **options)

@@ -81,7 +81,9 @@ def test_masked_documents_are_read_as_if_alone():
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.bfloat16, 2e-2)])
 @pytest.mark.parametrize("tokens", [1, 256, 600])
-def test_chunked_cross_entropy_against_float64(tokens, dtype, tolerance):
+@pytest.mark.parametrize("multiple", [1, 8], ids=["as it is", "padded as on a GPU"])
+def test_chunked_cross_entropy_against_float64(monkeypatch, multiple, tokens, dtype, tolerance):
+    monkeypatch.setattr("sparse_llm.model.cross_entropy._VOCABULARY_MULTIPLE", {"cpu": multiple})
     torch.manual_seed(tokens)
     hidden, weight = (torch.randn(rows, 8).to(dtype).requires_grad_() for rows in (tokens, 4099))
     targets = torch.randint(4099, (tokens,))

@@ -8,10 +8,10 @@ import subprocess
 import time
 
 import gguf
-import httpx2
 import numpy as np
 import pytest
 import torch
+from huggingface_hub.utils import httpx
 from tokenizers import Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers, trainers
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
@@ -226,9 +226,9 @@ def test_llama_server_answers_a_chat_as_transformers_does(tmp_path):
         ["llama-server", "-m", path, "--jinja", "--port", str(port), "-c", "256"], stderr=subprocess.DEVNULL
     ) as server:
         try:
-            with httpx2.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=60) as client:
+            with httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=60) as client:
                 for _ in range(600):
-                    with contextlib.suppress(httpx2.ConnectError):
+                    with contextlib.suppress(httpx.ConnectError):
                         if server.poll() is not None or client.get("/health").is_success:
                             break
                     time.sleep(0.1)

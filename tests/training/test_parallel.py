@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 import os
 import subprocess
 import sys
@@ -78,6 +79,14 @@ def test_all_ranks_repeat_a_step_when_one_overflows(tiny, reference, tmp_path, p
     assert_same_curve(tmp_path, reference)
 
 
+@pytest.mark.parametrize(("parallel", "named"), [("ddp", "DDP over gloo"), ("fsdp", "FSDP2 over gloo")])
+def test_a_group_of_one_rank_gives_the_same_curve(tiny, reference, tmp_path, parallel, named):
+    launch(*tiny, f"parallel={parallel}", f"run.dir={tmp_path}", env={"SPARSE_LLM_GROUP_OF_ONE": "1"}).check()
+    assert json.loads((tmp_path / "setup.json").read_text())["parallel"] == named
+    assert_same_curve(tmp_path, reference)
+
+
+@pytest.mark.versions
 @pytest.mark.parametrize(
     ("ranks", "overrides"),
     [(1, "parallel=ddp"), pytest.param(2, f"parallel=fsdp {RECOMPUTE}", marks=pytest.mark.exhaustive)],

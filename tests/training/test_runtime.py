@@ -119,6 +119,20 @@ def test_if_one_rank_cannot_compile_all_run_eagerly_or_a_demand_stops(
         assert not recorded(tmp_path)["compiled"] and "bitcast" in recorded(tmp_path)["why_eager"]
 
 
+def dynamo_asserts():
+    def compiled(*_):
+        raise AssertionError("Dynamo's own")
+
+    runtime.compiles_by_default, torch.compile = lambda _: True, lambda *_, **__: compiled
+
+
+@pytest.mark.slow
+def test_any_error_of_the_compiler_leaves_the_run_eager(tiny, reference, tmp_path):
+    ended = launch(*tiny, f"run.dir={tmp_path}", prepare=dynamo_asserts).check()
+    assert "eager since torch.compile does not build (AssertionError: Dynamo's own)" in ended.outputs[0]
+    assert_same_curve(tmp_path, reference)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("target", "is_warned"), [(0.1, True), (0.04, False)])
 def test_a_target_above_the_break_even_density_gets_a_warning(tiny, tmp_path, capsys, monkeypatch, target, is_warned):

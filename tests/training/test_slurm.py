@@ -57,6 +57,17 @@ def test_the_job_saves_and_requeues_when(tiny, tmp_path, event):
     assert (tmp_path / "scontrol.log").read_text() == REQUEUED
 
 
+@pytest.mark.versions
+@pytest.mark.parametrize(("seconds", "saves"), [(1, False), (60, True)])
+def test_torchrun_waits_as_long_as_it_is_told_for_a_rank_to_save(tmp_path, seconds, saves):
+    rank = "trap 'sleep 3; touch saved; exit' TERM; kill -TERM $PPID; while :; do sleep 0.1; done"
+    launcher = [sys.executable, "-c", "from sparse_llm.compat import torchrun; torchrun()", "--standalone"]
+    command = [*launcher, "--local-addr=127.0.0.1", "--no-python", "sh", "-c", f"sleep 1; {rank}"]
+    environment = os.environ | {"TORCH_ELASTIC_SHUTDOWN_TIMEOUT": str(seconds)}
+    subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, timeout=DEADLINE)
+    assert (tmp_path / "saved").exists() == saves
+
+
 def test_an_outage_is_requeued_but_not_for_ever(tiny, tmp_path):
     with socket.socket() as closed:  # bound and not listening, so it refuses
         closed.bind(("127.0.0.1", 0))

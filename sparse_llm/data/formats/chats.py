@@ -12,10 +12,11 @@ from itertools import count, groupby
 from typing import Any, NamedTuple, Self
 
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
-from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.chat_layouts import REASONING_KEYS, Chat
 from sparse_llm.data.formats.chat_template import assistant_turn, with_arguments_as_wanted
 from sparse_llm.data.formats.decoding import too_long
+from sparse_llm.errors import one_line
 
 log = logging.getLogger(__name__)
 

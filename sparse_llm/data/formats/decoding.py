@@ -12,7 +12,8 @@ from itertools import chain
 import zstandard
 
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
-from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.errors import DataError
+from sparse_llm.errors import one_line
 
 _CHUNK_BYTES = 1 << 17
 _ZSTD_STEP_BYTES = 1 << 10  # zstd's decompressor has no output limit; this much input gives at most 32 MiB

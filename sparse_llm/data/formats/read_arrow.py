@@ -10,10 +10,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
-from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.chat_layouts import Chat, chat_columns, row_document
 from sparse_llm.data.formats.columns import INPUT_IDS, chat_layouts, find_column, same_name
 from sparse_llm.data.formats.decoding import Opener, too_long
+from sparse_llm.errors import one_line
 
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.null())
 

@@ -7,10 +7,11 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice, product, zip_longest
 
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
-from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.chat_layouts import Chat, row_document
 from sparse_llm.data.formats.columns import chat_layouts, find_column, same_name
 from sparse_llm.data.formats.decoding import split_lines, too_long
+from sparse_llm.errors import one_line
 
 log = logging.getLogger(__name__)
 

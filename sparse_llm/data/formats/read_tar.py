@@ -9,12 +9,13 @@ from pathlib import PurePosixPath
 from typing import IO, Any, Self
 
 from sparse_llm.data.config import DataConfig
-from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.decoding import Opener, read_bytes
 from sparse_llm.data.sources.declared import ALL
 from sparse_llm.data.sources.kinds import format_of, is_hidden, sample_of
 from sparse_llm.data.sources.selection import choose_split
 from sparse_llm.data.sources.splits import DECLARATIONS, NOT_DATA, FileChoice, Listing, names_a_split
+from sparse_llm.errors import one_line
 
 _MAX_MEMBER_BYTES = 1 << 30
 

@@ -8,11 +8,12 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from sparse_llm.data.errors import DataError, one_line
+from sparse_llm.data.errors import DataError
 from sparse_llm.data.sources.kinds import COMPRESSION_SUFFIXES, index_path
 from sparse_llm.data.sources.network import Network
 from sparse_llm.data.sources.ranges import read_range, sibling
 from sparse_llm.data.sources.source_file import SourceFile
+from sparse_llm.errors import one_line
 
 _HEAD_BYTES = 1 << 15
 _LLMC_HEADER_BYTES = 1024

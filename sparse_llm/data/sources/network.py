@@ -12,13 +12,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-import httpx2
 from huggingface_hub import constants, get_session, get_token
 from huggingface_hub.errors import OfflineModeIsEnabled
-from huggingface_hub.utils import parse_ratelimit_headers
+from huggingface_hub.utils import httpx, parse_ratelimit_headers
 
 from sparse_llm.data.config import DataConfig
-from sparse_llm.data.errors import DataError, NotFound, Outage, one_line
+from sparse_llm.data.errors import DataError, NotFound, Outage
+from sparse_llm.errors import one_line
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -56,7 +56,7 @@ def in_background(work: Callable[[], T]) -> Future[T]:
 
 def without_secrets(url: str) -> str:
     """A URL for messages: passwords and signed queries stay out of logs."""
-    parsed = httpx2.URL(url)
+    parsed = httpx.URL(url)
     return f"{parsed.scheme}://{parsed.netloc.decode()}{parsed.path}"
 
 
@@ -90,7 +90,7 @@ class Network:
     def json(self, url: str) -> tuple[Any, str | None]:
         """Returns a JSON response and the URL of its next page, if any."""
 
-        def take(response: httpx2.Response) -> tuple[Any, str | None]:
+        def take(response: httpx.Response) -> tuple[Any, str | None]:
             response.read()
             try:
                 return response.json(), response.links.get("next", {}).get("url")
@@ -101,7 +101,7 @@ class Network:
 
     def describe(self, url: str) -> RemoteFileInfo:
         # A one-byte GET, because signed URLs often refuse HEAD.
-        def take(response: httpx2.Response) -> RemoteFileInfo:
+        def take(response: httpx.Response) -> RemoteFileInfo:
             if response.headers.get("content-type", "").startswith("text/html"):
                 raise DataError(f"{without_secrets(url)} is a web page, not a data file; use the link to the raw file.")
             total = response.headers.get("content-range", "").rpartition("/")[2]
@@ -112,7 +112,7 @@ class Network:
     def read(self, url: str, start: int, end: int, size: int, etag: str | None) -> bytes:
         """Bytes `start` to `end` of a file that must still have this size and ETag."""
 
-        def take(response: httpx2.Response) -> bytes:
+        def take(response: httpx.Response) -> bytes:
             if response.status_code != 206:
                 raise _RetryableError("the server ignored the Range header")
             same_range = response.headers.get("content-range") == f"bytes {start}-{end - 1}/{size}"
@@ -127,7 +127,7 @@ class Network:
     def download(self, url: str, path: Path, size: int | None, etag: str | None) -> None:
         """If the server serves ranges, this continues what an earlier call left in `path`."""
 
-        def take_whole(response: httpx2.Response) -> None:
+        def take_whole(response: httpx.Response) -> None:
             with path.open("wb") as file:
                 file.writelines(response.iter_bytes())
 
@@ -145,7 +145,7 @@ class Network:
             wait([future], POLL_SECONDS)
         return future.result()
 
-    def _get(self, url: str, headers: dict[str, str], take: Callable[[httpx2.Response], T]) -> T:
+    def _get(self, url: str, headers: dict[str, str], take: Callable[[httpx.Response], T]) -> T:
         attempt = 0
         while not self.stopped.is_set():
             try:
@@ -168,7 +168,7 @@ class Network:
         log.warning("%s: %s; retry %d of %d in %.1f s", name, error, attempt, self._cfg.retries, seconds)
         self.stopped.wait(seconds)
 
-    def _try(self, url: str, headers: dict[str, str], take: Callable[[httpx2.Response], T]) -> T:
+    def _try(self, url: str, headers: dict[str, str], take: Callable[[httpx.Response], T]) -> T:
         on_hub = url.startswith(f"{self.endpoint}/")
         if on_hub and not constants.HF_HUB_DISABLE_IMPLICIT_TOKEN and (token := get_token()):
             headers = {**headers, "Authorization": f"Bearer {token}"}  # httpx drops it on a redirect to another host
@@ -180,13 +180,13 @@ class Network:
             raise DataError(
                 f"{without_secrets(url)} cannot be fetched while HF_HUB_OFFLINE is set; unset it."
             ) from None
-        except httpx2.TimeoutException:
+        except httpx.TimeoutException:
             raise _RetryableError(f"no answer for {self._cfg.timeout:g} s") from None
-        except httpx2.RequestError as error:
+        except httpx.RequestError as error:
             raise _RetryableError(one_line(error)) from None
 
 
-def _check_status(response: httpx2.Response, name: str, on_hub: bool) -> None:
+def _check_status(response: httpx.Response, name: str, on_hub: bool) -> None:
     status = response.status_code
     if response.is_success or status == 416:  # 416 is for the range of an empty file; callers check Content-Range
         return

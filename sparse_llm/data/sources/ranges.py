@@ -6,10 +6,11 @@ from concurrent.futures import CancelledError
 from dataclasses import replace
 from typing import Any
 
-from sparse_llm.data.errors import DataError, NotFound, one_line
+from sparse_llm.data.errors import DataError, NotFound
 from sparse_llm.data.sources.network import Network
 from sparse_llm.data.sources.pinning import check_local_file
 from sparse_llm.data.sources.source_file import SourceFile
+from sparse_llm.errors import one_line
 
 # Requests begin small so that a run starts soon, and grow so that a resume needs few.
 _FIRST_STEP_BYTES, _MAX_STEP_BYTES = 1 << 20, 4 << 20

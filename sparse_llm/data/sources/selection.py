@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import httpx2
+from huggingface_hub.utils import httpx
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
@@ -44,8 +44,8 @@ def select(
     for entry in entries(value, key):
         if is_url(entry) and not entry.startswith("hf://"):
             try:
-                httpx2.URL(entry)
-            except httpx2.InvalidURL as error:
+                httpx.URL(entry)
+            except httpx.InvalidURL as error:
                 raise DataError(f"{key} holds a URL that is not valid ({error}); check it.") from None
             description = network.describe(entry)
             files.append(SourceFile(entry, description.size, etag=description.etag))

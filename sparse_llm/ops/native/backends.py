@@ -6,7 +6,6 @@ import logging
 import torch
 
 from sparse_llm.ops.native.build import KernelError
-from sparse_llm.ops.native.cpu import open_cpu
 from sparse_llm.ops.native.first_use import open_unchecked, passing_gemms
 from sparse_llm.ops.native.gemm_autotune import GemmAutotuner
 from sparse_llm.ops.native.library import Library
@@ -27,18 +26,19 @@ def open_library(backend: str, device: torch.device) -> Library:
         check_backend_name(backend)
         if device.type != ("cuda" if backend == "cuda" else "cpu"):
             raise KernelError(f"backend={backend} cannot run on {device}; use backend=auto")
-        opened[backend, device] = open_cpu() if backend == "cpu" else _open_checked(backend, device)
+        opened[backend, device] = _open_checked(backend, device)
     return opened[backend, device]
 
 
 def _open_checked(backend: str, device: torch.device) -> Library:
     library = open_unchecked(backend, device)
-    gemms = passing_gemms(backend, library, device)
+    gemms = library.usable_gemms = passing_gemms(backend, library, device)
     if backend == "cuda":
         sm_count = torch.cuda.get_device_properties(device).multi_processor_count
         library.select_gemm = GemmAutotuner(library, gemms, sm_count, torch.cuda.get_device_name(device))
-    elif not gemms:
-        library.select_gemm = lambda *_: None
+    elif len(gemms) < len(library.gemms):
+        select = library.select_gemm
+        library.select_gemm = lambda *call: gemm if (gemm := select(*call)) in gemms else None
     return library
 
 

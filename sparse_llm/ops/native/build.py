@@ -66,15 +66,21 @@ def build_library(name: str, command: Sequence[str], version: str, folders: Iter
     return library
 
 
-def cached_result(library: Path, key: object, compute: Callable[[], T]) -> T:
+def result_file(library: Path, key: object) -> Path:
+    return library.with_suffix(f".{hashlib.sha256(repr(key).encode()).hexdigest()[:12]}.json")
+
+
+def cached_result(library: Path, key: object, compute: Callable[[], T], refresh: bool = False) -> T:
     """Caches `compute()` under `key` in a JSON file beside the library. One process computes while the others wait."""
-    record = library.with_suffix(f".{hashlib.sha256(repr(key).encode()).hexdigest()[:12]}.json")
+    record = result_file(library, key)
     with contextlib.ExitStack() as held:
         with contextlib.suppress(OSError, ValueError):
-            return json.loads(record.read_text())
+            if not refresh:
+                return json.loads(record.read_text())
         with contextlib.suppress(OSError, ValueError):  # a read-only cache cannot be locked
             held.enter_context(FileLock(record.with_suffix(".lock")))
-            return json.loads(record.read_text())
+            if not refresh:
+                return json.loads(record.read_text())
         result = compute()
         try:
             write_atomically(record, json.dumps(result))

@@ -67,7 +67,12 @@ def _unpack_hybrid(pattern: Hybrid, values: Tensor, neurons: int) -> Tensor:
 
 
 def check_kernels(
-    library: Library, device: torch.device, dtype: torch.dtype, shape: Shape, gemms: Sequence[int] | None = None
+    library: Library,
+    device: torch.device,
+    dtype: torch.dtype,
+    shape: Shape,
+    gemms: Sequence[int] | None = None,
+    sparse_kernels: bool = True,
 ) -> Iterator[Result]:
     """Later kernels read earlier ones' outputs, so the caller should stop at any failure but a gate GEMM's."""
 
@@ -83,7 +88,8 @@ def check_kernels(
     kernels = Kernels(library, x, neurons)
 
     for gemm, name in enumerate(library.gemms):
-        if hidden % 8 == 0 and (gemms is None or gemm in gemms):  # the CUDA GEMMs leave other sizes to torch
+        # The CUDA GEMMs leave other sizes to torch.
+        if hidden % 8 == 0 and gemm in (library.usable_gemms if gemms is None else gemms):
             twell = block.empty_twell(kernels, _SLOTS)
             try:
                 block.run_gate(kernels, gemm, x, gate, twell)
@@ -91,6 +97,8 @@ def check_kernels(
                 yield Result(f"gate to TwELL ({name}): {error}", torch.inf, False, gemm)
             else:
                 yield compare(f"gate to TwELL ({name})", (_unpack_twell(twell, g), g), gemm=gemm)
+    if not sparse_kernels:
+        return
     twell = block.gate_to_twell(kernels, x, gate, _SLOTS, scores.to(dtype))
     yield compare("scores to TwELL", (_unpack_twell(twell, g), g))
 

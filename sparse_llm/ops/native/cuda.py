@@ -91,8 +91,9 @@ def check_architecture(architecture: str) -> str:
     return architecture
 
 
-def _has_wgmma(architecture: str) -> bool:
-    return architecture == "90a" and find_cutlass() is not None
+def gemms_for(capability: tuple[int, int]) -> tuple[str, ...]:
+    """The gate GEMMs that a build for this GPU has."""
+    return GEMMS[: 1 + (capability == (9, 0) and find_cutlass() is not None)]
 
 
 def build_cuda(architecture: str) -> Path:
@@ -100,6 +101,7 @@ def build_cuda(architecture: str) -> Path:
     toolkit, folder = find_toolkit(), SOURCES / "cuda"
     # Without NDEBUG, CUTLASS's assertions make ptxas serialise every WGMMA.
     command = [str(toolkit.nvcc), "-std=c++17", "-O3", "-DNDEBUG", "-shared", "-Xcompiler=-fPIC,-fvisibility=hidden"]
+    command += ["-lineinfo"]  # so that compute-sanitizer and ncu name source lines; the code stays the same
     command += ["-Xptxas=-v", f"-gencode=arch=compute_{architecture},code=sm_{architecture}"]
     # Our static CUDA runtime must not be mistaken for torch's. NVIDIA's wheels keep it in lib/, not lib64/.
     command += ["-Xlinker=--exclude-libs,ALL", f"-L{toolkit.nvcc.parents[1] / 'lib'}"]
@@ -124,5 +126,5 @@ def fixed_gemm(gemm: int) -> GemmSelector:
 def open_cuda(device: torch.device) -> Library:
     if torch.version.hip:
         raise KernelError("the CUDA kernels need an NVIDIA GPU")
-    architecture = architecture_for(torch.cuda.get_device_capability(device))
-    return Library(build_cuda(architecture), (torch.bfloat16,), GEMMS[: 1 + _has_wgmma(architecture)], fixed_gemm(0))
+    capability = torch.cuda.get_device_capability(device)
+    return Library(build_cuda(architecture_for(capability)), (torch.bfloat16,), gemms_for(capability), fixed_gemm(0))

@@ -83,6 +83,7 @@ class Library:
             raise KernelError(f"the kernels do not load ({error}); delete {path} to rebuild them") from error
         self.path = path
         self.gemms = gemms
+        self.usable_gemms = list(range(len(gemms)))  # without those that failed their check, or are turned off
         self.dtypes = dtypes
         self.select_gemm = select_gemm
 

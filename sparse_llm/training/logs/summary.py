@@ -18,7 +18,7 @@ _MANY_PASSES = 4  # up to about here, repeated text teaches nearly as much as ne
 
 def opening(learner: Learner, corpus: Corpus, folder: RunFolder) -> str:
     config, world, train, runtime = learner.config, learner.world, learner.config.train, learner.runtime
-    ranks = f", {world.size} ranks with {config.parallel}" if world.size > 1 else ""
+    ranks = f", {world.size} rank{'s' * (world.size > 1)} with {config.parallel}" if world.has_group else ""
     dtype = str(learner.dtype).removeprefix("torch.")
     compiled = ", compiled" if runtime.compiled else f", eager since {runtime.why_eager}" if runtime.why_eager else ""
     attention = f", attention {runtime.attention}" if world.device.type == "cuda" else ""

@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import Any, Literal
 
 from sparse_llm.config.schema import Config
-from sparse_llm.data.errors import one_line
+from sparse_llm.errors import one_line
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.logs.metrics import Row
 from sparse_llm.training.runtime import read_runtime

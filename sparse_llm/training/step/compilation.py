@@ -1,11 +1,12 @@
 """torch.compile for the blocks and the loss, with an eager fallback that the ranks take together."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
-from torch._dynamo.exc import FailOnRecompileLimitHit, TorchDynamoException
+import torch._inductor.config
 
 from sparse_llm.model.cross_entropy import chunked_cross_entropy, softmax_loss
 from sparse_llm.model.transformer import Transformer
@@ -23,6 +24,8 @@ class Compiler:
         torch._dynamo.config.recompile_limit = 128  # blocks share their code, for every plan and for validation
         torch._dynamo.config.optimize_ddp = False  # it splits graphs at bucket edges; ours are one block each
         torch._functorch.config.force_non_lazy_backward_lowering = True  # in a backward pass, it is too late to fail
+        if "TORCHINDUCTOR_MIX_ORDER_REDUCTION" not in os.environ:  # which has given norms wrong gradients in silence
+            torch._inductor.config.triton.mix_order_reduction = False
         for block in model.blocks:
             block.forward = self._compile(block.forward)
         model.loss = partial(chunked_cross_entropy, fused=self._compile(softmax_loss))
@@ -34,7 +37,9 @@ class Compiler:
             if self.failure is None:
                 try:
                     return compiled(*args)
-                except (TorchDynamoException, FailOnRecompileLimitHit) as error:
+                except torch.OutOfMemoryError:
+                    raise
+                except Exception as error:  # of any type, in Dynamo; an error of the model's own comes again below
                     self.failure = f"torch.compile does not build ({_cause(error)})"
             return eager(*args)
 

@@ -69,7 +69,7 @@ class Learner:
         updates: int = 0,
         first_steps: int | None = None,
     ) -> None:
-        self.config, self.world, self.runtime, self.dtype = config, world, runtime, DTYPES[runtime.dtype]
+        self.config, self.world, self.dtype = config, world, DTYPES[runtime.dtype]
         self.mask_eos = eos_id if config.train.mask_documents else None
         self._masks_loss = config.data.loss_on == "assistant"
         self.micro_batch_size = config.train.accumulation(world.size)[1]
@@ -80,6 +80,7 @@ class Learner:
         self.rates = FiringRates(shape.layers, shape.neurons, world.device) if config.sparsity.balance else None
         self.model = parallel.place_model(shape, config, world, self.dtype)
         self.wrapped = parallel.wrap_model(self.model, config, world, self.dtype)
+        self.runtime = replace(runtime, parallel=parallel.describe(self.wrapped))
         recomputes = config.train.activation_checkpointing
         if recomputes and runtime.compiled:  # inside the compiled graph
             parallel.checkpoint_activations(self.model)
@@ -163,7 +164,7 @@ class Learner:
             peaks = torch.maximum(peaks, torch.stack([nonzeros.amax(1), shares.detach()]))
             firings += fired
         grad_norm = parallel.whole(torch.nn.utils.clip_grad_norm_(self.model.parameters(), self.config.train.clip_norm))
-        if self.world.size > 1:
+        if self.world.has_group:
             dist.all_reduce(means)
             dist.all_reduce(firings)
             dist.all_reduce(peaks, dist.ReduceOp.MAX)
@@ -222,7 +223,7 @@ class Learner:
                     nonzeros = torch.stack([layer.nonzeros for layer in stats]).float().mean()
                     totals += len(rows) * torch.cat([ce[None], nonzeros[None], *(layer.fired for layer in stats)])
         parallel.reshard(self.model.train())
-        if world.size > 1:
+        if world.has_group:
             dist.all_reduce(totals)
         means = (totals / len(tokens)).cpu()
         return Validation(

@@ -3,9 +3,11 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator
+from datetime import timedelta
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import FSDPModule, MixedPrecisionPolicy, fully_shard
@@ -26,10 +28,12 @@ def place_model(model_config: ModelConfig, config: Config, world: World, dtype: 
     with torch.device("meta"):
         model = Transformer(model_config, find_penalty(config.sparsity.penalty))
     buffers = {name: buffer.clone() for name, buffer in model.named_buffers()}  # an activation's, which are real
-    if world.size > 1 and config.parallel != "ddp":
+    if world.has_group and config.parallel != "ddp":
         if scalar := next((name for name, weight in model.named_parameters() if weight.ndim == 0), None):
             raise RunError(f"FSDP cannot shard {scalar}, which has no dimensions; give it the shape [1].")
         mesh = _mesh(world, config.train.shards(world.size) if config.parallel == "hsdp" else world.size)
+        for group in mesh.get_all_groups():  # a mesh's own groups have torch's default
+            group.set_timeout(timedelta(minutes=config.train.timeout_minutes))
         # Inputs keep their type: the residual stream and RoPE's table must stay in fp32.
         policy = MixedPrecisionPolicy(param_dtype=dtype, reduce_dtype=torch.float32, cast_forward_inputs=False)
         for module in (*model.blocks, model):
@@ -50,7 +54,7 @@ def _mesh(world: World, shards: int) -> DeviceMesh:
 def wrap_model(model: Transformer, config: Config, world: World, dtype: torch.dtype) -> nn.Module:
     """The module to call in training. `model` keeps its parameters' names, so checkpoints suit any setting."""
     wrapped: nn.Module = model
-    if world.size > 1 and config.parallel == "ddp":
+    if world.has_group and config.parallel == "ddp":
         wrapped = DistributedDataParallel(model, gradient_as_bucket_view=True, init_sync=False)
         # DDP lays its buckets out anew after the first backward pass, which changes the order of its sums. Without
         # this throwaway pass, the first step after a resume would round differently from the unbroken run.
@@ -60,6 +64,12 @@ def wrap_model(model: Transformer, config: Config, world: World, dtype: torch.dt
         loss.backward()
         clear_gradients(wrapped)
     return wrapped
+
+
+def describe(wrapped: nn.Module) -> str | None:
+    """Read from the model itself, such as "FSDP2 over nccl". None for a plain model."""
+    kind = "FSDP2" if isinstance(wrapped, FSDPModule) else "DDP" * isinstance(wrapped, DistributedDataParallel)
+    return f"{kind} over {dist.get_backend()}" if kind else None
 
 
 def checkpoint_activations(model: Transformer) -> None:
