@@ -31,6 +31,8 @@ def _frequencies(config: ModelConfig, device: torch.device) -> Tensor:
 
 def rotate(x: Tensor, rope: Tensor) -> Tensor:
     """`x` is [batch, length, heads, head_size]."""
+    if torch.compiler.is_compiling():  # which fuses the passes anyway; torch 2.11 would give `_Rotation` no gradient
+        return _turn(x, rope[0], rope[1])
     return _Rotation.apply(x, rope)
 
 

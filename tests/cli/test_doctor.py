@@ -1,7 +1,9 @@
 import contextlib
 import json
 import os
+import runpy
 import shutil
+import sys
 import time
 from pathlib import Path
 
@@ -16,6 +18,7 @@ from sparse_llm.doctor.steps import Checkup
 from sparse_llm.doctor.visit import Step, StepFailed, Visit
 from sparse_llm.errors import RunError
 from sparse_llm.ops.native.cpu import open_cpu
+from tests.training.runs import launch
 
 # For every Python process that doctor starts.
 HANG_IN_ONE_GEMM = """
@@ -31,6 +34,18 @@ if "first_use" in " ".join(sys.orig_argv):
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+def run_module(arguments):
+    _, _, module, *sys.argv[1:] = arguments
+    runpy.run_module(module, run_name="__main__")
+
+
+def in_a_warm_process(visit, step, _):
+    """In place of nine cold starts. The test of the budget has real ones."""
+    ended = launch(*step.arguments, job=run_module, env={"SPARSE_LLM_CACHE": os.environ["SPARSE_LLM_CACHE"]})
+    visit.write("output", ended.outputs[0])
+    return "FAILED" if ended.codes[0] else "ok"
 
 
 def table(text):
@@ -50,6 +65,7 @@ def test_a_gemm_that_hangs_fails_alone_and_the_file_ends_with_a_table_without_se
     monkeypatch.syspath_prepend(site)
     monkeypatch.setenv("SPARSE_LLM_CACHE", str(cache))
     monkeypatch.setenv("HF_TOKEN", "not-for-the-report")
+    monkeypatch.setattr(Visit, "_call", in_a_warm_process)
     steps = Checkup.steps  # the compiled blocks have their own test
     monkeypatch.setattr(Checkup, "steps", lambda self: (step for step in steps(self) if "compiled" not in step.name))
     with pytest.raises(SystemExit):
@@ -76,7 +92,7 @@ class _SlightlyWrong(torch.autograd.Function):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", ["fp32", "bf16"])
+@pytest.mark.parametrize("dtype", [pytest.param("fp32", marks=pytest.mark.exhaustive), "bf16"])
 def test_a_wrong_gradient_in_the_compiled_block_is_found(monkeypatch, tmp_path, dtype):
     compile_, rms_norm = torch.compile, torch.nn.functional.rms_norm
     monkeypatch.setattr(torch, "compile", lambda *args, **kwargs: compile_(*args, **kwargs, backend="aot_eager"))

@@ -259,6 +259,7 @@ def fake_gpu(name):
         (torch.nn.Module, "_apply", _moved),
         (torch.nn.functional, "scaled_dot_product_attention", _attention),
         (dist, "init_process_group", _join),
+        (dist.ProcessGroup, "set_timeout", lambda *_: None),
         (Log, "write", _mark),
     ]
     for owner, key, value in (*patches, *inductor.patches(properties, record)):
