@@ -24,7 +24,7 @@ from sparse_llm.data.config import DataConfig
 from sparse_llm.data.corpus import open_corpus
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.documents import read_documents
-from sparse_llm.data.preparation import prepare
+from sparse_llm.data.prepare.preparation import prepare
 
 ROWS_PER_GROUP = 1000  # as in fineweb-edu
 FILE_CHARS = 32_000_000

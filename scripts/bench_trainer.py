@@ -27,7 +27,7 @@ def stock_rate(overrides: list[str], folder: Path, compiled: bool) -> float:
 
     from sparse_llm import load_config
     from sparse_llm.data.corpus import open_corpus
-    from sparse_llm.data.preparation import prepare
+    from sparse_llm.data.prepare.preparation import prepare
     from sparse_llm.ops import bf16_is_fast
     from sparse_llm.ops.native.hardware import keep_freed_memory
     from sparse_llm.storage.huggingface import stock_config

@@ -1,7 +1,10 @@
 """Pretrain language models with sparse MLP activations, and run them through sparse kernels."""
 
 import importlib
+import sys
 from typing import Any
+
+from sparse_llm.moved import MovedModules
 
 __version__ = "0.1.0"
 
@@ -9,12 +12,14 @@ _HOMES = {
     "load_config": "sparse_llm.config.resolve",
     "train": "sparse_llm.training.api",
     "load": "sparse_llm.loading",
-    "use_kernels": "sparse_llm.model.swap",
-    "layer_stats": "sparse_llm.model.l1_loss",
+    "use_kernels": "sparse_llm.swap.swap",
+    "layer_stats": "sparse_llm.swap.l1_loss",
     "register_activation": "sparse_llm.sparsity.activations",
     "register_penalty": "sparse_llm.sparsity.penalties",
+    "register_optimizer": "sparse_llm.plugins",
     "SparseLlmError": "sparse_llm.errors",
 }
+sys.meta_path.append(MovedModules())  # type: ignore[arg-type]
 
 
 def __getattr__(name: str) -> Any:

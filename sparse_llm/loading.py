@@ -9,17 +9,18 @@ import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from sparse_llm.model.config import ModelError
-from sparse_llm.model.quantize import BITS, fill_quantized
-from sparse_llm.model.swap import with_kernels
 from sparse_llm.ops import KernelError
 from sparse_llm.ops.gpu import without_cudnn_attention
 from sparse_llm.ops.native.backends import check_backend_name, open_library
 from sparse_llm.ops.native.spinning import share_cores
 from sparse_llm.sparsity.activations import find_activation
 from sparse_llm.storage import pretrained
+from sparse_llm.storage.fingerprint import meta_model
 from sparse_llm.storage.huggingface import KINDS
 from sparse_llm.storage.location import locate
 from sparse_llm.storage.pretrained import choose_device, read_model, read_tokenizer
+from sparse_llm.swap.quantized.quantize import BITS, fill_quantized
+from sparse_llm.swap.swap import with_kernels
 
 
 def load(
@@ -43,6 +44,7 @@ def load(
     if weights is not None:
         _check_quantized(weights, backend, device, dtype)
         found = locate(path_or_hub_id)
+        pretrained.refuse_edited(found, f"{weights} weights are", f"leave {weights} out")
         model = quantized_model(pretrained.open_for_inference(found), weights, backend)
         return pretrained.with_generation_config(model, found)
     model = with_kernels(load_stock(path_or_hub_id, choose_device(device), dtype), backend)
@@ -80,7 +82,7 @@ def quantized_model(stored: pretrained.Stored, weights: str, backend: str) -> Pr
             raise KernelError(reason)
         logging.getLogger(__name__).warning("%s. It runs dense.", reason)
         sparse = False
-    model = pretrained.meta_model(stored.config)
+    model = meta_model(stored.config)
     fill_quantized(model, {key: weight.read for key, weight in stored.weights.items()}, weights, sparse)
     return model
 
@@ -88,7 +90,7 @@ def quantized_model(stored: pretrained.Stored, weights: str, backend: str) -> Pr
 def load_stock(
     path_or_hub_id: str | os.PathLike[str], device: torch.device, dtype: torch.dtype | None
 ) -> PreTrainedModel:
-    """Like `load`, but keeps transformers' own MLPs."""
+    """Like `load`, but without the kernels."""
     if device.type == "cpu":
         share_cores()
     return read_model(locate(path_or_hub_id), device, dtype)

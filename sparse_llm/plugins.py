@@ -1,19 +1,72 @@
-"""The user's own modules, which register activations and penalties. Only the environment names them, never a file."""
+"""The user's own modules, which register activations, penalties and optimisers. Only the environment names them."""
 
 import functools
 import importlib
+import inspect
 import os
 import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 from sparse_llm.errors import ConfigError
 
 _importing: set[str] = set()
 
 
+class FunctionTable(dict[str, Callable[..., Any] | None]):
+    """The values of the setting `key`. None stands for a built-in one."""
+
+    def __init__(self, key: str, built_in: list[str], arguments: list[str]) -> None:
+        super().__init__(dict.fromkeys(built_in))
+        self._key, self._arguments = key, arguments
+
+    def register(self, name: str, function: Callable[..., Any]) -> None:
+        if not isinstance(name, str) or not callable(function):
+            raise ConfigError(f"Register a name for {self._key}, and a function of ({', '.join(self._arguments)}).")
+        if self.get(name, function) is None:
+            raise ConfigError(f"{self._key}={name} is built in; choose another name.")
+        self[name] = function
+
+    def find(self, name: str, keywords: dict[str, Any] | None) -> Callable[..., Any] | None:
+        """With the `keywords` of the setting KEY_args bound."""
+        import_plugins()
+        if name not in self:
+            raise ConfigError(
+                f"{self._key}={name} is not registered; use {', '.join(self)}, or add the module that registers it to "
+                f"SPARSE_LLM_PLUGINS."
+            )
+        if (function := self[name]) is None:
+            if keywords:
+                raise ConfigError(f"{self._key}_args has no effect on {name}; use {self._key}_args=null.")
+            return None
+        try:
+            inspect.signature(function).bind(*self._arguments, **keywords or {})
+        except TypeError as error:
+            raise ConfigError(f"{self._key}_args does not fit {name} ({error}); give its keywords.") from None
+        return functools.partial(function, **keywords or {})
+
+
+OPTIMIZERS = FunctionTable("train.optimizer", built_in=["adamw", "muon"], arguments=["named_parameters"])
+
+
+def register_optimizer(name: str, factory: Callable[..., Any]) -> None:
+    """Makes `train.optimizer=NAME` valid. `factory(named_parameters, **args)` returns a torch optimiser."""
+    OPTIMIZERS.register(name, factory)
+
+
 def import_plugins() -> None:
-    for name in os.environ.get("SPARSE_LLM_PLUGINS", "").split(","):
-        if (name := name.strip()) and name not in _importing:  # a plugin may itself look a name up
+    for name in _names():
+        if name not in _importing:  # a plugin may itself look a name up
             _import(name)
+
+
+def plugin_files() -> list[Path]:
+    return [Path(file) for name in _names() if (file := getattr(sys.modules.get(name), "__file__", None))]
+
+
+def _names() -> list[str]:
+    return [name.strip() for name in os.environ.get("SPARSE_LLM_PLUGINS", "").split(",") if name.strip()]
 
 
 @functools.cache

@@ -29,6 +29,7 @@ _TYPES = {
     "float_type": "a finite number",
     "finite_number": "a finite number",
     "string_type": "text, in quotes if need be",
+    "dict_type": "a mapping, such as {k:7}",
     "list_type": "a list, such as [a,b]",
 }
 _BOUNDS = {"gt": "above", "ge": "of at least", "lt": "below", "le": "of at most"}
@@ -84,6 +85,12 @@ def flatten(settings: Mapping[Any, Any]) -> dict[str, Any]:
             {f"{key}.{k}": v for k, v in flatten(value).items()} if isinstance(value, Mapping) else {str(key): value}
         )
     return flat
+
+
+def setting_of(flat: Mapping[str, Any], key: str) -> Any:
+    """Undoes `flatten` for one key, which may hold a mapping. None if it is absent."""
+    inner = dict.fromkeys(name[len(key) + 1 :].split(".")[0] for name in flat if name.startswith(f"{key}."))
+    return {name: setting_of(flat, f"{key}.{name}") for name in inner} or flat.get(key)
 
 
 def parse(section: type[T], values: Any, prefix: str = "") -> T:

@@ -9,12 +9,12 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "sparse_llm"
 # A part may import those after it. So may the parts of `data`, and `ops.native` stands below the rest of `ops`.
-BASE = ["compat", "plugins", "settings", "errors", "durable"]
+BASE = ["compat", "moved", "seeding", "plugins", "settings", "errors", "durable"]
 ORDER = [
-    *("__main__", "cli", "doctor", "training", "report", "config", "evaluation", "bench", "analysis", "preflight"),
-    *("loading", "storage", "data", "model", "sparsity", "distributed", "ops", *BASE),
+    *("__main__", "cli", "doctor", "training", "report", "config", "evaluation", "analysis", "bench", "preflight"),
+    *("loading", "storage", "data", "swap", "model", "sparsity", "distributed", "ops", *BASE),
 ]
-DATA_ORDER = ["stream", "shards", "formats", "sources"]
+DATA_ORDER = ["prepare", "stream", "shards", "formats", "sources"]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
@@ -38,7 +38,7 @@ def imported(path):
 
 
 IMPORTS = {name: set(imported(path)) for name, path in MODULES.items()}
-EDGES = [(name.split(".")[1:], other.split(".")[1:]) for name, others in IMPORTS.items() for other in others]
+EDGES = [(a.split(".")[1:], b.split(".")[1:]) for a, others in IMPORTS.items() if "." in a for b in others]
 
 
 def test_every_part_has_its_place_in_the_order():

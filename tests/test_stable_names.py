@@ -1,6 +1,7 @@
 """A program written against a release: every stable name, with every argument, by position and by keyword."""
 
 import copy
+import pickle
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,20 @@ from tests.models import assert_near, random_tokens, stock_model
 from tests.ops.reference import exact_block
 
 RUN = Path(__file__).parent / "fixtures" / "format-1" / "run"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("sparse_mlp._unpickle", "sparse_mlp.SparseMlp", "sparse_mlp.LastPass", "stand_ins.Parts"),
+        *("l1_loss._begin_pass", "l1_loss._ForwardWithL1", "decoding.fused_decode", "quantize._stay_in_eval"),
+        "quantized_modules.QuantizedMlp",
+    ],
+)
+def test_what_a_releases_pickles_name_still_loads(name):
+    module, attribute = name.split(".")
+    found = pickle.loads(f"csparse_llm.model.{module}\n{attribute}\n.".encode())
+    assert found.__name__ == attribute and found.__module__.startswith("sparse_llm.swap.")
 
 
 def test_load():

@@ -10,8 +10,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from sparse_llm.analysis.record import AnalysisError, Layer
-from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.ops import MlpStats
+from sparse_llm.swap.sparse_mlp import sparse_mlps
 
 
 def split_batches(ids: Tensor, seq_len: int, batch_size: int) -> list[Tensor]:

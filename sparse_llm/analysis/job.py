@@ -13,11 +13,11 @@ from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.documents import read_documents
 from sparse_llm.loading import load, load_tokenizer
 from sparse_llm.model.config import ModelError
-from sparse_llm.model.swap import use_kernels
 from sparse_llm.ops import KernelError
 from sparse_llm.storage.checkpoint_format import read_state
 from sparse_llm.storage.location import Location, locate
 from sparse_llm.storage.pretrained import choose_device
+from sparse_llm.swap.swap import use_kernels
 
 # By device type. The paper studies 2**20 tokens.
 _TOKENS = {"cpu": 2**16, "cuda": 2**20}

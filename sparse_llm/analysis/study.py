@@ -11,9 +11,9 @@ from sparse_llm.analysis.activity import count_activity, split_batches
 from sparse_llm.analysis.record import Analysis, AnalysisError, Timing, Token, speed_correlation
 from sparse_llm.analysis.speed import time_layers
 from sparse_llm.analysis.text import passage, token_text
-from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.ops.native.backends import resolve_backend
 from sparse_llm.ops.native.hardware import describe_hardware
+from sparse_llm.swap.sparse_mlp import sparse_mlps
 
 _FREQUENCY_FLOOR = 2**-14  # the paper's
 _MIN_OCCURRENCES = 8  # in a short text that floor alone would rank tokens seen once

@@ -138,15 +138,14 @@ class _Recorder(Kernels):
 
 def _record(block: Block, backend: str) -> dict[str, Callable[[], None]]:
     x = block.x
-    first, second = (block.up, None) if block.gate is None else (block.gate, block.up)
-    weights = pipeline.Weights(first, second, block.down)
+    weights = pipeline.Weights(*block[1:])
     kernels = _Recorder(open_library(backend, x.device), x, len(block.up))
-    kernels.calls = {"eager": partial(lambda: F.linear(x, weights.gate).relu_())}  # type: ignore[dict-item]
+    kernels.calls = {"eager": partial(lambda: F.linear(x, weights.first).relu_())}  # type: ignore[dict-item]
     twell = pipeline.empty_twell(kernels, 32)
     for gemm in kernels.library.usable_gemms if x.shape[1] % 8 == 0 else ():
-        pipeline.run_gate(kernels, gemm, x, weights.gate, twell)
+        pipeline.run_gate(kernels, gemm, x, weights.first, twell)
         kernels.calls[f"gate_to_twell {kernels.library.gemms[gemm]}"] = kernels.calls.pop("gate_to_twell")
-    kernels.run("scores_to_twell", F.linear(x, weights.gate), twell)
+    kernels.run("scores_to_twell", F.linear(x, weights.first), twell)
     pipeline.twell_to_output(kernels, twell, x, weights)
     needed = pipeline.twell_to_activations(kernels, twell, x, weights, 128, 0)[2]
     del kernels.calls["twell_to_hybrid"]

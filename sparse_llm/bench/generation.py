@@ -16,12 +16,12 @@ from sparse_llm.bench.models import ModelPair
 from sparse_llm.bench.race import BenchError, Case
 from sparse_llm.compat import cache_keyword
 from sparse_llm.loading import quantized_model
-from sparse_llm.model.quantized_modules import NeuronRows, QuantizedLinear
 from sparse_llm.ops.gpu import without_cudnn_attention
 from sparse_llm.ops.quantized import mmap_zeros
 from sparse_llm.storage.huggingface import KINDS
 from sparse_llm.storage.pretrained import Stored
-from sparse_llm.storage.weights import Weight
+from sparse_llm.storage.weights import lazily
+from sparse_llm.swap.quantized.quantized_modules import NeuronRows, QuantizedLinear
 
 _PROMPT_TOKENS, _NEW_TOKENS, _SHORT_CONTEXT, _LONG_CONTEXT = 512, 32, 16, 1900
 _TOLERANCES = {"int8": 0.05, "int4": 0.25}
@@ -92,8 +92,7 @@ def generation_cases(pair: ModelPair) -> Iterator[Case]:
         peers: dict[str, Any] = {}
         note = None
         if stock.device.type == "cpu" and stock.config.model_type in KINDS:
-            weights = {key: Weight(tuple(weight.shape), weight.detach) for key, weight in stock.named_parameters()}
-            stored = Stored(Path("the model"), stock.config, weights)
+            stored = Stored(Path("the model"), stock.config, lazily(stock.named_parameters()))
             for kind, tolerance in _TOLERANCES.items():
                 model = quantized[f"sparse-llm {kind}"] = quantized_model(stored, kind, "auto")
                 ours[f"sparse-llm {kind}"] = model, max(tolerance, pair.tolerance)

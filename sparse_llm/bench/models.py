@@ -14,9 +14,9 @@ from sparse_llm.bench.race import Case, Contender
 from sparse_llm.bench.trainer_model import trainer_step
 from sparse_llm.bench.workloads import Block
 from sparse_llm.model.config import ModelError
-from sparse_llm.model.sparse_mlp import SparseMlp, sparse_mlps
-from sparse_llm.model.swap import use_kernels
 from sparse_llm.ops import MlpStats
+from sparse_llm.swap.sparse_mlp import SparseMlp, sparse_mlps
+from sparse_llm.swap.swap import use_kernels
 
 # In bf16 each layer's rounding flips neurons in the next.
 _GRADIENT_TOLERANCE = {torch.float32: 2e-2, torch.bfloat16: 0.25}

@@ -76,12 +76,7 @@ class Benchmark:
     meter: Meter | None = None
 
     def run(self, case: Case) -> list[Row]:
-        peaks, calls = self._warm_up(case)
-        turns: dict[str, list[tuple[float, float]]] = {name: [] for name in case.contenders}
-        for round_index in range(self.rounds):
-            for name in list(turns)[:: -1 if round_index % 2 else 1]:  # so that drift favours no contender
-                turns[name].append(self._turn(case.contenders[name], calls[name]))
-
+        peaks, turns = self._check(case), self.take_turns(case.contenders)
         seconds = {name: [turn[0] for turn in own] for name, own in turns.items()}
         medians = {name: statistics.median(own) for name, own in seconds.items()}
 
@@ -114,9 +109,18 @@ class Benchmark:
             for name, median in medians.items()
         ]
 
-    def _warm_up(self, case: Case) -> tuple[dict[str, int], dict[str, int]]:
-        """Checks the outputs. Returns each contender's peak bytes, and the number of calls that fill a timed turn."""
-        peaks, calls, expected = {}, {}, None
+    def take_turns(self, contenders: dict[str, Contender]) -> dict[str, list[tuple[float, float]]]:
+        """Each one's seconds and joules per call, in each round."""
+        calls = {name: math.ceil(self.turn_seconds / self._turn(run, 1)[0]) for name, run in contenders.items()}
+        turns: dict[str, list[tuple[float, float]]] = {name: [] for name in contenders}
+        for round_index in range(self.rounds):
+            for name in list(turns)[:: -1 if round_index % 2 else 1]:  # so that drift favours no contender
+                turns[name].append(self._turn(contenders[name], calls[name]))
+        return turns
+
+    def _check(self, case: Case) -> dict[str, int]:
+        """Checks the outputs, and returns each contender's peak bytes."""
+        peaks, expected = {}, None
         for name, run in case.contenders.items():
             if name == "compiled":
                 run()
@@ -126,11 +130,9 @@ class Benchmark:
             expected = outputs if expected is None else expected
             _compare(case, name, outputs, expected)
             del outputs
-            calls[name] = 1
-            if not slow:  # measure again: for short work, the first call's one-time setup would distort both
+            if not slow:  # measure again: for short work, the first call's one-time setup would distort it
                 peaks[name] = self._with_peak(run)[1]
-                calls[name] = math.ceil(self.turn_seconds / self._turn(run, 1)[0])
-        return peaks, calls
+        return peaks
 
     def _turn(self, run: Contender, calls: int) -> tuple[float, float]:
         """Times `calls` calls, and returns seconds and joules per call."""

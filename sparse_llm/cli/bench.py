@@ -70,15 +70,9 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def main(argv: Sequence[str]) -> None:
     arguments = _parse(argv)
-
-    from sparse_llm.bench.race import BenchError
-    from sparse_llm.data.errors import DataError
-    from sparse_llm.model.config import ModelError
-    from sparse_llm.ops import KernelError
-
     try:
         _run(arguments)
-    except (BenchError, DataError, KernelError, ModelError, OSError) as error:
+    except OSError as error:
         fail(error)
 
 
@@ -170,7 +164,10 @@ def _trained(arguments: argparse.Namespace, device: "torch.device", dtype: "torc
     from sparse_llm.analysis.text import pack
     from sparse_llm.data.formats.documents import read_documents
     from sparse_llm.loading import load_stock, load_tokenizer
+    from sparse_llm.storage.location import locate
+    from sparse_llm.storage.pretrained import refuse_edited
 
+    refuse_edited(locate(arguments.checkpoint, weights=False), "the benchmarks are", "`analyze` times its MLPs")
     tokenizer = load_tokenizer(arguments.checkpoint)
     ids = pack(read_documents(arguments.text, tokenizer=tokenizer), tokenizer, arguments.tokens)
     if len(ids) < arguments.tokens:

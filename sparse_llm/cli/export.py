@@ -32,7 +32,6 @@ def main(argv: Sequence[str]) -> None:
     if (dtype := arguments.dtype).startswith("int") and not is_gguf:
         fail(f"--dtype {dtype} is for --format gguf; for safetensors use fp32 or bf16, and load with {dtype} weights.")
 
-    from sparse_llm.model.config import ModelError
     from sparse_llm.storage import export
     from sparse_llm.storage.location import locate
 
@@ -41,8 +40,6 @@ def main(argv: Sequence[str]) -> None:
         export.check_place(out, found, not is_gguf, arguments.force)
         out.resolve().parent.mkdir(parents=True, exist_ok=True)
         (export.export_gguf if is_gguf else export.export_safetensors)(found, out.resolve(), dtype)
-    except ModelError as error:
-        fail(error)
     except OSError as error:
         fail(f"Cannot write {out} ({error}); free some space, or name another place.")
     print(f"Wrote {out}.")

@@ -18,17 +18,6 @@ examples:
   sparse-llm generate openai-community/gpt2 - --max-new-tokens 200 < prompt.txt"""
 
 
-def main(argv: Sequence[str]) -> None:
-    arguments = _parse(argv)
-    from sparse_llm.model.config import ModelError
-    from sparse_llm.ops import KernelError
-
-    try:
-        _generate(arguments)
-    except (ModelError, KernelError) as error:
-        fail(error)
-
-
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
     description = "Stream text from a model to standard output, and report its speed on standard error."
     parser = command_parser("generate", description, _EXAMPLES)
@@ -62,7 +51,8 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     return arguments
 
 
-def _generate(arguments: argparse.Namespace) -> None:
+def main(argv: Sequence[str]) -> None:
+    arguments = _parse(argv)
     import torch
 
     from sparse_llm.data.tokenizer import stop_appending

@@ -85,7 +85,7 @@ class Command:
         parser.add_argument("--config-path", "-cp", nargs="?", type=_search_path)
         parser.add_argument("--config-dir", "-cd", nargs="?", type=Path)
         options, rest = parser.parse_known_args(["--cfg" if word == "-c" else word for word in words])
-        command = cls(tuple(map(_quoted_if_need_be, rest)), **vars(options))
+        command = cls(tuple(map(_quoted_if_need_be, map(_adding_if_need_be, rest))), **vars(options))
         command._refuse_shadowed_files()
         return command
 
@@ -150,6 +150,11 @@ def typed(schema: type[T], composed: DictConfig) -> T:
 
 def _search_path(text: str) -> str:
     return text if "://" in text else os.path.abspath(text)
+
+
+def _adding_if_need_be(word: str) -> str:
+    """A plug-in's keywords are not in the schema, so Hydra would want a `+` before each."""
+    return f"++{word}" if re.match(r"\w+\.\w+_args\.", word) else word
 
 
 def _quoted_if_need_be(word: str) -> str:

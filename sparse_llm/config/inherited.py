@@ -5,16 +5,22 @@ from typing import Any
 
 from sparse_llm.config.identity import stored_settings
 from sparse_llm.config.schema import Config
+from sparse_llm.settings import setting_of
 from sparse_llm.sparsity.activations import find_activation
 from sparse_llm.storage.source_model import SourceModel
 
 _AS_STORED = (
     "train.optimizer",
-    *(f"sparsity.{key}" for key in ("l1_scale", "penalty", "balance", "weight_by_norm", "layer_weights")),
+    "train.optimizer_args",
+    *(
+        f"sparsity.{key}"
+        for key in ("l1_scale", "penalty", "penalty_args", "balance", "weight_by_norm", "layer_weights")
+    ),
 )
 KEYS = (
     *_AS_STORED,
     "model.activation",
+    "model.activation_args",
     "train.seq_len",
     "train.lr",
     "sparsity.l1",
@@ -29,6 +35,7 @@ def inherited_settings(source: SourceModel, config: Config, given: set[str]) -> 
     found, activation = source.found, source.shape.activation
     limits = (config.train.seq_len, source.window, source.context > 1 and source.context)
     settings: dict[str, Any] = {"model.activation": activation, "train.seq_len": min(filter(None, limits))}
+    settings["model.activation_args"] = source.shape.activation_args
     if find_activation(activation).kernel is None:
         settings["sparsity.l1"] = 0.0
     if found.run is None:
@@ -36,7 +43,7 @@ def inherited_settings(source: SourceModel, config: Config, given: set[str]) -> 
     stored = stored_settings(found.run)
     # A run that was itself fine-tuned has a low learning rate already.
     settings["train.lr"] = stored["train.lr"] * (1 if stored["train.inherit"] else _LR_FRACTION)
-    settings |= {key: stored[key] for key in _AS_STORED}
+    settings |= {key: setting_of(stored, key) for key in _AS_STORED}
     last = found.run.last_metrics(
         found.run.step_of(found.weights.resolve().with_suffix("")) if found.is_checkpoint else None
     )
@@ -51,7 +58,7 @@ def inherited_settings(source: SourceModel, config: Config, given: set[str]) -> 
 
 
 def with_settings(config: Config, settings: dict[str, Any], given: set[str]) -> Config:
-    for key in settings.keys() - given:
+    for key in settings.keys() - given - {f"{key}_args" for key in given}:  # another plug-in takes other keywords
         section, _, name = key.partition(".")
         config = replace(config, **{section: replace(getattr(config, section), **{name: settings[key]})})
     return config

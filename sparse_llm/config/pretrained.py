@@ -10,7 +10,7 @@ from sparse_llm.config.schema import Config
 from sparse_llm.distributed.launch import join
 from sparse_llm.errors import ConfigError
 from sparse_llm.model.config import ModelConfig
-from sparse_llm.settings import as_override
+from sparse_llm.settings import as_override, setting_of
 from sparse_llm.storage.source_model import ADJUSTABLE_KEYS, SourceModel, open_source
 
 # The keys that the weights fix, each with the property that holds its resolved value.
@@ -33,7 +33,7 @@ def _from_source(config: Config, given: Collection[str]) -> Config:
     folder, train = run_folder(config), config.train
     if folder.exists() and folder.has_begun():
         stored = stored_settings(folder)
-        kept = {key: stored[key] for key in inherited.KEYS} if train.inherit else {}
+        kept = {key: setting_of(stored, key) for key in inherited.KEYS} if train.inherit else {}
         return _as_it_began(inherited.with_settings(config, kept, set(given)), given, stored)
     source = open_source(str(train.init_from), weights=not train.dry_run)
     if train.inherit:
@@ -60,9 +60,7 @@ def _with_shape(model: ModelConfig, source: ModelConfig, given: Collection[str])
 
 
 def _as_it_began(config: Config, given: Collection[str], stored: dict[str, Any]) -> Config:
-    prefix = "model.rope_scaling."
-    scaling = {key.removeprefix(prefix): value for key, value in stored.items() if key.startswith(prefix)}
-    stored = {**stored, "model.rope_scaling": scaling or None}
+    stored = {**stored, "model.rope_scaling": setting_of(stored, "model.rope_scaling")}
     keys = [key for key in (*_FIXED, *ADJUSTABLE_KEYS) if f"model.{key}" in stored.keys() - given]
     data = config.data
     return replace(

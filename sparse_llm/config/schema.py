@@ -10,10 +10,11 @@ from sparse_llm.data.config import DataConfig
 from sparse_llm.errors import ConfigError
 from sparse_llm.evaluation.config import EvalConfig, KernelsConfig, check_tasks
 from sparse_llm.model.config import ModelConfig
+from sparse_llm.plugins import OPTIMIZERS
 from sparse_llm.settings import MayChange, plain
-from sparse_llm.sparsity.activations import find_activation, has_zeros
+from sparse_llm.sparsity.activations import build_activation, find_activation, has_zeros, is_registered
 from sparse_llm.sparsity.config import SparsityConfig
-from sparse_llm.sparsity.penalties import find_penalty
+from sparse_llm.sparsity.penalties import PENALTIES, Penalty
 
 Beta = Annotated[float, Field(ge=0, lt=1, description="from 0 to below 1")]
 
@@ -35,7 +36,8 @@ class TrainConfig:
     inherit: bool = False  # the source's activation, sparsity and length of a row, and a tenth of its learning rate
     mask_documents: bool = False
 
-    optimizer: Literal["adamw", "muon"] = "adamw"
+    optimizer: str = "adamw"  # or muon, or a registered one
+    optimizer_args: dict[str, Any] | None = None
     schedule: Literal["cosine", "wsd"] = "cosine"
     decay_steps: NonNegativeInt | None = None  # of wsd; None is a fifth of the steps
     lr: NonNegativeFloat = 1e-3
@@ -132,10 +134,13 @@ class Config:
     @property
     def why_dense(self) -> str | None:
         """Why no kernel computes this run's MLP. Raises if its activation or its penalty is not registered."""
-        activation, penalty = find_activation(self.model.activation), find_penalty(self.sparsity.penalty)
+        activation, penalty = find_activation(self.model.activation), self.penalty()
         if activation.kernel is None:
             return f"{self.model.activation} has no {'zeros' if activation.has_zeros is False else 'kernel'}"
         return None if penalty is None else f"the penalty {self.sparsity.penalty} has no kernel"
+
+    def penalty(self) -> Penalty | None:
+        return PENALTIES.find(self.sparsity.penalty, self.sparsity.penalty_args)
 
     def in_folder(self, path: object) -> "Config":
         return replace(self, run=replace(self.run, dir=str(path)))
@@ -146,6 +151,11 @@ class Config:
         self.train.accumulation(ranks)
         if self.parallel == "hsdp" and ranks % (self.train.shard_size or 1):
             raise ConfigError(f"train.shard_size={self.train.shard_size} does not divide {ranks} ranks; use a divisor.")
+        if self.parallel != "ddp" and ranks > 1 and OPTIMIZERS.find(self.train.optimizer, self.train.optimizer_args):
+            raise ConfigError(
+                f"train.optimizer={self.train.optimizer} would see only a shard of each weight under "
+                f"parallel={self.parallel}; use parallel=ddp."
+            )
         self.data.check()
         check_tasks(self.eval)
 
@@ -158,6 +168,9 @@ class Config:
             raise ConfigError(
                 f"kernels.backend={self.kernels.backend} cannot run, since {reason}; use kernels.backend=dense."
             )
+        if model.activation_args or is_registered(model.activation):
+            build_activation(model.hidden_act)
+        OPTIMIZERS.find(train.optimizer, train.optimizer_args)
         self._check_target()
         if train.decay_steps is not None and train.schedule != "wsd":
             raise ConfigError(
@@ -190,7 +203,7 @@ class Config:
             raise ConfigError(
                 "sparsity.target cannot steer a layer whose entry in sparsity.layer_weights is 0; use weights above 0."
             )
-        elif not has_zeros(name := self.model.activation, self.model.neurons):
+        elif not has_zeros(name := self.model.hidden_act, self.model.neurons):
             raise ConfigError(
                 f"sparsity.target cannot be reached with {name}, which is never zero; use model.activation=relu."
             )

@@ -16,7 +16,7 @@ from sparse_llm.distributed.world import World
 from sparse_llm.errors import RunError
 from sparse_llm.ops.native.check import relative_error
 from sparse_llm.storage.huggingface import as_ours
-from sparse_llm.storage.weights import Weight
+from sparse_llm.storage.weights import Weight, lazily
 from sparse_llm.training.estimates.memory import fits
 from sparse_llm.training.runtime import memory_gib, resolve_runtime
 from sparse_llm.training.step.learner import Learner
@@ -78,7 +78,7 @@ def time_step(overrides: Sequence[str], backend: str) -> dict[str, Any]:
         "tokens": row.tokens,
         "active": sum(nonzeros) / len(nonzeros) / config.model.neurons,
         "ms": row.median_ms,
-        "peak_bytes": sum(tensor.nbytes for tensor in learner.tensors().values()) + 1e6 * (row.peak_mb or 0),
+        "peak_bytes": sum(tensor.nbytes for tensor in learner.state()[0].values()) + 1e6 * (row.peak_mb or 0),
     }
 
 
@@ -92,7 +92,7 @@ def _random_weights(config: Config, world: World) -> dict[str, Weight]:
     for weight in stock.parameters():
         if weight.ndim == 1:  # a norm's ones would hide a kernel that leaves them out; feature 0 sets the sparsity
             weight.detach()[1:].uniform_(0.9, 1.1)
-    return {key: Weight(tuple(weight.shape), weight.detach) for key, weight in stock.named_parameters()}
+    return lazily(stock.named_parameters())
 
 
 def _random_tokens(config: Config) -> Tensor:

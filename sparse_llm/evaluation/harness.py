@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import lm_eval
-import numpy as np
 import torch
 import torch.distributed as dist
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
@@ -24,10 +23,11 @@ from sparse_llm.evaluation.results import FORMAT_VERSION, summarise_scores
 from sparse_llm.evaluation.scorer import Scorer
 from sparse_llm.evaluation.tasks import build_tasks
 from sparse_llm.loading import load, load_tokenizer
-from sparse_llm.model.quantized_modules import QuantizedEmbedding
-from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.ops.gpu import without_cudnn_attention
+from sparse_llm.seeding import seeded
 from sparse_llm.storage.pretrained import choose_device
+from sparse_llm.swap.quantized.quantized_modules import QuantizedEmbedding
+from sparse_llm.swap.sparse_mlp import sparse_mlps
 
 _SEED = 1234  # lm-eval's own for numpy and torch; for `random` it is 0
 _BOOTSTRAP_ROUNDS = 100_000
@@ -141,19 +141,9 @@ def _settings(model: PreTrainedModel, config: EvalConfig) -> dict[str, Any]:
 @contextlib.contextmanager
 def _own_random_state(device: torch.device) -> Iterator[None]:
     """Seeds the generators as the lm_eval command does, and afterwards puts the caller's states back."""
-    python, numpy = random.getstate(), np.random.get_state()
-    gpus = [device] if device.type == "cuda" else []
-    try:
-        with torch.random.fork_rng(devices=gpus):
-            random.seed(0)
-            np.random.seed(_SEED)
-            torch.default_generator.manual_seed(_SEED)
-            for gpu in gpus:
-                torch.cuda.default_generators[gpu.index].manual_seed(_SEED)
-            yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)
+    with seeded(_SEED, device):
+        random.seed(0)
+        yield
 
 
 @contextlib.contextmanager

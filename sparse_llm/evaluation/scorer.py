@@ -15,9 +15,10 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from sparse_llm.data.tokenizer import decoder_of, stop_appending
 from sparse_llm.distributed.world import World
 from sparse_llm.evaluation.config import EvalConfig, EvalError
-from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.ops import MlpStats
 from sparse_llm.storage.pretrained import without_stored_sampling
+from sparse_llm.swap.edited import EditedForCausalLM
+from sparse_llm.swap.sparse_mlp import sparse_mlps
 
 
 class Scorer(HFLM):
@@ -35,7 +36,7 @@ class Scorer(HFLM):
         self._decode = decoder_of(tokenizer)
         # In bf16, a sum of log-probabilities would keep three digits.
         super().__init__(model, backend="causal", tokenizer=tokenizer, softmax_dtype="float32", **sizes)
-        self._world = world
+        self._world, self._is_edited = world, isinstance(model, EditedForCausalLM)
         self._lengths: dict[tuple[int, ...], int] = {}
         self._token_mask: Tensor | None = None  # bool [batch, position]: the current batch's non-padding tokens
         self.tokens = self.truncated = 0
@@ -122,17 +123,27 @@ class Scorer(HFLM):
         # lm-eval pads on the right with id 0, which is also a real token, and passes no mask.
         lengths = [self._lengths[_without_last_zeros(row)] for row in inps.tolist()]
         self._begin_batch(torch.arange(inps.shape[1]) < torch.tensor(lengths)[:, None])
-        return super()._model_call(inps, *args, **kwargs)
+        return self._unpadded(inps) if self._is_edited else super()._model_call(inps, *args, **kwargs)
 
     def _model_generate(self, context: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         self._begin_batch(kwargs["attention_mask"].bool())
+        if self._is_edited:  # which has no cache, so that each step would count the prompt again
+            self._unpadded(context)
         return super()._model_generate(context, *args, **kwargs)
+
+    @torch.no_grad()
+    def _unpadded(self, tokens: Tensor) -> Tensor:
+        logits, self._token_mask = self.model(tokens, attention_mask=self._token_mask).logits, None
+        return logits
 
     def _begin_batch(self, token_mask: Tensor) -> None:
         self.tokens += int(token_mask.sum())
         self._token_mask = token_mask.to(self.device)
 
     def _count_nonzeros(self, layer: int, x: Tensor, stats: MlpStats) -> None:
+        if self._is_edited:  # whose MLPs see no padding
+            self.nonzeros[layer] += stats.nonzeros.sum() * (self._token_mask is not None)
+            return
         if self._token_mask is not None:
             rows, tokens = self._token_mask.shape
             first_beam = stats.nonzeros.view(rows, -1, tokens)[:, 0]  # OPT gives its MLP all rows as one

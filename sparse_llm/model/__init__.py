@@ -1,1 +1,1 @@
-"""Transformer++, and the swap of our MLP into a transformers model."""
+"""The Transformer++ that the trainer runs, and that you may edit (docs/method.md)."""

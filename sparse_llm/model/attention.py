@@ -39,7 +39,9 @@ def document_offsets(tokens: Tensor, eos_id: int) -> Tensor:
     return F.pad(ends.flatten().nonzero()[:, 0] + 1, (1, 0)).int()
 
 
-def attention_kernel(config: ModelConfig, seq_len: int, masked: bool, device: torch.device, dtype: torch.dtype) -> str:
+def attention_kernel(
+    config: ModelConfig, seq_len: int, masked: bool, device: torch.device, dtype: torch.dtype, varlen: bool
+) -> str:
     """The name of the kernel that will run. `varlen` needs `document_offsets`, and the others `document_mask`."""
     if device.type != "cuda":
         return "cpu"
@@ -49,7 +51,7 @@ def attention_kernel(config: ModelConfig, seq_len: int, masked: bool, device: to
         return _kernel_name(torch._fused_sdp_choice(q, k, k, is_causal=True, enable_gqa=q.shape != k.shape))
     # Varlen attention is FlashAttention, which is not padded to a multiple of 8 as it is under SDPA.
     call = torch.backends.cuda.SDPAParams(q, k, k, None, 0.0, True, q.shape != k.shape)
-    if config.head_dim % 8 == 0 and torch.backends.cuda.can_use_flash_attention(call):
+    if varlen and config.head_dim % 8 == 0 and torch.backends.cuda.can_use_flash_attention(call):
         return "varlen"
     with sdpa_kernel(_MASKED_GPU_KERNELS):
         return (
@@ -61,16 +63,21 @@ def _kernel_name(choice: int) -> str:
     return SDPBackend(choice).name.lower().removesuffix("_attention")
 
 
+class Projection(nn.Linear):
+    def reset_parameters(self) -> None:
+        """It stays empty, and so gets the defaults of initial.py."""
+
+
 class Attention(nn.Module):
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()
         self.head_dim = config.head_dim
         self.group = config.heads // config.key_value_heads
         width = config.heads * config.head_dim
-        self.q_proj = nn.Linear(config.hidden_size, width, bias=config.qkv_bias)
-        self.k_proj = nn.Linear(config.hidden_size, width // self.group, bias=config.qkv_bias)
-        self.v_proj = nn.Linear(config.hidden_size, width // self.group, bias=config.qkv_bias)
-        self.o_proj = nn.Linear(width, config.hidden_size, bias=False)
+        self.q_proj = Projection(config.hidden_size, width, bias=config.qkv_bias)
+        self.k_proj = Projection(config.hidden_size, width // self.group, bias=config.qkv_bias)
+        self.v_proj = Projection(config.hidden_size, width // self.group, bias=config.qkv_bias)
+        self.o_proj = Projection(width, config.hidden_size, bias=False)
         self.q_norm = RMSNorm(config.head_dim, config.norm_eps) if config.qk_norm else None
         self.k_norm = RMSNorm(config.head_dim, config.norm_eps) if config.qk_norm else None
 

@@ -1,12 +1,15 @@
 """The model's shape. Free of torch, so that a config is checked before anything heavy loads."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from pydantic import PositiveFloat, PositiveInt
 
 from sparse_llm.errors import SparseLlmError
+from sparse_llm.sparsity.activations import hidden_act
+
+EDITED = "sparse_llm_edited"  # the `model_type` of a model that no stock class computes
 
 # The kinds of `rope_scaling`, each with its numbers, under transformers' names.
 ROPE_SCALINGS = {
@@ -37,6 +40,17 @@ class ModelConfig:
     qk_norm: bool = False  # as in Qwen3
     qkv_bias: bool = False  # as in Qwen2
     rope_scaling: Any = None  # `rope_type` and its numbers
+    activation_args: dict[str, Any] | None = None
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "ModelConfig":
+        if unknown := sorted(stored.keys() - {field.name for field in fields(cls)}):
+            raise ModelError(f"The model has model.{unknown[0]}, which this code lacks; use the code that trained it.")
+        return cls(**stored)
+
+    @property
+    def hidden_act(self) -> str:
+        return hidden_act(self.activation, self.activation_args)
 
     @property
     def head_dim(self) -> int:
@@ -78,18 +92,13 @@ class ModelConfig:
         """Refuses sizes and options that conflict."""
         if self.head_size and self.head_size % 2:
             raise ModelError(f"model.head_size={self.head_size} is odd, and RoPE turns pairs; use an even size.")
-        if self.hidden_size % (2 * self.heads) and not (self.head_size and self.gated):
+        if self.hidden_size % (2 * self.heads) and not self.head_size:
             raise ModelError(
                 f"model.heads={self.heads} does not divide model.hidden_size={self.hidden_size} into heads of an even "
                 f"size; change one so that the hidden size is a multiple of twice the heads."
             )
         if self.heads % self.key_value_heads:
             raise ModelError(f"model.kv_heads={self.kv_heads} does not divide model.heads={self.heads}; use a divisor.")
-        if self.qk_norm + self.qkv_bias + (not self.gated) > 1:
-            raise ModelError(
-                "No transformers class has two of model.qk_norm=true, model.qkv_bias=true and model.gated=false, so "
-                "the model could not be exported; keep one of them."
-            )
         if self.rope_scaling is not None:
             _check_scaling(self.rope_scaling)
 

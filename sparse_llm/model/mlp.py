@@ -21,26 +21,28 @@ class Mlp(nn.Module):
         self.gate = nn.Parameter(torch.empty(shape)) if config.gated else None
         self.up = nn.Parameter(torch.empty(shape))
         self.down = nn.Parameter(torch.empty(shape))
-        self.activation = build_activation(config.activation)
+        self.activation = build_activation(config.hidden_act)
         self.kernel = find_activation(config.activation).kernel
-        self.penalty = None if penalty is None else lambda hidden: penalty(hidden, layer)
+        self.layer, self.penalty = layer, penalty
         self.balance: Tensor | None = None  # the trainer sets these two, from the sparsity settings
         self.weight_by_norm = False
 
-    def forward(self, x: Tensor, plan: Plan) -> tuple[Tensor, MlpStats]:
-        if plan.sparse:  # only if the kernel matched the formula below before step 1
-            return self.fused(x, plan)
-        weights = NeuronWeights(self.down, self.balance, self.weight_by_norm)  # of the penalty; they cancel in y
+    def hidden(self, x: Tensor) -> Tensor:
+        """The formula: what the down projection reads. A neuron is active where this is not zero."""
         if self.gate is None:
-            activated = self.activation(F.linear(x, self.up))
-            hidden = weights.on_hidden(activated)
-        else:
-            activated = self.activation(F.linear(x, self.gate))
-            hidden = activated * F.linear(x, weights.on_rows(self.up))
-        y, penalty = project_down(hidden, weights.on_rows(self.down, -1), self.penalty)
-        return y, dense_stats(activated, penalty).averaged()
+            return self.activation(F.linear(x, self.up))
+        return self.activation(F.linear(x, self.gate)) * F.linear(x, self.up)
 
-    def fused(self, x: Tensor, plan: Plan) -> tuple[Tensor, MlpStats]:
+    def forward(self, x: Tensor, plan: Plan) -> tuple[Tensor, MlpStats]:
+        if plan.sparse:  # only if the kernels matched the formula before step 1
+            return self.on_kernels(x, plan)
+        hidden = self.hidden(x)
+        weights = NeuronWeights(self.down, self.balance, self.weight_by_norm)  # of the penalty; they cancel in y
+        penalty = None if (own := self.penalty) is None else lambda hidden: own(hidden, self.layer)
+        y, per_token = project_down(weights.on_hidden(hidden), weights.on_rows(self.down, -1), penalty)
+        return y, dense_stats(hidden, per_token).averaged()
+
+    def on_kernels(self, x: Tensor, plan: Plan) -> tuple[Tensor, MlpStats]:
         assert self.kernel is not None and self.penalty is None
         weights, squared = NeuronWeights(self.down, self.balance, self.weight_by_norm), self.kernel.squared
         up = weights.on_rows(self.up, 0.5 if squared and self.gate is None else 1)

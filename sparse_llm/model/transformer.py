@@ -1,9 +1,7 @@
 """Transformer++ on one device. Sharding, recomputation and compilation are applied from outside."""
 
-import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -15,13 +13,13 @@ from sparse_llm.model.mlp import Mlp
 from sparse_llm.model.norm import RMSNorm, widen
 from sparse_llm.model.rope import rope_table
 from sparse_llm.ops import MlpStats, Plan
-from sparse_llm.sparsity.activations import build_activation
 from sparse_llm.sparsity.penalties import Penalty
 
 
 class Block(nn.Module):
     def __init__(self, config: ModelConfig, layer: int = 0, penalty: Penalty | None = None) -> None:
         super().__init__()
+        self.layer = layer
         self.attention_norm = RMSNorm(config.hidden_size, config.norm_eps)
         self.attention = Attention(config)
         self.mlp_norm = RMSNorm(config.hidden_size, config.norm_eps)
@@ -34,7 +32,7 @@ class Block(nn.Module):
 
 
 class Transformer(nn.Module):
-    """Built with empty weights: fill them from `initial_weights` or from a checkpoint."""
+    """Built with empty weights: fill them from initial.py or from a checkpoint."""
 
     def __init__(self, config: ModelConfig, penalty: Penalty | None = None) -> None:
         super().__init__()
@@ -80,21 +78,3 @@ class Transformer(nn.Module):
         if counted is not None:  # zeros in `x` keep those tokens out of both gradients
             x, targets = x * counted[..., None], targets.where(counted, -1)
         return self.loss(x.flatten(0, 1), self.output_weight, targets.flatten()), stats
-
-    def initial_weights(self, seed: int) -> Iterator[tuple[str, Tensor]]:
-        """Whole tensors on the CPU, one at a time, so that the values depend on neither device nor sharding."""
-        yield from (own := dict(self.initial_activation_weights())).items()
-        for name, parameter in self.named_parameters():
-            if name in own:
-                continue
-            if parameter.ndim == 1:
-                yield name, torch.full(parameter.shape, 0.0 if name.endswith(".bias") else 1.0)
-            else:
-                generator = np.random.default_rng([seed, zlib.crc32(name.encode())])
-                values = generator.standard_normal(tuple(parameter.shape), dtype=np.float32)
-                yield name, torch.from_numpy(values).mul_(self.config.init_std)
-
-    def initial_activation_weights(self) -> Iterator[tuple[str, Tensor]]:
-        """Those of a learnable activation, such as PReLU, as its class sets them."""
-        for name, weight in build_activation(self.config.activation).named_parameters():
-            yield from ((f"blocks.{layer}.mlp.activation.{name}", weight.detach()) for layer in range(len(self.blocks)))

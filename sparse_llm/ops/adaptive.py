@@ -30,7 +30,7 @@ class AdaptiveMlp:
 
     def __call__(self, x: Tensor, weights: Weights, with_stats: bool = False) -> tuple[Tensor, MlpStats | None]:
         """With `l1` per token. The dense path gives statistics only on request."""
-        gate, up, down = weights[:3]
+        up, down = weights.up, weights.down
         layer = layer_of(x, up, self.backend)
         backend = choose_plan(layer, 0, tokens=x.shape[:-1].numel()).backend if can_read_counts(x) else layer.backend
         reads = backend != "dense" and x.numel() > 0 and self._may_read(x)
@@ -47,7 +47,7 @@ class AdaptiveMlp:
                 sample = activated.detach().reshape(-1, up.shape[0])
                 sample = sample[:: len(sample) // _MEMORY_TOKENS | 1]
                 self._observe(int(torch.count_nonzero(sample)), len(sample), layer)
-            return (activated if gate is None else gated(activated, x, up)) @ down, None
+            return gated(activated, x, weights) @ down, None
         if reads:
             self._observe(int(stats.nonzeros.sum()), stats.nonzeros.numel(), layer)
         return y, stats

@@ -1,7 +1,7 @@
 """The sparse MLP as `torch.library` ops. Shapes do not depend on the data, so it compiles without a graph break.
 
-`gate` decides which neurons are active and `up` is None in a non-gated block. `scores` is `x @ gate.T` if the caller
-has it already, and includes `bias`. `squared` selects squared ReLU. `l1` is each token's sum |h|.
+`first` and `second` are as in `Weights`. `scores` is `x @ first.T` if the caller has it already,
+and includes `bias`. `squared` selects squared ReLU. `l1` is each token's sum |h|.
 """
 
 from typing import Any
@@ -22,18 +22,19 @@ def _aligned(tensor: Tensor) -> Tensor:
 
 
 def _prepare(
-    x: Tensor, gate: Tensor, up: Tensor | None, down: Tensor, bias: Tensor | None, backend: str, squared: bool
+    x: Tensor, first: Tensor, second: Tensor | None, down: Tensor, bias: Tensor | None, backend: str, squared: bool
 ) -> tuple[Kernels, Tensor, block.Weights]:
     x = _aligned(x)
-    weights = block.Weights(_aligned(gate), None if up is None else _aligned(up), _aligned(down))
+    first, second, down = _aligned(first), None if second is None else _aligned(second), _aligned(down)
+    weights = block.Weights(None, first, down) if second is None else block.Weights(first, second, down)
     bias = None if bias is None else bias.contiguous()
-    return Kernels(open_library(backend, x.device), x, gate.shape[0], squared, bias), x, weights
+    return Kernels(open_library(backend, x.device), x, first.shape[0], squared, bias), x, weights
 
 
 def infer(
     x: Tensor,
-    gate: Tensor,
-    up: Tensor | None,
+    first: Tensor,
+    second: Tensor | None,
     down: Tensor,
     bias: Tensor | None,
     scores: Tensor | None,
@@ -42,8 +43,8 @@ def infer(
     slots: int,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Returns y, l1, nonzeros and fired. Saves nothing for backward, and never synchronises with the device."""
-    kernels, x, weights = _prepare(x, gate, up, down, bias, backend, squared)
-    twell = block.gate_to_twell(kernels, x, weights.gate, slots, None if scores is None else _aligned(scores))
+    kernels, x, weights = _prepare(x, first, second, down, bias, backend, squared)
+    twell = block.gate_to_twell(kernels, x, weights.first, slots, None if scores is None else _aligned(scores))
     y, row_l1, counts, fired = block.twell_to_output(kernels, twell, x, weights)
     return y, row_l1, counts, fired
 
@@ -52,20 +53,20 @@ mlp_infer = torch.library.custom_op("sparse_llm::mlp_infer", infer, mutates_args
 
 
 @mlp_infer.register_fake
-def _fake_infer(x: Tensor, gate: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _fake_infer(x: Tensor, first: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return (
         x.new_empty(x.shape),
         x.new_empty(x.shape[0], dtype=torch.float32),
         x.new_empty(x.shape[0], dtype=torch.int32),
-        x.new_empty(gate.shape[0], dtype=torch.bool),
+        x.new_empty(first.shape[0], dtype=torch.bool),
     )
 
 
 @torch.library.custom_op("sparse_llm::mlp_train", mutates_args=())
 def mlp_train(
     x: Tensor,
-    gate: Tensor,
-    up: Tensor | None,
+    first: Tensor,
+    second: Tensor | None,
     down: Tensor,
     bias: Tensor | None,
     scores: Tensor | None,
@@ -81,8 +82,8 @@ def mlp_train(
     If `checked`, the op checks whether the backup was large enough, and gives the right result either way. Otherwise
     the caller must check, and the op never synchronises with the device.
     """
-    kernels, x, weights = _prepare(x, gate, up, down, bias, backend, squared)
-    twell = block.gate_to_twell(kernels, x, weights.gate, slots, None if scores is None else _aligned(scores))
+    kernels, x, weights = _prepare(x, first, second, down, bias, backend, squared)
+    twell = block.gate_to_twell(kernels, x, weights.first, slots, None if scores is None else _aligned(scores))
     saved, fired, needed = block.twell_to_activations(kernels, twell, x, weights, width, backup_rows)
     if checked and needed.item() > backup_rows:
         y, row_l1, _, flags = block.twell_to_output(kernels, twell, x, weights)
@@ -95,12 +96,12 @@ def mlp_train(
 
 
 @mlp_train.register_fake
-def _fake_train(x: Tensor, gate: Tensor, up: Tensor | None, *rest: Any) -> tuple[Tensor, ...]:
+def _fake_train(x: Tensor, first: Tensor, second: Tensor | None, *rest: Any) -> tuple[Tensor, ...]:
     width, backup_rows, _ = rest[-3:]
-    pattern = block.empty_pattern(x, gate.shape[0], width, backup_rows)
-    up_values = x.new_empty(0 if up is None else pattern.gate.shape)
-    fired, needed = x.new_empty(len(gate), dtype=torch.int32), x.new_empty((), dtype=torch.int32)
-    return (*_fake_infer(x, gate)[:3], fired, needed, *pattern[1:4], pattern.lists, up_values)
+    pattern = block.empty_pattern(x, first.shape[0], width, backup_rows)
+    up_values = x.new_empty(0 if second is None else pattern.gate.shape)
+    fired, needed = x.new_empty(len(first), dtype=torch.int32), x.new_empty((), dtype=torch.int32)
+    return (*_fake_infer(x, first)[:3], fired, needed, *pattern[1:4], pattern.lists, up_values)
 
 
 @torch.library.custom_op("sparse_llm::mlp_backward", mutates_args=())
@@ -108,8 +109,8 @@ def mlp_backward(
     grad_y: Tensor,
     grad_l1: Tensor,
     x: Tensor,
-    gate: Tensor,
-    up: Tensor | None,
+    first: Tensor,
+    second: Tensor | None,
     down: Tensor,
     bias: Tensor | None,
     kept: list[Tensor],
@@ -120,14 +121,14 @@ def mlp_backward(
     of_weights: bool,
 ) -> list[Tensor]:
     """The gradients of x and, if `of_weights`, of each weight and the bias that is not None."""
-    kernels, x, weights = _prepare(x, gate, up, down, bias, backend, squared)
+    kernels, x, weights = _prepare(x, first, second, down, bias, backend, squared)
     needed, counts, backup_row, columns, gate_values, lists, up_values = kept
     width, backup_rows = columns.shape[1], (gate_values.numel() - columns.numel()) // kernels.neurons
     pattern = Hybrid(counts, backup_row, columns, gate_values, width, backup_rows, lists)
-    saved = block.Activations(pattern, None if up is None else up_values)
+    saved = block.Activations(pattern, None if second is None else up_values)
     # A loop, since the forward pass may have used another GEMM for its scores, which rounds differently.
     while checked and (rows := int(needed.item())) > saved.pattern.backup_rows:
-        twell = block.gate_to_twell(kernels, x, weights.gate, slots)
+        twell = block.gate_to_twell(kernels, x, weights.first, slots)
         saved, _, needed = block.twell_to_activations(kernels, twell, x, weights, width, rows)
     return block.gradients(kernels, saved, x, weights, _aligned(grad_y), grad_l1.contiguous(), of_weights)
 
@@ -139,20 +140,20 @@ def _fake_backward(grad_y: Tensor, grad_l1: Tensor, x: Tensor, *rest: Any) -> li
 
 
 def _save_for_backward(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    x, gate, up, down, bias, _, ctx.backend, ctx.squared, ctx.slots, _, _, ctx.checked = inputs
+    x, first, second, down, bias, _, ctx.backend, ctx.squared, ctx.slots, _, _, ctx.checked = inputs
     _, _, counts, _, needed, *hybrid = output
     ctx.mark_non_differentiable(*output[2:])
     ctx.set_materialize_grads(False)
-    ctx.save_for_backward(x, gate, up, down, bias, needed, counts, *hybrid)
+    ctx.save_for_backward(x, first, second, down, bias, needed, counts, *hybrid)
 
 
 def _backward(ctx: Any, grad_y: Tensor | None, grad_l1: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
-    x, gate, up, down, bias, *kept = ctx.saved_tensors
+    x, first, second, down, bias, *kept = ctx.saved_tensors
     grad_y = torch.zeros_like(x) if grad_y is None else grad_y
     grad_l1 = x.new_zeros(len(x), dtype=torch.float32) if grad_l1 is None else grad_l1
     options = (ctx.backend, ctx.squared, ctx.slots, ctx.checked, any(ctx.needs_input_grad[1:5]))
-    computed = iter(mlp_backward(grad_y, grad_l1, x, gate, up, down, bias, kept, *options))
-    grads = [None if tensor is None else next(computed, None) for tensor in (x, gate, up, down, bias)]
+    computed = iter(mlp_backward(grad_y, grad_l1, x, first, second, down, bias, kept, *options))
+    grads = [None if tensor is None else next(computed, None) for tensor in (x, first, second, down, bias)]
     return (*grads, *[None] * (len(ctx.needs_input_grad) - len(grads)))
 
 

@@ -11,6 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from sparse_llm.ops.native.block import Weights
+
 
 class MlpStats(NamedTuple):
     """What one call of the MLP saw."""
@@ -31,21 +33,6 @@ class MlpStats(NamedTuple):
     def public(self) -> "MlpStats":
         """As the docs describe it."""
         return MlpStats(self.l1, self.nonzeros, self.fired.bool(), self.backup_share).averaged()
-
-
-class Weights(NamedTuple):
-    """One MLP that the kernels can compute. Each matrix is [neurons, hidden]."""
-
-    gate: Tensor | None
-    up: Tensor
-    down: Tensor
-    squared: bool = False  # squared ReLU, in place of ReLU
-    bias: Tensor | None = None  # of `first`
-
-    @property
-    def first(self) -> Tensor:
-        """The projection whose sign decides which neurons are active."""
-        return self.up if self.gate is None else self.gate
 
 
 def compute_dtype(x: Tensor) -> torch.dtype:
@@ -72,8 +59,11 @@ def activate(x: Tensor, weights: Weights, scores: Tensor | None = None) -> Tenso
     return activated * activated if activated.requires_grad else activated.square_()
 
 
-def gated(activated: Tensor, x: Tensor, up: Tensor) -> Tensor:
-    values = F.linear(x, up)
+def gated(activated: Tensor, x: Tensor, weights: Weights) -> Tensor:
+    """The hidden activations."""
+    if weights.second is None:
+        return activated
+    values = F.linear(x, weights.second)
     return values * activated if values.requires_grad or activated.requires_grad else values.mul_(activated)
 
 
@@ -178,7 +168,7 @@ def dense_mlp(x: Tensor, weights: Weights, scores: Tensor | None = None) -> tupl
     first, second, shape = activated, None, (x.shape[:-1].numel(), len(weights.up))
     if weights.gate is not None and torch.is_grad_enabled() and (first.requires_grad or weights.up.requires_grad):
         second = F.linear(x, weights.up).reshape(shape)
-    elif weights.gate is not None:
-        first = gated(activated, x, weights.up)
+    else:
+        first = gated(activated, x, weights)
     y, l1 = _DownWithL1.apply(first.reshape(shape), second, weights.down.to(first.dtype))
     return y.view(x.shape), dense_stats(activated, l1)

@@ -104,7 +104,7 @@ def kernel_mlp(
     x: Tensor, weights: Weights, plan: Plan, checked: bool, scores: Tensor | None = None
 ) -> tuple[Tensor, MlpStats]:
     """With `l1` per token."""
-    gate, up, down, squared, bias = weights
+    _, up, down, squared, bias = weights
     if x.numel() * up.numel() == 0:
         return dense_mlp(x, weights)  # nothing to compute, only shapes
     # While decoding, the weights flush the caches and every call into torch costs some 1% of the block. So none is
@@ -112,7 +112,8 @@ def kernel_mlp(
     dtype, flat = compute_dtype(x), x.dim() == 2
     tensors: Any = (
         x if flat else x.reshape(-1, x.shape[-1]),
-        *((up, None) if gate is None else (gate, up)),
+        weights.first,
+        weights.second,
         down,
         bias,
     )

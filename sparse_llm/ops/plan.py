@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from sparse_llm.ops.break_even import expected_break_even, given_break_even
 from sparse_llm.ops.native.hardware import cpu_has
@@ -111,6 +112,11 @@ def sized_plan(backend: str, nonzeros: float, neurons: int) -> Plan:
     else:
         slots, width = _TILE_SLOTS[-1], neurons
     return Plan(backend, slots, min(width, GPU_ELL_WIDTH) if backend.startswith("cuda") else width)
+
+
+def backup_shares(reported: Tensor, nonzeros: Tensor) -> Tensor:
+    """For `Planner`, from each layer's counts by token. On a GPU a dense layer too gets what its backup would hold."""
+    return torch.maximum(reported, (nonzeros > GPU_ELL_WIDTH).float().mean(1)) if nonzeros.is_cuda else reported
 
 
 def _backup_share(needed: float) -> float:

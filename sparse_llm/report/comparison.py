@@ -63,8 +63,10 @@ def signature(run: Run, keys: Iterable[str], without: Collection[str] = ()) -> s
 
 
 def _family(run: Run) -> str:
-    keys = [key for key in defining_settings(run.settings) if not key.startswith(("sparsity.", "eval."))]
-    return signature(run, [*keys, "train.validation_tokens"], without=(SEED, "model.activation"))
+    keys = [
+        key for key in defining_settings(run.settings) if not key.startswith(("sparsity.", "eval.", "model.activation"))
+    ]
+    return signature(run, [*keys, "train.validation_tokens"], without=(SEED,))
 
 
 def _order(run: Run, labels: Labels) -> tuple[Any, ...]:

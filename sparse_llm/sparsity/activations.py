@@ -1,7 +1,8 @@
 """The table of MLP activations. Looking up a built-in one does not import torch."""
 
+import json
 import pkgutil
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sparse_llm.errors import ConfigError
 from sparse_llm.plugins import import_plugins
@@ -17,7 +18,7 @@ class Kernel(NamedTuple):
 
 
 class Activation(NamedTuple):
-    module: "str | type[nn.Module]"  # a class that takes no arguments, or its import path
+    module: "str | type[nn.Module]"  # a class, or its import path
     kernel: Kernel | None = None  # without one, the layer runs dense
     has_zeros: bool | None = None  # None is found out by running it
 
@@ -25,7 +26,7 @@ class Activation(NamedTuple):
         return pkgutil.resolve_name(self.module) if isinstance(self.module, str) else self.module
 
 
-# By the name that `model.activation` takes, which is also `hidden_act` in the export.
+# By the name that `model.activation` takes.
 ACTIVATIONS = {
     "relu": Activation("torch.nn:ReLU", Kernel(squared=False), has_zeros=True),
     "relu2": Activation("transformers.activations:ReLUSquaredActivation", Kernel(squared=True), has_zeros=True),
@@ -48,9 +49,24 @@ def register_activation(name: str, module_class: "type[nn.Module]") -> None:
     ACT2FN[name] = module_class
 
 
+def is_registered(name: str) -> bool:
+    return name in _registered
+
+
+def hidden_act(name: str, arguments: dict[str, Any] | None) -> str:
+    """As an export names it, such as `top_k{"k": 7}`. So transformers can never build it with other arguments."""
+    return name + json.dumps(arguments, sort_keys=True) if arguments else name
+
+
+def split_hidden_act(full_name: str) -> tuple[str, dict[str, Any] | None]:
+    name, brace, rest = full_name.partition("{")
+    return name, json.loads(brace + rest) if brace else None
+
+
 def find_activation(name: str) -> Activation:
-    """Its row of the table. Any other that transformers names gets a row without a kernel."""
+    """Its row of the table, by name or `hidden_act`. Any other that transformers names gets one without a kernel."""
     import_plugins()
+    name = name.partition("{")[0]
     if name in ACTIVATIONS:
         return ACTIVATIONS[name]
     from transformers.activations import ACT2FN
@@ -63,12 +79,15 @@ def find_activation(name: str) -> Activation:
     return Activation(type(ACT2FN[name]))
 
 
-def declare_to_transformers(name: str) -> None:
+def declare_to_transformers(full_name: str) -> None:
     """So that a stock class can be built with it."""
     from transformers.activations import ACT2FN
 
-    if name not in ACT2FN:
-        ACT2FN[name] = find_activation(name).module_class()
+    (name, arguments), row = split_hidden_act(full_name), find_activation(full_name)
+    if arguments and row.has_zeros is not None:
+        raise ConfigError(f"model.activation_args has no effect on {name}; use model.activation_args=null.")
+    if arguments or name not in ACT2FN:
+        ACT2FN[full_name] = (row.module_class(), arguments or {})
 
 
 def build_activation(name: str) -> "nn.Module":
@@ -76,13 +95,16 @@ def build_activation(name: str) -> "nn.Module":
     import torch
     from transformers.activations import ACT2FN
 
+    from sparse_llm.seeding import seeded
+
     declare_to_transformers(name)
-    with torch.device("cpu"), torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
+    with torch.device("cpu"), seeded(0):
         try:
             return ACT2FN[name].float()
         except TypeError as error:
-            raise ConfigError(f"The activation {name} must be built without arguments ({error}).") from error
+            raise ConfigError(
+                f"The activation {name} cannot be built ({error}); give its keywords in model.activation_args."
+            ) from error
 
 
 def kernel_of(module: "nn.Module") -> Kernel | None:

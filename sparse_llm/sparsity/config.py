@@ -1,7 +1,7 @@
 """The sparsity settings, and the L1 coefficient that they give at each step."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
@@ -20,6 +20,7 @@ class SparsityConfig:
     fit_tokens: NonNegativeInt = 0
     fit_passes: PositiveInt = 4
     penalty: str = "l1"  # a name in penalties.py
+    penalty_args: dict[str, Any] | None = None
     balance: Annotated[float, Field(ge=0, le=4, description="from 0 to 4, such as 0.5")] = 0.0
     weight_by_norm: bool = False
     target_per_layer: bool = False

@@ -47,6 +47,12 @@ model = sparse_llm.load(FOLDER)  # on the sparse kernels, if they compute its ac
 model = sparse_llm.load(FOLDER, weights="int8")  # fast on a CPU; "int4" is faster and less exact
 ```
 """
+_EDITED = """\
+## Loading
+
+This model's code was edited, so no transformers class computes it. The count above leaves out added weights.
+`sparse_llm.load(FOLDER)` opens it in a copy of sparse-llm that has the same edit, and refuses it in any other.
+"""
 _WARNING = """
 **Warning: do not use llama.cpp's own converter on this model.** It silently turns the activation into SiLU, and the
 answers are then wrong. `sparse-llm export FOLDER model.gguf` writes a file that is exact, or says why it cannot. For
@@ -123,12 +129,13 @@ def _history_sections(found: Location) -> str:
     return "## Training\n\nNo run came with these weights; see their source for their training, scores and licence.\n\n"
 
 
-def write_card(folder: Path, found: Location, shape: ModelConfig) -> None:
+def write_card(folder: Path, found: Location, shape: ModelConfig, is_edited: bool) -> None:
     """Writes the card into `folder`, which is the export of the weights `found`."""
-    block = f"{'gated' if shape.gated else 'non-gated'} {_NAMES.get(shape.activation, shape.activation)}"
+    block = f"{'gated' if shape.gated else 'non-gated'} {_NAMES.get(shape.activation, shape.hidden_act)}"
     head = _HEAD.format(shape=shape, block=block, version=__version__)
     is_misread = shape.activation not in LLAMA_CPP_ACTIVATIONS
-    write_atomically(folder / CARD, head + _history_sections(found) + _LOADING + _WARNING * is_misread)
+    loading = _EDITED if is_edited else _LOADING + _WARNING * is_misread
+    write_atomically(folder / CARD, head + _history_sections(found) + loading)
 
 
 def add_scores(run: RunFolder) -> None:

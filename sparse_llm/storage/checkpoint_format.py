@@ -16,9 +16,9 @@ from torch import Tensor
 
 from sparse_llm.durable import sync
 from sparse_llm.model.config import ModelError
-from sparse_llm.storage.weights import Weight
+from sparse_llm.storage.weights import Identity, Weight
 
-FORMAT = 2
+FORMAT = 3
 STATE = "state.json"
 CHECKSUMS = "SHA256SUMS"
 INDEX = ".metadata"
@@ -31,7 +31,7 @@ _INDEX_CLASSES = {
     },
     "torch.distributed.checkpoint.filesystem": {"_StorageInfo"},
     "torch.serialization": {"_get_layout"},
-    "torch": {"Size", "float32"},
+    "torch": {"Size", *(name for name, value in vars(torch).items() if isinstance(value, torch.dtype))},
     "pathlib": {"PosixPath"},
     "pathlib._local": {"PosixPath"},
 }
@@ -83,6 +83,11 @@ def read_state(folder: Path) -> dict[str, Any]:
     return state
 
 
+def identity_in(state: dict[str, Any]) -> Identity:
+    """Formats 1 and 2 held only stock models."""
+    return Identity(**state.get("identity", {}))
+
+
 class _IndexUnpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if name not in _INDEX_CLASSES.get(module, ()):
@@ -113,7 +118,7 @@ def load_tensors(folder: Path, tensors: dict[str, Tensor]) -> None:
     stored = {name: getattr(entry, "size", None) for name, entry in entries.items() if name.split(".")[0] in kinds}
     for name in sorted({*stored, *tensors}):
         if name not in tensors or stored.get(name) != tensors[name].shape:
-            raise ModelError(f"{folder} holds another model than this one: {name} differs. Use the run's own config.")
+            raise ModelError(f"{folder} holds another model than this one: {name} differs. Use the run's own code.")
     _load_into(folder, reader, tensors)
 
 

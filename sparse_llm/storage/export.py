@@ -2,6 +2,7 @@
 
 import logging
 import re
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -17,7 +18,7 @@ from sparse_llm.storage import huggingface, pretrained
 from sparse_llm.storage.card import CARD, write_card
 from sparse_llm.storage.location import Location
 from sparse_llm.storage.run_folder import RunFolder
-from sparse_llm.storage.weights import SINGLE_FILE
+from sparse_llm.storage.weights import SINGLE_FILE, lazily
 
 logger = logging.getLogger(__name__)
 
@@ -65,9 +66,13 @@ def export_safetensors(found: Location, out: Path, dtype: str) -> None:
 
     def write(folder: Path) -> None:
         weights = {key: weight.read().to(_TORCH_TYPES[dtype]) for key, weight in stored.weights.items()}
-        huggingface.write_stock(folder, shape, weights, stored.config.max_position_embeddings, metadata)
+        rounded = replace(stored, weights=lazily(weights.items()))
+        fingerprint = stored.fingerprint and rounded.fingerprint_now(len(stored.fingerprint))
+        fields_of = huggingface.edited_config if stored.is_edited else huggingface.stock_config
+        fields = fields_of(shape, stored.config.max_position_embeddings, metadata)
+        huggingface.write_files(folder, fields, weights, metadata, fingerprint)
         write_tokenizer(cast(Any, tokenizer), folder)
-        write_card(folder, found, shape)
+        write_card(folder, found, shape, stored.is_edited)
         warn_if_read_differently(folder, tokenizer)
         _keep_own_files(out, folder)
 
@@ -102,6 +107,7 @@ def export_gguf(found: Location, out: Path, dtype: str) -> None:
     from sparse_llm.storage.gguf_model import write_gguf
     from sparse_llm.storage.gguf_vocabulary import add_vocabulary
 
+    pretrained.refuse_edited(found, "GGUF is", "use --format safetensors")
     stored, tokenizer = pretrained.open_for_inference(found), pretrained.read_tokenizer(found)
     stops = (pretrained.read_generation(found) or {}).get("eos_token_id", stored.config.eos_token_id)
     stops = [] if stops is None else stops if isinstance(stops, list) else [stops]

@@ -4,7 +4,7 @@ import json
 import re
 import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,13 @@ from safetensors import SafetensorError
 from safetensors.torch import save_file
 from torch import Tensor
 
-from sparse_llm.model.config import ROPE_SCALINGS, ModelConfig, ModelError
-from sparse_llm.storage.weights import SINGLE_FILE, Weight
+from sparse_llm.model.config import EDITED, ROPE_SCALINGS, ModelConfig, ModelError
+from sparse_llm.sparsity.activations import split_hidden_act
+from sparse_llm.storage.weights import SINGLE_FILE, Identity, Weight, lazily
 
 KINDS = {"llama": "Llama", "mistral": "Mistral", "qwen2": "Qwen2", "qwen3": "Qwen3", "arcee": "Arcee"}
 GENERATION = "generation_config.json"
+_STOCK = Identity()
 _TOKEN_FIELDS = ("bos_token_id", "eos_token_id", "pad_token_id")
 _BIAS_FIELDS = ("attention_bias", "mlp_bias")
 _WINDOW_FIELDS = ("sliding_window", "use_sliding_window", "max_window_layers", "layer_types")
@@ -29,6 +31,10 @@ _BLOCK_NAMES = {
     **{f"attention.{part}_norm.weight": f"self_attn.{part}_norm.weight" for part in "qk"},
     **{f"mlp.{part}": f"mlp.{part}_proj.weight" for part in ("gate", "up", "down")},
 }
+
+
+class NoStockName(ModelError):
+    """A weight that an edit has added."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,11 @@ class SourceMetadata:
 
 
 def source_metadata_of(stock: Any, generation: dict[str, Any] | None) -> SourceMetadata:
-    keys = ("model_type", *_TOKEN_FIELDS, *(_WINDOW_FIELDS if sliding_window(stock) else ()))
+    keys = (
+        *["model_type"] * (stock.model_type != EDITED),
+        *_TOKEN_FIELDS,
+        *(_WINDOW_FIELDS if sliding_window(stock) else ()),
+    )
     return SourceMetadata({key: getattr(stock, key) for key in keys if hasattr(stock, key)}, generation)
 
 
@@ -72,10 +82,7 @@ def stock_name(name: str) -> str:
         layer, rest = match.groups()
         if rest in _BLOCK_NAMES or rest.startswith("mlp.activation."):
             return f"model.layers.{layer}.{_BLOCK_NAMES.get(rest) or rest.replace('.activation.', '.act_fn.', 1)}"
-    raise ModelError(
-        f"The weight {name} has no place in a transformers model, so the model could not be exported; give it one in "
-        f"storage/huggingface.py, or move it into a registered activation."
-    )
+    raise NoStockName(f"no stock class has its weight {name}")
 
 
 def _swap_layout(name: str, weight: Weight) -> Weight:
@@ -114,7 +121,7 @@ def stock_config(config: ModelConfig, context: int, metadata: SourceMetadata | N
         "num_attention_heads": config.heads,
         "num_key_value_heads": config.key_value_heads,
         "head_dim": config.head_dim,
-        "hidden_act": config.activation,
+        "hidden_act": config.hidden_act,
         "max_position_embeddings": context,
         "initializer_range": config.init_std,
         "rms_norm_eps": config.norm_eps,
@@ -133,29 +140,44 @@ def stock_config(config: ModelConfig, context: int, metadata: SourceMetadata | N
     }
 
 
+def edited_config(config: ModelConfig, context: int, metadata: SourceMetadata | None = None) -> dict[str, Any]:
+    """The config.json of an edited model. Its `hidden_act` stops a stock class that is made to read it."""
+    stock = stock_config(config, context, metadata)
+    shared = ("vocab_size", "hidden_size", "num_hidden_layers", "max_position_embeddings", *_TOKEN_FIELDS)
+    return {"model_type": EDITED, "hidden_act": EDITED, "shape": asdict(config)} | {key: stock[key] for key in shared}
+
+
 def write_model(
     folder: Path,
     config: ModelConfig,
     weights: Mapping[str, Tensor],
     context: int,
     metadata: SourceMetadata | None = None,
+    identity: Identity = _STOCK,
 ) -> None:
-    stock = as_stock({name: Weight(tuple(weight.shape), weight.contiguous) for name, weight in weights.items()})
-    write_stock(folder, config, {key: weight.read() for key, weight in stock.items()}, context, metadata)
+    """`weights` have our names, which an edited model keeps."""
+    ours = lazily(weights.items(), Tensor.contiguous)
+    stored = ours if identity.why_edited else as_stock(ours)
+    fields = (edited_config if identity.why_edited else stock_config)(config, context, metadata)
+    write_files(folder, fields, {key: weight.read() for key, weight in stored.items()}, metadata, identity.fingerprint)
 
 
-def write_stock(
-    folder: Path, config: ModelConfig, weights: dict[str, Tensor], context: int, metadata: SourceMetadata | None
+def write_files(
+    folder: Path,
+    fields: dict[str, Any],
+    weights: dict[str, Tensor],
+    metadata: SourceMetadata | None,
+    fingerprint: list[float] | None,
 ) -> None:
-    """Like `write_model`, for weights that already have transformers' names."""
     folder.mkdir(parents=True, exist_ok=True)
-    dtype = str(weights[_TOP_NAMES["embedding"]].dtype).removeprefix("torch.")
-    fields = stock_config(config, context, metadata) | {"dtype": dtype}
+    largest = max(weights.values(), key=Tensor.numel)
+    fields = fields | {"dtype": str(largest.dtype).removeprefix("torch.")}
+    header = {"format": "pt"} | ({"fingerprint": json.dumps(fingerprint)} if fingerprint else {})
     (folder / "config.json").write_text(json.dumps(fields, indent=2) + "\n")
     if metadata and metadata.generation:
         (folder / GENERATION).write_text(json.dumps(metadata.generation, indent=2) + "\n")
     try:
-        save_file(weights, folder / SINGLE_FILE, metadata={"format": "pt"})
+        save_file(weights, folder / SINGLE_FILE, metadata=header)
         shutil.copymode(folder / "config.json", folder / SINGLE_FILE)  # safetensors ignores the umask
     except SafetensorError as error:
         raise ModelError(f"Cannot write the model to {folder}: {error}. Free some space and run again.") from error
@@ -164,6 +186,8 @@ def write_stock(
 def our_config(stock: Any, source: Path) -> ModelConfig:
     """Our `ModelConfig` for a transformers config. Raises if our model lacks one of its features."""
     kind, advice = stock.model_type, "use a plain Llama, Mistral, Qwen2, Qwen3 or Arcee model"
+    if kind == EDITED:
+        return ModelConfig.from_stored(stock.shape)
     if kind not in KINDS:
         raise ModelError(f"{source} holds a {kind!r} model; {advice}.")
     rope = stock.rope_parameters
@@ -178,6 +202,7 @@ def our_config(stock: Any, source: Path) -> ModelConfig:
         if present:
             raise ModelError(f"{source} has {feature}, which our model lacks; {advice}.")
     head_size = getattr(stock, "head_dim", None)
+    activation, activation_args = split_hidden_act(stock.hidden_act)
     return ModelConfig(
         layers=stock.num_hidden_layers,
         hidden_size=stock.hidden_size,
@@ -186,7 +211,8 @@ def our_config(stock: Any, source: Path) -> ModelConfig:
         intermediate_size=stock.intermediate_size,
         vocab_size=stock.vocab_size,
         gated=kind != "arcee",
-        activation=stock.hidden_act,
+        activation=activation,
+        activation_args=activation_args,
         tie_embeddings=stock.tie_word_embeddings,
         rope_theta=float(rope["rope_theta"]),
         norm_eps=stock.rms_norm_eps,

@@ -6,7 +6,7 @@ import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 import transformers
@@ -14,14 +14,18 @@ from transformers import GenerationConfig, PreTrainedConfig, PreTrainedModel, Pr
 
 from sparse_llm.data.tokenizer import open_tokenizer
 from sparse_llm.errors import ConfigError, one_line
-from sparse_llm.model.config import ModelConfig, ModelError
+from sparse_llm.model.config import EDITED, ModelConfig, ModelError
+from sparse_llm.model.initial import build
 from sparse_llm.ops import bf16_is_fast
 from sparse_llm.ops.gpu import unusable_gpu
+from sparse_llm.seeding import CPU
 from sparse_llm.sparsity.activations import build_activation, declare_to_transformers
 from sparse_llm.storage import checkpoint_format, huggingface, paper_checkpoints
 from sparse_llm.storage.download import VOCABULARIES, download
+from sparse_llm.storage.fingerprint import agree, meta_model, own_fingerprint, stock_fingerprint
 from sparse_llm.storage.location import Location
-from sparse_llm.storage.weights import INDEX, SINGLE_FILE, Weight, open_safetensors
+from sparse_llm.storage.weights import INDEX, SINGLE_FILE, Weight, open_safetensors, read_fingerprint
+from sparse_llm.swap.edited import EditedConfig, EditedForCausalLM
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +40,33 @@ class Stored:
 
     source: Path
     config: PreTrainedConfig
-    weights: dict[str, Weight]
+    weights: dict[str, Weight]  # under transformers' names, or for an edited model under ours
+    fingerprint: list[float] | None = None
+
+    @property
+    def is_edited(self) -> bool:
+        return self.config.model_type == EDITED
+
+    def fingerprint_now(self, length: int, device: torch.device = CPU) -> list[float]:
+        """As this code computes the model."""
+        if self.is_edited:
+            return own_fingerprint(huggingface.our_config(self.config, self.source), self.weights, length, device)
+        return stock_fingerprint(self.config, self.weights, length, device)
+
+    def verified(self, device: torch.device = CPU) -> "Stored":
+        """Raises unless this code computes the model that was stored."""
+        if not (self.is_edited or self.fingerprint):
+            return self
+        try:
+            if self.fingerprint and agree(self.fingerprint_now(len(self.fingerprint), device), self.fingerprint):
+                return self
+            cause = "it gives other logits" if self.fingerprint else "its file has lost its fingerprint"
+        except ModelError as error:
+            cause = str(error)
+        raise ModelError(
+            f"{self.source} holds {'an edited model' if self.is_edited else 'a model'} that this code does not compute "
+            f"({cause}); use the code and the plugins that trained it, whose commit is in its run's run.json."
+        )
 
 
 def read_config(found: Location) -> PreTrainedConfig:
@@ -46,19 +76,27 @@ def read_config(found: Location) -> PreTrainedConfig:
 def open_model(found: Location) -> Stored:
     source, config = found.weights, read_config(found)
     if found.is_checkpoint:
-        weights = huggingface.as_stock(checkpoint_format.open_weights(source))
+        weights = checkpoint_format.open_weights(source)
+        weights = weights if config.model_type == EDITED else huggingface.as_stock(weights)
     elif _is_paper_checkpoint(source):
         weights = paper_checkpoints.paper_weights(open_safetensors(source), config, source)
     else:
         weights = open_safetensors(source)
     if config.model_type in huggingface.KINDS:
         weights = _match_weights_to_config(weights, config, source)
-    return Stored(source, config, weights)
+    state = checkpoint_format.read_state(source) if found.is_checkpoint else None
+    fingerprint = checkpoint_format.identity_in(state).fingerprint if state else read_fingerprint(source)
+    return Stored(source, config, weights, fingerprint)
 
 
-def open_for_inference(found: Location) -> Stored:
-    """`open_model`, plus the EOS id from the tokenizer if an older checkpoint does not store it."""
-    stored = open_model(found)
+def refuse_edited(found: Location, feature: str, way_out: str) -> None:
+    if read_config(found).model_type == EDITED:
+        raise ModelError(f"{found.weights} holds an edited model, and {feature} only for stock ones; {way_out}.")
+
+
+def open_for_inference(found: Location, device: torch.device = CPU) -> Stored:
+    """`open_model`, verified, and with the EOS id from the tokenizer if an older checkpoint does not store it."""
+    stored = open_model(found).verified(device)
     if found.is_checkpoint and stored.config.eos_token_id is None:
         stored.config.eos_token_id = read_tokenizer(found).eos_token_id
     return stored
@@ -79,15 +117,27 @@ def choose_device(device: torch.device | str | None) -> torch.device:
 
 
 def read_model(found: Location, device: torch.device, dtype: torch.dtype | None) -> PreTrainedModel:
-    """The stock model, in eval mode."""
-    stored = open_for_inference(found)
+    """In eval mode, and without the kernels."""
+    stored = open_for_inference(found, device)
+    dtype = dtype or (torch.bfloat16 if bf16_is_fast(device) else torch.float32)
+    model = _edited_model(stored, dtype) if stored.is_edited else _stock_model(stored, dtype)
+    return with_generation_config(model, found).to(device)
+
+
+def _edited_model(stored: Stored, dtype: torch.dtype) -> PreTrainedModel:
+    transformer = build(huggingface.our_config(stored.config, stored.source))
+    for name, weight in transformer.named_parameters():
+        weight.data = stored.weights[name].read().to(dtype)
+    return EditedForCausalLM(cast(EditedConfig, stored.config), transformer).eval()
+
+
+def _stock_model(stored: Stored, dtype: torch.dtype) -> PreTrainedModel:
     weights = {key: weight.read() for key, weight in stored.weights.items()}
     buffers = _activation_buffers(stored.config)
     # Set the dtype while loading: a later cast would also round RoPE's frequencies.
-    dtype = dtype or (torch.bfloat16 if bf16_is_fast(device) else torch.float32)
     options = {"dtype": dtype, "output_loading_info": True, "ignore_mismatched_sizes": True}
     with _quietly():
-        model, report = _stock_class(stored.config).from_pretrained(
+        model, report = transformers.MODEL_FOR_CAUSAL_LM_MAPPING[type(stored.config)].from_pretrained(
             None, config=stored.config, state_dict=weights, **options
         )
     _check_weights(
@@ -98,7 +148,7 @@ def read_model(found: Location, device: torch.device, dtype: torch.dtype | None)
     )
     for key, buffer in buffers.items():
         model.get_buffer(key).copy_(buffer)
-    return with_generation_config(model, found).to(device)
+    return model
 
 
 def _activation_buffers(config: PreTrainedConfig) -> dict[str, torch.Tensor]:
@@ -107,12 +157,6 @@ def _activation_buffers(config: PreTrainedConfig) -> dict[str, torch.Tensor]:
         return {}
     buffers, layers = dict(build_activation(config.hidden_act).named_buffers()), range(config.num_hidden_layers)
     return {f"model.layers.{layer}.mlp.act_fn.{name}": buffers[name] for layer in layers for name in buffers}
-
-
-def meta_model(config: PreTrainedConfig) -> Any:
-    """The stock model on the meta device, without weights."""
-    with torch.device("meta"):
-        return _stock_class(config)(config)
 
 
 def with_generation_config(model: Any, found: Location) -> Any:
@@ -173,7 +217,10 @@ def _checkpoint_fields(found: Location) -> dict[str, Any]:
     # If the checkpoint stores no context length, use its run's. Outside a run it is 1, and the next run sets it.
     context = state.get("context") or (found.run.read_settings()["train.seq_len"] if found.run else 1)
     metadata = huggingface.SourceMetadata(**state.get("heritage", {}))
-    return huggingface.stock_config(ModelConfig(**state["model"]), context, metadata)
+    fields_of = (
+        huggingface.edited_config if checkpoint_format.identity_in(state).why_edited else huggingface.stock_config
+    )
+    return fields_of(ModelConfig.from_stored(state["model"]), context, metadata)
 
 
 def _read_fields(folder: Path) -> dict[str, Any]:
@@ -205,11 +252,13 @@ def _config(fields: dict[str, Any], source: Path) -> PreTrainedConfig:
     try:
         if kind in huggingface.KINDS and isinstance(fields.get("hidden_act"), str):
             declare_to_transformers(fields["hidden_act"])
-    except ConfigError as error:
+    except (ConfigError, ValueError) as error:
         raise ModelError(f"{source} cannot be opened. {error}") from error
     with _reading(source / "config.json"):
         if kind == paper_checkpoints.MODEL_TYPE:
             return paper_checkpoints.paper_config(fields)
+        if kind == EDITED:
+            return EditedConfig.from_dict(fields)
         known = transformers.CONFIG_MAPPING
         if kind in known and known[kind] in transformers.MODEL_FOR_CAUSAL_LM_MAPPING:
             return known[kind].from_dict(fields)
@@ -217,10 +266,6 @@ def _config(fields: dict[str, Any], source: Path) -> PreTrainedConfig:
         f"{source} holds a {kind!r} model, which is not among transformers' causal language models; "
         f"use one that is, as a model's own code is never run."
     )
-
-
-def _stock_class(config: PreTrainedConfig) -> Any:
-    return transformers.MODEL_FOR_CAUSAL_LM_MAPPING[type(config)]
 
 
 def _match_weights_to_config(stored: dict[str, Weight], config: PreTrainedConfig, source: Path) -> dict[str, Weight]:

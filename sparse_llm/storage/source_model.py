@@ -1,27 +1,27 @@
 """`train.init_from`: the weights, and the tokenizer that goes with them, of another run or of a transformers model."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from sparse_llm.data.config import DataConfig
-from sparse_llm.data.corpus import open_corpus
-from sparse_llm.data.errors import DataError
-from sparse_llm.data.manifest import load_manifest
 from sparse_llm.data.tokenizer import fetch_tokenizer
-from sparse_llm.durable import link_atomically
 from sparse_llm.errors import RunError
 from sparse_llm.model.config import ModelConfig, ModelError
 from sparse_llm.settings import as_override
-from sparse_llm.storage.checkpoint_format import STATE, read_state
-from sparse_llm.storage.huggingface import SourceMetadata, as_ours, our_config, sliding_window, source_metadata_of
+from sparse_llm.storage.huggingface import (
+    NoStockName,
+    SourceMetadata,
+    as_ours,
+    our_config,
+    sliding_window,
+    source_metadata_of,
+)
 from sparse_llm.storage.location import Location, locate
 from sparse_llm.storage.pretrained import open_model, read_config, read_generation, tokenizer_folder
-from sparse_llm.storage.run_folder import RunFolder
 
 # The `model` keys that may differ from the source's, since its weights still fit.
 ADJUSTABLE_KEYS = ("rope_theta", "rope_scaling", "norm_eps", "tie_embeddings", "vocab_size")
@@ -49,40 +49,15 @@ class SourceModel:
 
     def untrained_tokens(self, tokenizer: Any) -> list[int]:
         """Those whose embedding is all but zero. Every norm above such a token multiplies its gradient many times."""
-        ((_, embedding),) = as_ours(open_model(self.found).weights, ["embedding"])
+        ((_, embedding),) = self.weights(["embedding"], self.shape)
         norms = torch.linalg.vector_norm(embedding[: len(tokenizer)], dim=1, dtype=torch.float32)
         padding = {tokenizer.pad_token_id, self.metadata.config.get("pad_token_id")} - {tokenizer.eos_token_id}
         return [index for index in (norms < 1e-3 * norms.median()).nonzero()[:, 0].tolist() if index not in padding]
 
-    def hand_over_data(
-        self, folder: RunFolder, data: DataConfig, seed: int, batch_size: int
-    ) -> tuple[str | None, dict[str, Any]]:
-        """Gives a new run this one's data folder. Returns the tokenizer's name, and the position of these weights."""
-        run, checkpoint = self.found.run, self.found.weights
-        if run is None:
-            raise RunError(f"train.continue_data=true needs a run or its checkpoint, and {checkpoint} is in no run.")
-        settings = run.read_settings()
-        if not self.found.is_checkpoint:
-            checkpoint = run.checkpoint(settings["train.steps"])
-        if not (checkpoint / STATE).exists():
-            raise RunError(f"train.continue_data=true needs {checkpoint}; restore it, or name another checkpoint.")
-        saved = read_state(checkpoint)
-        data = replace(data, tokenizer=data.tokenizer or saved["tokenizer"])
-        try:
-            load_manifest(run.data, data).check_unchanged(data)
-        except DataError as error:
-            raise RunError(f"train.continue_data=true needs the same data: {str(error).partition('; ')[0]}.") from error
-        if open_corpus(data, run.data).order(seed, batch_size) != saved["data"]["order"]:
-            same = " ".join(f"{key}={settings[key]}" for key in ("train.seed", "train.batch_size"))
-            raise RunError(f"train.continue_data=true needs the same order of the data; add {same}")
-        if not folder.data.exists():
-            link_atomically(run.data, folder.data)
-        return data.tokenizer, saved["data"]
-
     def describe_changes(self, model: ModelConfig) -> str:
         """For the banner."""
         was = self.shape
-        changes = [f"{model.activation} in place of its {was.activation}"] * (model.activation != was.activation) + [
+        changes = [f"{model.hidden_act} in place of its {was.hidden_act}"] * (model.hidden_act != was.hidden_act) + [
             f"model.{key}={as_override(getattr(model, key))} in place of its {as_override(getattr(was, key))}"
             for key in ADJUSTABLE_KEYS
             if getattr(model, key) != getattr(was, key)
@@ -92,12 +67,16 @@ class SourceModel:
     def weights(
         self, names: Iterable[str], shape: ModelConfig, untrained: Sequence[int] = ()
     ) -> Iterator[tuple[str, Tensor]]:
-        """For a model of that shape, which may have a head of its own and more tokens."""
-        stock = open_model(self.found).weights
+        """For a model of that shape, which may have a head of its own and more tokens. It skips those that it lacks."""
+        stored = open_model(self.found)
         for name in names:
-            if ".activation." in name and shape.activation != self.shape.activation:
+            if ".activation." in name and shape.hidden_act != self.shape.hidden_act:
                 continue  # another activation keeps its initial weights
-            ((_, weight),) = as_ours(stock, ["embedding" if name == "head" and self.shape.tie_embeddings else name])
+            own = "embedding" if name == "head" and self.shape.tie_embeddings else name
+            try:
+                weight = stored.weights[own].read() if stored.is_edited else dict(as_ours(stored.weights, [own]))[own]
+            except (KeyError, NoStockName):
+                continue
             if name == "embedding" and untrained:
                 weight = weight.float().clone()
                 weight[list(untrained)] = weight.sum(0) / (len(weight) - len(untrained))
@@ -113,7 +92,7 @@ def open_source(name: str, weights: bool = True) -> SourceModel:
         found = locate(name, weights)
         stock = read_config(found)
         our_config(stock, found.weights)  # first, as it has the better reason for a refusal
-        stock = open_model(found).config if weights else stock
+        stock = open_model(found).verified().config if weights else stock
         return SourceModel(
             found=found,
             shape=our_config(stock, found.weights),

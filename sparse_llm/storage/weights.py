@@ -1,7 +1,7 @@
 """Stored tensors, read one at a time. Safetensors only: pickles are never loaded."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +20,25 @@ class Weight(NamedTuple):
 
     def transposed(self) -> "Weight":
         return Weight(self.shape[::-1], lambda: self.read().T.contiguous())
+
+
+class Identity(NamedTuple):
+    """What is stored with weights, so that they never open as another model."""
+
+    why_edited: str | None = None  # None if a stock class computes the model
+    fingerprint: list[float] | None = None  # only if the model depends on the user's code
+
+
+def lazily(
+    tensors: Iterable[tuple[str, Tensor]], read: Callable[[Tensor], Tensor] = Tensor.detach
+) -> dict[str, Weight]:
+    return {name: Weight(tuple(tensor.shape), partial(read, tensor)) for name, tensor in tensors}
+
+
+def read_fingerprint(folder: Path) -> list[float] | None:
+    """It is in the weights' own file, so that it is not carried over to weights that were trained elsewhere."""
+    metadata = safe_open(folder / SINGLE_FILE, framework="pt").metadata() if (folder / SINGLE_FILE).exists() else None
+    return json.loads((metadata or {}).get("fingerprint", "null"))
 
 
 def weight_files(folder: Path) -> list[str]:

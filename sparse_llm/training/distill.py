@@ -45,7 +45,7 @@ def distill_mlps(
     source: SourceModel, shape: ModelConfig, rows: Tensor, config: Config, device: torch.device
 ) -> Iterator[tuple[dict[str, Tensor], str]]:
     """Each layer's new weights, and a line about them."""
-    teacher_shape = replace(shape, activation=source.shape.activation)
+    teacher_shape = replace(shape, activation=source.shape.activation, activation_args=source.shape.activation_args)
     generator = torch.Generator().manual_seed(config.train.seed)
     rope = rope_table(shape, rows.shape[1], device)
     theirs = F.embedding(rows, dict(source.weights(["embedding"], shape))["embedding"].float()).to(device)
@@ -84,10 +84,11 @@ def _fit(mlp: Mlp, inputs: Tensor, wanted: Tensor, sizes: Tensor, config: Config
     orders = (torch.randperm(len(inputs), generator=generator) for _ in range(config.sparsity.fit_passes))
     steps = torch.cat(list(orders)).to(inputs.device).split(_TOKENS_PER_STEP)
     target, first, integral = config.sparsity.target, None, 0.0
+    seen: list[Tensor] = []
     for step, tokens in enumerate(steps):
         progress, x = step / len(steps), inputs[tokens]
-        scores = F.linear(x, mlp.up if mlp.gate is None else mlp.gate)
-        hidden = mlp.activation(scores) * (1 if mlp.gate is None else F.linear(x, mlp.up))
+        with mlp.activation.register_forward_pre_hook(lambda _, inputs: seen.extend(inputs)):
+            hidden, scores = mlp.hidden(x), seen.pop()
         loss = ((hidden @ mlp.down - wanted[tokens]).square().sum(1) / sizes[tokens]).mean()
         if target is not None:
             active = max(float((scores > 0).float().mean()), 1e-6)

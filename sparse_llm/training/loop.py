@@ -2,25 +2,21 @@
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.stream.loader import Batch, Loader
 from sparse_llm.errors import Stopped
-from sparse_llm.model.transformer import Transformer
+from sparse_llm.training.callback import Callback, OnStep
 from sparse_llm.training.checkpoints import Checkpoints
 from sparse_llm.training.divergence import MAX_SKIPPED_IN_A_ROW, divergence
 from sparse_llm.training.logs.log import Log
-from sparse_llm.training.logs.metrics import PeakMemory, Row, data_row, penalty_row, plain_row, step_row, validation_row
+from sparse_llm.training.logs.metrics import PeakMemory, Row, data_row, penalty_row, step_row, validation_row
 from sparse_llm.training.results import score_during_training
 from sparse_llm.training.signals import StopRequest
 from sparse_llm.training.start import RunState
 from sparse_llm.training.step.optimizer import learning_rate
-from sparse_llm.training.step.parallel import reshard
-
-OnStep = Callable[[Transformer, Row], object]
 
 
 @dataclass
@@ -46,6 +42,7 @@ class Loop:
     def _steps(self) -> None:
         state, learner, train = self.state, self.state.learner, self.config.train
         memory, first_step = PeakMemory(self.world.device), state.step + 1
+        callback = self.on_step and Callback(self.on_step, learner)
         for step in range(first_step, train.steps + 1):
             if step > first_step and step in self.config.data.stage_starts():
                 self.batches.close()
@@ -53,7 +50,7 @@ class Loop:
             started, runtime = time.perf_counter(), learner.runtime
             lr, l1, factors = learning_rate(train, step), learner.l1.coefficient(step), learner.l1.layer_factors()
             batch, data_metrics = self._next_batch_or_stop()
-            outcome = learner.accumulate_gradients(batch.tokens, l1)
+            outcome = learner.accumulate_gradients(batch.tokens, l1, step)
             updating = time.perf_counter()
             learner.update(outcome, step, lr)
             updated = time.perf_counter()
@@ -73,11 +70,8 @@ class Loop:
             row |= memory.read()
             if self.config.eval.every and self._due(self.config.eval.every):
                 row |= score_during_training(state, self.checkpoints.run)
-            if self.on_step:
-                metrics = dict(row)  # a copy, so that the log still has a metric that the callback removes
-                self.on_step(learner.model, metrics)
-                reshard(learner.model)
-                row |= plain_row(metrics)
+            if callback:
+                row |= callback(row)
             self.log.write(row)
 
             if state.skipped_in_a_row >= MAX_SKIPPED_IN_A_ROW:
@@ -132,5 +126,5 @@ class Loop:
         state = self.state
         self.log.sync()  # a checkpoint must never be ahead of the metrics
         if state.step > self._saved_step:
-            self.checkpoints.save(state.step, state.learner.tensors(), state.to_json())
+            self.checkpoints.save(state.step, *state.checkpoint())
             self._saved_step = state.step

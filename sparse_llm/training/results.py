@@ -33,17 +33,19 @@ def export_model(state: RunState, folder: RunFolder, world: World) -> None:
 
 
 def _export(state: RunState, folder: RunFolder, path: Path, world: World) -> None:
-    model, weights = state.learner.model, {}
-    for name, tensor in model.state_dict().items():
-        weight = whole(tensor)
+    model, weights, identity = state.learner.model, {}, state.identify()
+    if identity.why_edited and not state.learner.runtime.why_edited:
+        world.say(f"Warning: the model is exported as an edited one, since at its real size {identity.why_edited}.")
+    for name, tensor in model.named_parameters() if identity.why_edited else model.state_dict().items():
+        weight = whole(tensor.detach())
         if world.rank == 0:
             weights[name] = weight.cpu()
 
     def write(partial_path: Path) -> None:
-        write_model(partial_path, model.config, weights, state.context, state.metadata)
+        write_model(partial_path, model.config, weights, state.context, state.metadata, identity)
         write_tokenizer(state.corpus.tokenizer, partial_path)
         if path == folder.model:
-            write_card(partial_path, Location(folder.model, folder), model.config)
+            write_card(partial_path, Location(folder.model, folder), model.config, bool(identity.why_edited))
             warn_if_read_differently(partial_path, state.corpus.tokenizer)
 
     world.run_on_rank0(lambda: fill_atomically(path, write))

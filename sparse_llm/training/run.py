@@ -13,11 +13,12 @@ from sparse_llm.distributed.failures import shared_failures
 from sparse_llm.distributed.launch import join
 from sparse_llm.distributed.world import World, explain_error
 from sparse_llm.errors import RankFailure, SparseLlmError, Stopped
+from sparse_llm.training.callback import OnStep
 from sparse_llm.training.checkpoints import Checkpoints
 from sparse_llm.training.logs import summary
 from sparse_llm.training.logs.log import Log
 from sparse_llm.training.logs.metrics import Row
-from sparse_llm.training.loop import Loop, OnStep
+from sparse_llm.training.loop import Loop
 from sparse_llm.training.results import evaluate_run, export_model
 from sparse_llm.training.run_dir import Run, open_run
 from sparse_llm.training.signals import StopRequest

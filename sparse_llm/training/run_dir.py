@@ -16,6 +16,7 @@ from sparse_llm.distributed.world import World
 from sparse_llm.errors import RunError
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.extension import LENGTH_KEYS, Extension, may_change_length, plan_extension
+from sparse_llm.training.provenance import current_code, describe_code
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ def _create(config: Config, folder: RunFolder) -> Run:
     for path in (folder.data, folder.tokenizer):
         shutil.rmtree(path, ignore_errors=True)
     folder.write_settings(config.as_dict())
+    folder.add_to_identity(code=current_code())
     return Run(config, folder, folder.read_identity()["id"], config.train.steps)
 
 
@@ -98,6 +100,8 @@ def _check_resume(config: Config, folder: RunFolder) -> Run:
     first_steps = identity.get("first_steps", stored["train.steps"])
     extension = plan_extension(config, folder, stored, first_steps) if changes else None
     run = Run(config, folder, identity["id"], first_steps, folder.model.exists() and not extension, extension)
+    if not run.is_finished and (then := identity.get("code")) and then["digest"] != (now := current_code())["digest"]:
+        print(f"Warning: this run began on other code ({describe_code(then)}) than this ({describe_code(now)}).")
     if stages:
         _check_stages_lie_ahead(run, replace(config.data, stages=stages[0]))
     return run

@@ -17,7 +17,7 @@ from sparse_llm.ops import bf16_is_fast
 from sparse_llm.ops.gpu import allocator_settings
 from sparse_llm.ops.native.backends import best_backend, resolve_backend
 from sparse_llm.ops.plan import Layer, break_even_density
-from sparse_llm.preflight import check_model
+from sparse_llm.preflight import check_model, check_penalty
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.estimates.memory import check_memory
 
@@ -38,6 +38,7 @@ class Runtime:
     attention: str | None = None  # the kernel; earlier releases did not record it
     allocator: str | None = None  # the settings of torch's GPU allocator
     parallel: str | None = None  # such as "DDP over nccl"
+    why_edited: str | None = None  # why no stock class computes the model
 
     def describe_kernels(self) -> str:
         if self.kernels == "dense":
@@ -71,7 +72,9 @@ def resolve_runtime(config: Config, shape: ModelConfig, world: World, before: Ru
     room = min(world.gather(memory_gib(device)))
     if warning := world.run_on_rank0(lambda: check_memory(resolved, world.size, room)):
         world.say(warning)
-    mismatch = world.run_on_rank0(lambda: check_model(shape, config.sparsity.penalty))
+    if penalty := config.penalty():
+        world.run_on_rank0(lambda: check_penalty(config.sparsity.penalty, penalty, shape.neurons))
+    why_edited, mismatch = world.run_on_rank0(lambda: check_model(shape, train.seq_len))
     kernels, why_dense = world.together(lambda: _own_kernels(config, device, DTYPES[dtype], mismatch))
     if why_dense := world.first_reason(why_dense):
         kernels = "dense"
@@ -83,9 +86,12 @@ def resolve_runtime(config: Config, shape: ModelConfig, world: World, before: Ru
             if before.max_density != max_density:
                 world.say(f"The run keeps the break-even density that it began with, not {100 * max_density:g}%.")
             max_density = before.max_density
-    attention = attention_kernel(shape, train.seq_len, train.mask_documents, device, DTYPES[dtype])
+    # An edit is checked and scored on the masked path alone, and varlen attention might lack it.
+    attention = attention_kernel(shape, train.seq_len, train.mask_documents, device, DTYPES[dtype], not why_edited)
     allocator = allocator_settings() if device.type == "cuda" else None
-    return Runtime(device.type, dtype, kernels, why_dense, max_density, compiled, None, attention, allocator)
+    return Runtime(
+        device.type, dtype, kernels, why_dense, max_density, compiled, None, attention, allocator, why_edited=why_edited
+    )
 
 
 def compiles_by_default(device: torch.device) -> bool:

@@ -6,23 +6,28 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from sparse_llm.data.corpus import Corpus, open_corpus
-from sparse_llm.data.preparation import prepare
+from sparse_llm.data.prepare.preparation import prepare
 from sparse_llm.data.stream.loader import Loader
 from sparse_llm.data.tokenizer import write_tokenizer
 from sparse_llm.distributed.world import World
 from sparse_llm.durable import fill_atomically
 from sparse_llm.errors import RunError
 from sparse_llm.model.config import ModelConfig
-from sparse_llm.storage.checkpoint_format import load_tensors, read_state
-from sparse_llm.storage.huggingface import SourceMetadata
+from sparse_llm.model.initial import initial_weights
+from sparse_llm.storage.checkpoint_format import identity_in, read_state
+from sparse_llm.storage.fingerprint import LONGEST_ROW, agree, identify
+from sparse_llm.storage.huggingface import SourceMetadata, stock_config
 from sparse_llm.storage.source_model import SourceModel, open_source
+from sparse_llm.storage.weights import Identity, lazily
+from sparse_llm.training.continuation import hand_over_data
 from sparse_llm.training.distill import distill_mlps, distillation_rows
 from sparse_llm.training.run_dir import Run
 from sparse_llm.training.runtime import Runtime, read_runtime, resolve_runtime
 from sparse_llm.training.step.learner import Learner
-from sparse_llm.training.step.parallel import fill_weights
+from sparse_llm.training.step.parallel import fill_weights, whole
 
 
 @dataclass
@@ -57,18 +62,29 @@ class RunState:
         positions = self.learner.world.gather(self.position or {})
         return {key: value for position in positions for key, value in position.items()} or None
 
-    def to_json(self) -> dict[str, Any]:
-        """The checkpoint's state.json. All ranks call it."""
-        return {
+    def identify(self) -> Identity:
+        """Of the weights as they are now, which may show an edit that a narrow model did not. All ranks call it."""
+        learner, shape = self.learner, self.learner.model.config
+        weights = lazily(learner.model.named_parameters(), lambda weight: whole(weight.detach()))
+        fields, length = (
+            stock_config(shape, self.context, self.metadata),
+            min(learner.config.train.seq_len, LONGEST_ROW),
+        )
+        own = identify(shape, weights, fields, length, learner.world.device, learner.runtime.why_edited)
+        return learner.world.gather(own)[0]
+
+    def checkpoint(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """Its tensors and its state.json. All ranks call it."""
+        tensors, fields = self.learner.state()
+        return tensors, fields | {
             "step": self.step,
             "model": asdict(self.learner.model.config),
+            "identity": self.identify()._asdict(),
             "tokenizer": self.tokenizer,
             "context": self.context,
             "heritage": asdict(self.metadata),
             "data": self.whole_position() or {},
             "skipped": [self.skipped, self.skipped_in_a_row],
-            "kernels": self.learner.planner.state_dict(),
-            "controller": self.learner.l1.state_dict(),
         }
 
 
@@ -77,10 +93,10 @@ def resume(run: Run, world: World, checkpoint: Path) -> RunState:
     corpus = _open_data(run, world, saved["tokenizer"])
     skipped, in_a_row = saved.get("skipped", (0, 0))
     before = world.run_on_rank0(lambda: read_runtime(run.folder))
-    learner = _learner(run, world, ModelConfig(**saved["model"]), corpus, before, updates=saved["step"] - skipped)
-    world.together(lambda: load_tensors(checkpoint, learner.tensors()))
-    learner.planner.load_state_dict(saved["kernels"])
-    learner.l1.load_state_dict(saved["controller"])
+    learner = _learner(
+        run, world, ModelConfig.from_stored(saved["model"]), corpus, before, updates=saved["step"] - skipped
+    )
+    world.together(lambda: learner.restore(checkpoint, saved))
     world.say(f"Resuming from {checkpoint}")
     # Checkpoints without a context are those of the release that rounded part of the penalty away.
     if "context" not in saved and learner.dtype == torch.bfloat16 and config.sparsity.l1:
@@ -90,18 +106,32 @@ def resume(run: Run, world: World, checkpoint: Path) -> RunState:
         )
     context = saved.get("context", config.train.seq_len)
     metadata = SourceMetadata(**saved.get("heritage", {})).with_tokens(corpus.tokenizer, corpus.turn_ends())
-    return RunState(
+    state = RunState(
         learner, corpus, saved["tokenizer"], context, metadata, saved["step"], saved["data"], skipped, in_a_row
     )
+    then, now = identity_in(saved), state.identify()
+    if (not now.fingerprint or not agree(now.fingerprint, then.fingerprint)) if then.fingerprint else now.why_edited:
+        raise RunError(
+            f"{checkpoint} holds a model that this code does not compute; go back to the code and the plugins that "
+            f"trained it, whose commit is in {run.folder.identity}, or set another run.dir."
+        )
+    return state
 
 
 def initialize(run: Run, world: World) -> RunState:
+    if (name := run.config.train.init_from) is None:
+        state = _initialize_at_random(run, world)
+    else:
+        state = _initialize_from(world.run_on_rank0(lambda: open_source(name)), run, world)
+    state.learner.runtime = replace(state.learner.runtime, why_edited=state.identify().why_edited)
+    return state
+
+
+def _initialize_at_random(run: Run, world: World) -> RunState:
     config = run.config
-    if (name := config.train.init_from) is not None:
-        return _initialize_from(world.run_on_rank0(lambda: open_source(name)), run, world)
     corpus = _open_data(run, world, config.data.tokenizer)
     learner = _learner(run, world, _shape(config.model, corpus), corpus)
-    fill_weights(learner.model, learner.model.initial_weights(config.train.seed))
+    fill_weights(learner.model, initial_weights(learner.model.config, config.train.seed))
     metadata = SourceMetadata().with_tokens(corpus.tokenizer, corpus.turn_ends())
     return RunState(learner, corpus, config.data.tokenizer, config.train.seq_len, metadata)
 
@@ -113,21 +143,24 @@ def _initialize_from(source: SourceModel, run: Run, world: World) -> RunState:
     tokenizer: str | None = config.data.tokenizer or str(source.tokenizer)
     position = None
     if train.continue_data:
-        hand_over = partial(source.hand_over_data, run.folder, config.data, train.seed, train.batch_size)
+        hand_over = partial(hand_over_data, source.found, run.folder, config.data, train.seed, train.batch_size)
         tokenizer, position = world.run_on_rank0(hand_over)
     corpus = _open_data(run, world, tokenizer)
     learner = _learner(run, world, _shape(config.model, corpus, source.shape.vocab_size or 0), corpus)
     model = learner.model
-    fill_weights(model, model.initial_activation_weights())
     world.run_on_rank0(lambda: source.check_tokenizer(corpus.tokenizer))
     untrained, names = (
         world.run_on_rank0(lambda: source.untrained_tokens(corpus.tokenizer)),
         dict(model.named_parameters()),
     )
-    world.together(lambda: fill_weights(model, source.weights(names, model.config, untrained)))
+    taken = world.together(lambda: fill_weights(model, source.weights(names, model.config, untrained)))
     world.say(source.describe_changes(model.config))
+    if new := sorted(fill_weights(model, initial_weights(model.config, train.seed, skip=taken))):
+        world.say(f"{len(new)} weights that the source lacks start from their initial values, such as {new[0]}")
     if untrained:
         world.say(f"{len(untrained):,} tokens have untrained embeddings of zero, and start from the mean of the others")
+    if config.sparsity.fit_tokens and (reason := learner.runtime.why_edited):
+        raise RunError(f"sparsity.fit_tokens needs an unedited model, and {reason}; use sparsity.fit_tokens=0.")
     if config.sparsity.fit_tokens:  # on one rank, so that the result is the same on any number
         rows = world.run_on_rank0(lambda: distillation_rows(config, corpus, position))
         layers = distill_mlps(source, model.config, rows, config, world.device)

@@ -18,8 +18,8 @@ from sparse_llm.analysis.activity import split_batches
 from sparse_llm.analysis.text import pack, passage, token_text
 from sparse_llm.cli.main import main
 from sparse_llm.data.tokenizer import for_transformers, train_tokenizer
-from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.ops import adaptive
+from sparse_llm.swap.sparse_mlp import sparse_mlps
 from tests.analysis.folders import refusal, stock_model
 from tests.training.runs import documents, write_documents
 
@@ -95,7 +95,7 @@ def test_the_timed_blocks_are_the_stock_mlp_and_the_kernels(tmp_path, monkeypatc
     plans, planned = [], adaptive.kernel_mlp
     monkeypatch.setattr(adaptive, "kernel_mlp", lambda *a, **k: plans.append(a[2].backend) or planned(*a, **k))
     with torch.inference_mode():
-        dense, sparse = speed.blocks(mlp, x, 36, "cpu")
+        dense, sparse = speed.blocks(mlp, x, 36, "cpu").values()
         torch.testing.assert_close(dense(), stock(x))
         assert not plans
         for _ in range(2):

@@ -3,6 +3,7 @@
 tests/released_runs/N is the working folder of release N. In `1-resumed-by-2`, release 2 went on from step 2.
 """
 
+import itertools
 import shutil
 from pathlib import Path
 
@@ -35,9 +36,7 @@ def released(tmp_path, monkeypatch):
     return released
 
 
-@pytest.mark.parametrize(
-    ("release", "is_named"), [("1", True), ("1", False), ("1-resumed-by-2", False), ("2", True), ("2", False)]
-)
+@pytest.mark.parametrize(("release", "is_named"), [("1-resumed-by-2", False), *itertools.product("123", (True, False))])
 def test_it_resumes_twice_to_the_stored_end(released, release, is_named, capsys):
     command, run, stored = released(release, is_named)
     for undone in ("step-[46]", "step-6"):
@@ -45,7 +44,7 @@ def test_it_resumes_twice_to_the_stored_end(released, release, is_named, capsys)
             shutil.rmtree(path)
         main(["train", *command])
         output = capsys.readouterr().out
-        assert "Resuming from" in output and ("old settings of its recipe" in output) == (release != "2")
+        assert "Resuming from" in output and ("old settings of its recipe" in output) == release.startswith("1")
     assert metrics(run)[:2] == metrics(stored)[:2]  # speeds too, so these steps were not run again
     assert_same_curve(run, stored)
     torch.testing.assert_close(weights(run), weights(stored), rtol=0, atol=1e-4)

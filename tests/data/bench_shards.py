@@ -25,7 +25,7 @@ from tabulate import tabulate
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.corpus import open_corpus
 from sparse_llm.data.formats.documents import read_documents
-from sparse_llm.data.preparation import prepare
+from sparse_llm.data.prepare.preparation import prepare
 from sparse_llm.data.tokenizer import fetch_tokenizer
 from tests.data.hub_server import HubServer, parquet_bytes
 from tests.data.shards.writers import WRITERS, parquet

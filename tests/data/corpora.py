@@ -9,7 +9,7 @@ import torch
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.corpus import Corpus, held_out_documents, open_corpus
-from sparse_llm.data.preparation import prepare
+from sparse_llm.data.prepare.preparation import prepare
 from sparse_llm.data.stream.loader import Batch
 
 WORDS = ["the", "of", "neuron", "sparse", "river", "gate", "naïve", "東京", "light", "stone", "42", "\n"]

@@ -17,10 +17,10 @@ from tokenizers import Tokenizer, models, pre_tokenizers, processors
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
 
 from sparse_llm import load_config
-from sparse_llm.data import streaming
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats import sections
+from sparse_llm.data.prepare import streaming
 from tests.data.corpora import first_epoch, make_corpus, numbered_texts, stack, take, validation_texts, write_jsonl
 from tests.data.hub_server import parquet_bytes
 

@@ -18,7 +18,7 @@ from sparse_llm.evaluation.harness import evaluate_folder, evaluate_model
 from sparse_llm.evaluation.heldout import read_heldout, write_heldout
 from sparse_llm.evaluation.scorer import Scorer
 from sparse_llm.loading import load, load_tokenizer
-from sparse_llm.model.sparse_mlp import sparse_mlps
+from sparse_llm.swap.sparse_mlp import sparse_mlps
 from tests.models import trained_run
 from tests.training.runs import DEADLINE, documents
 

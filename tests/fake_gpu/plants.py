@@ -5,7 +5,7 @@ import os
 import torch
 
 from sparse_llm.model.mlp import Mlp
-from sparse_llm.model.transformer import Transformer
+from sparse_llm.training import start
 
 
 def _in_every_mlp(change):
@@ -50,6 +50,5 @@ def three_steps_without_weights():
     """For the paper's sizes, where the host would draw, save and export gigabytes."""
     from tests.fake_gpu import device
 
-    initial = Transformer.initial_weights
-    Transformer.initial_weights = lambda model, seed: () if model.embedding.is_cuda else initial(model, seed)
+    start.initial_weights = lambda *_: ()
     device.record.last_step = 3

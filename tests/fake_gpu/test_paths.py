@@ -130,12 +130,12 @@ def test_a_group_of_one_rank_is_really_sharded(gpus, job, tmp_path):
 def test_a_bitcast_fails_to_build_and_the_run_says_so_and_goes_on_eagerly(gpus, job, tmp_path):
     (rank,) = gpus.run(*job, f"run.dir={tmp_path}", plant=plant("bitcast"))
     assert "eager since torch.compile does not build" in rank.output and len(rank.steps) == 4
-    with pytest.raises(AssertionError, match="Cannot bitcast|torch.bool is not supported"):
+    with pytest.raises(AssertionError, match=r"Cannot bitcast|torch.bool is not supported"):
         assert_built(rank, tmp_path, graphs=9)
 
 
 def test_a_cpu_tensor_in_a_layer_fails(gpus, job, tmp_path):
-    with pytest.raises(AssertionError, match="at least two devices|two different devices"):
+    with pytest.raises(AssertionError, match=r"at least two devices|two different devices"):
         gpus.run(*job, EAGER, f"run.dir={tmp_path}", plant=plant("cpu_tensor"))
 
 

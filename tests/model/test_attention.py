@@ -8,6 +8,7 @@ import torch.nn.functional as F
 
 from sparse_llm.model import attention
 from sparse_llm.model.config import ModelConfig
+from sparse_llm.model.initial import initial_weights
 from sparse_llm.model.transformer import Transformer
 
 
@@ -25,7 +26,7 @@ def plain_varlen(q, k, v, q_offsets, k_offsets, longest_q, longest_k, *, window_
 def test_the_offsets_give_what_the_dense_mask_gives(monkeypatch, seed, vocab_size):
     monkeypatch.setattr(attention, "varlen_attn", plain_varlen)
     model = Transformer(ModelConfig(1, 32, 4, kv_heads=2, vocab_size=vocab_size + 1, init_std=0.3))
-    model.load_state_dict(dict(model.initial_weights(seed)))
+    model.load_state_dict(dict(initial_weights(model.config, seed)))
     tokens = torch.randint(vocab_size, (3, 11), generator=torch.Generator().manual_seed(seed))
     offsets = attention.document_offsets(tokens, eos_id=0)
     torch.testing.assert_close(model(tokens, eos_id=0, documents=offsets)[0], model(tokens, eos_id=0)[0])

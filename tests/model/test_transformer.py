@@ -8,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.cross_entropy import chunked_cross_entropy, softmax_loss
+from sparse_llm.model.initial import initial_weights
 from sparse_llm.model.transformer import Transformer
 
 CONFIG = ModelConfig(layers=2, hidden_size=32, heads=4, kv_heads=2, intermediate_size=48, vocab_size=50, init_std=0.2)
@@ -15,7 +16,7 @@ CONFIG = ModelConfig(layers=2, hidden_size=32, heads=4, kv_heads=2, intermediate
 
 def build(config=CONFIG, seed=0):
     model = Transformer(config)
-    model.load_state_dict(dict(model.initial_weights(seed)))
+    model.load_state_dict(dict(initial_weights(model.config, seed)))
     return model
 
 
@@ -55,7 +56,7 @@ def test_initial_weights_follow_the_seed_and_the_stated_spread():
 def test_a_model_made_on_the_meta_device_is_the_same_and_stays_tied():
     with torch.device("meta"):
         model = Transformer(CONFIG)
-    model.to_empty(device="cpu").load_state_dict(dict(model.initial_weights(0)))
+    model.to_empty(device="cpu").load_state_dict(dict(initial_weights(model.config, 0)))
     tokens = random_tokens(2, 9)
     assert torch.equal(model(tokens)[0], build()(tokens)[0])
     with torch.no_grad():

@@ -11,9 +11,9 @@ from transformers import AutoModelForCausalLM
 import sparse_llm
 from sparse_llm.loading import load_tokenizer
 from sparse_llm.model.config import ModelError
-from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.ops import KernelError
 from sparse_llm.storage import pretrained
+from sparse_llm.swap.sparse_mlp import sparse_mlps
 from tests.models import (
     assert_near,
     copy_of,

@@ -1,6 +1,8 @@
 """`sparse_llm.train`, from Python."""
 
+import copy
 import os
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -47,6 +49,54 @@ def test_the_callback_sees_each_update_and_what_it_adds_is_logged_across_a_resum
     main(["report", str(tmp_path), "--no-analyze"])
 
 
+@pytest.mark.parametrize("setting", ["train.dtype=bf16", "train.activation_checkpointing=true"])
+def test_a_callback_may_copy_the_model_and_run_a_backward_pass(tiny, tmp_path, setting, caplog):
+    tokens, kept = torch.arange(16)[None], []
+
+    def on_step(model, row):
+        if row["step"] == 1:
+            kept.extend([copy.deepcopy(model), model(tokens)[0].detach()])
+        assert kept[0](tokens)[0].equal(kept[1])
+        model.eval()(tokens)[0].sum().backward()
+        row |= {"step": -1, "gradient": model.embedding.grad[0, 0]}
+
+    for name, callback in (("plain", None), ("watched", on_step)):
+        sparse_llm.train(
+            sparse_llm.load_config(*tiny, setting, "train.steps=4", f"run.dir={tmp_path / name}"), callback
+        )
+    torch.testing.assert_close(weights(tmp_path / "watched"), weights(tmp_path / "plain"), rtol=0, atol=0)
+    rows = metrics(tmp_path / "watched")
+    assert [(row["step"], row["callback/step"], row["gradient"] != 0) for row in rows] == [
+        (step, -1, True) for step in range(1, 5)
+    ]
+    assert caplog.text.count("metrics['step'] is the trainer's own") == 1
+
+
+def train_and_freeze(arguments):
+    def on_step(model, row):
+        frozen = [model.blocks[0].mlp.gate, model.norm.weight]
+        for weight in frozen if row["step"] in (7, 13) else ():
+            weight.requires_grad_(row["step"] == 13)
+        row["frozen"] = sum(weight.detach().square().sum() for weight in frozen)
+        model(torch.arange(8)[None])[0].sum().backward()
+
+    sparse_llm.train(sparse_llm.load_config(*arguments[1:]), on_step)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "overrides"),
+    [(1, "train.optimizer=muon train.dtype=bf16"), (2, "parallel=ddp"), (2, "parallel=fsdp train.optimizer=muon")],
+)
+def test_frozen_weights_stay_as_they_are_and_frozen_across_a_resume(tiny, tmp_path, ranks, overrides):
+    command, run, resumed = [*tiny, *overrides.split()], tmp_path / "run", tmp_path / "resumed"
+    launch(*command, f"run.dir={run}", ranks=ranks, job=train_and_freeze).check()
+    sums = [row["frozen"] for row in metrics(run)]
+    assert len(set(sums[6:13])) == 1 and len(set(sums)) == 20 - 6
+    shutil.copytree(run, resumed, ignore=shutil.ignore_patterns("model", "step-15", "step-20"))
+    launch(*command, f"run.dir={resumed}", ranks=ranks, job=train_and_freeze).check()
+    assert_identical(resumed, run)
+
+
 def test_errors_are_exceptions(tiny, reference, tmp_path):
     config = sparse_llm.load_config(*tiny, f"run.dir={tmp_path}")
     for wrong, on_step, words in [
@@ -54,6 +104,7 @@ def test_errors_are_exceptions(tiny, reference, tmp_path):
         (replace(config, data=replace(config.data, files="missing.txt")), None, "missing.txt"),
         (sparse_llm.load_config(*tiny, "train.seed=1", f"run.dir={reference}"), None, "train.seed was 0"),
         ("recipe=small", None, "load_config"),
+        (config, lambda model, _: setattr(model.norm, "weight", torch.nn.Parameter(torch.ones(32))), "in place"),
         (config, lambda _, row: row.update(many=torch.ones(2)), r"metrics\['many'\]"),
     ]:
         with pytest.raises(sparse_llm.SparseLlmError, match=words):

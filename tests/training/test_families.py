@@ -18,9 +18,9 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig
 import sparse_llm
 from sparse_llm.cli.main import main
 from sparse_llm.loading import load_tokenizer
-from sparse_llm.model.sparse_mlp import sparse_mlps
 from sparse_llm.ops import Plan
 from sparse_llm.storage.huggingface import stock_name
+from sparse_llm.swap.sparse_mlp import sparse_mlps
 from tests.data.corpora import make_corpus, take
 from tests.model.test_transformer import relative_error
 from tests.models import (

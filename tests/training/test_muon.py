@@ -65,7 +65,7 @@ def test_muon_takes_the_blocks_matrices_and_adamw_the_rest():
     for name, weight in muon.model.named_parameters():
         is_matrix = name.startswith("blocks.") and "norm" not in name
         assert torch.equal(weight, adamw.model.get_parameter(name)) != is_matrix, name
-        assert (f"momentum_buffer.{name}" in muon.optimizer.tensors()) == is_matrix
+        assert (f"momentum_buffer.{name}" in muon.state()[0]) == is_matrix
 
 
 @pytest.fixture(scope="module")

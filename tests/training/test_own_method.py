@@ -1,4 +1,4 @@
-"""An activation or a penalty of the user's own, through every command; and edits to the model that must not pass."""
+"""An activation, a penalty or an optimiser of the user's own, through every command."""
 
 import json
 import os
@@ -15,13 +15,11 @@ from transformers.activations import ACT2FN
 import sparse_llm
 from sparse_llm import plugins
 from sparse_llm.cli.main import main
-from sparse_llm.model import transformer
 from sparse_llm.model.mlp import Mlp
-from sparse_llm.ops.dense import dense_stats, project_down
 from sparse_llm.sparsity import activations, penalties
-from tests.model.families import hooked_hidden
 from tests.models import last_words
-from tests.training.runs import ROOT, assert_same_curve, launch, metrics, refusal, write_documents
+from tests.swap.families import hooked_hidden
+from tests.training.runs import ROOT, assert_identical, assert_same_curve, launch, metrics, refusal, write_documents
 from tests.training.test_step import L1, TOKENS, gradients, learner
 
 pytestmark = pytest.mark.slow
@@ -31,7 +29,7 @@ OWN = ["model.activation=shifted_relu", "sparsity.penalty=hoyer", "kernels.backe
 
 @pytest.fixture(autouse=True)
 def _forget_what_a_test_registers():
-    tables = (activations.ACTIVATIONS, penalties.PENALTIES, ACT2FN)
+    tables = (activations.ACTIVATIONS, penalties.PENALTIES, plugins.OPTIMIZERS, ACT2FN)
     before = [set(table) for table in tables]
     yield
     for table, names in zip(tables, before, strict=True):
@@ -170,39 +168,123 @@ def test_relu2_trains_alike_on_the_kernels_and_dense_and_is_a_stock_model(tiny, 
     assert stock(TOKENS[:, :16], labels=TOKENS[:, :16]).loss.item() == pytest.approx(last["probe"], rel=1e-5)
 
 
-def with_formula(activation):
-    def forward(self, x, plan):
-        if plan.sparse:
-            return self.fused(x, plan)
-        activated = activation(F.linear(x, self.gate))
-        y, penalty = project_down(activated * F.linear(x, self.up), self.down)
-        return y, dense_stats(activated, penalty).averaged()
-
-    return forward
-
-
-def test_an_edited_activation_is_refused_before_step_1(tiny, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(Mlp, "forward", with_formula(lambda x: (x - 0.1).relu()))
-    assert "use sparse_llm.register_activation" in refusal(capsys, *tiny, f"run.dir={tmp_path}")
-    assert not (tmp_path / "metrics.jsonl").exists()
-
-
 def test_an_edited_gradient_keeps_the_kernels_off(tiny, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(Mlp, "forward", with_formula(lambda x: x + (x.relu() - x).detach()))
+    def straight_through(self, x):
+        scores = F.linear(x, self.gate)
+        return (scores + (scores.relu() - scores).detach()) * F.linear(x, self.up)
+
+    monkeypatch.setattr(Mlp, "hidden", straight_through)
     monkeypatch.setenv("SPARSE_LLM_MAX_DENSITY", "1")
-    assert "Mlp.forward has been changed" in refusal(capsys, *tiny, f"run.dir={tmp_path}")
+    assert "formula has been changed" in refusal(capsys, *tiny, f"run.dir={tmp_path}")
     main(["train", *tiny, "kernels.backend=auto", "train.steps=2", f"run.dir={tmp_path}"])
-    assert "kernels dense (Mlp.forward has been changed" in capsys.readouterr().out
+    assert "kernels dense (the MLP's formula has been changed" in capsys.readouterr().out
 
 
-def test_a_new_parameter_is_refused_before_step_1(tiny, tmp_path, monkeypatch, capsys):
-    class Scaled(transformer.Block):
-        def __init__(self, *arguments):
-            super().__init__(*arguments)
-            self.scale = torch.nn.Parameter(torch.ones(1))
+def resumed_copy(run, command, ranks=1, **options):
+    copy = shutil.copytree(run, run.with_name(f"{run.name}-resumed"))
+    for path in (copy / "model", *(path for path in copy.glob("checkpoints/*") if path.name != "step-10")):
+        shutil.rmtree(path)
+    assert "step-10" in launch(*command, f"run.dir={copy}", ranks=ranks, **options).check().outputs[0]
+    return copy
 
-    monkeypatch.setattr(transformer, "Block", Scaled)
-    assert "blocks.0.scale has no place" in refusal(capsys, *tiny, f"run.dir={tmp_path}")
+
+def test_top_k_is_swept_resumes_bit_for_bit_and_loads_with_its_own_k(tiny, tmp_path, monkeypatch, capsys):
+    command, env = [*tiny, "kernels.backend=auto", "model.activation=top_k"], {"SPARSE_LLM_PLUGINS": "examples.top_k"}
+    launch("--multirun", *command, "model.activation_args.k=3,7", f"run.dir={tmp_path / 'sweep'}", env=env).check()
+    runs = {metrics(run)[0]["sparsity/max_nonzeros"]: run for run in tmp_path.glob("sweep/quickstart-*")}
+    assert runs.keys() == {3, 7}
+    monkeypatch.setenv("SPARSE_LLM_PLUGINS", "examples.top_k")
+    main(["report", str(tmp_path / "sweep"), "--no-analyze"])
+    assert "k=7" in capsys.readouterr().out
+    assert_identical(resumed_copy(runs[7], [*command, "model.activation_args={k:7}"], env=env), runs[7])
+    assert "activation_args.k was 7 and is now 8" in refusal(
+        capsys, *command, "model.activation_args.k=8", f"run.dir={runs[7]}"
+    )
+    for k, run in runs.items():
+        model = sparse_llm.load(run)
+        assert (model.config.model_type, model.model.layers[0].mlp.act_fn.k) == ("llama", k)
+    tuned = sparse_llm.load_config(*tiny, "kernels.backend=auto", "train.inherit=true", f"train.init_from={runs[3]}")
+    assert (tuned.model.activation, tuned.model.activation_args) == ("top_k", {"k": 3})
+    monkeypatch.setattr(sys.modules["examples.top_k"].TopK, "forward", lambda self, x: x.relu())
+    with pytest.raises(sparse_llm.SparseLlmError, match="this code does not compute"):
+        sparse_llm.load(runs[7])
+
+
+def test_lion_resumes_bit_for_bit_and_is_refused_under_fsdp(tiny, reference, tmp_path):
+    command = [*tiny, "train.optimizer=lion", "train.optimizer_args={decay:0.5,betas:[0.8,0.9]}", "train.lr=3e-3"]
+    env, run = {"SPARSE_LLM_PLUGINS": "examples.lion"}, tmp_path / "run"
+    launch(*command, f"run.dir={run}", ranks=2, env=env).check()
+    assert metrics(run)[-1]["loss/ce"] < metrics(run)[0]["loss/ce"] - 0.5
+    assert_identical(resumed_copy(run, command, ranks=2, env=env), run)
+    refused = launch(*command, "parallel=fsdp", f"run.dir={run}", ranks=2, env=env)
+    assert refused.codes == [1, 1] and refused.outputs[0].endswith("use parallel=ddp.\n")
+
+
+class OddState(torch.optim.Optimizer):
+    """Its state has other shapes, dtypes and types than its weights, and its groups change too."""
+
+    def __init__(self, named):
+        super().__init__([weight for _, weight in named], {"scale": 1.0})
+
+    @torch.no_grad()
+    def step(self):
+        for group in self.param_groups:
+            group["scale"] *= 0.99
+            for weight in group["params"]:
+                state = self.state[weight]
+                state["count"] = state.get("count", 0) + 1
+                state["ups"] = state.get("ups", 0) + (weight.grad > 0).sum(0)
+                state["mean"] = (state.get("mean", 0) * 0.9 + weight.grad).bfloat16()
+                weight -= (
+                    group["lr"] * group["scale"] * (state["mean"] * 3).sign() / (1 + state["ups"] / state["count"])
+                )
+
+
+def register_optimizers():
+    sparse_llm.register_optimizer("odd", OddState)
+    sparse_llm.register_optimizer("adafactor", torch.optim.Adafactor)
+
+
+@pytest.mark.parametrize("name", ["odd", "adafactor"])
+def test_any_optimisers_state_is_resumed(tiny, tmp_path, name):
+    command = [*tiny, f"train.optimizer={name}"]
+    launch(*command, f"run.dir={tmp_path / 'run'}", prepare=register_optimizers).check()
+    assert_identical(resumed_copy(tmp_path / "run", command, prepare=register_optimizers), tmp_path / "run")
+
+
+def test_a_penalty_gets_its_settings():
+    sparse_llm.register_penalty("power", lambda hidden, _, p: hidden.abs().pow(p).sum(-1))
+    own = learner("kernels.backend=dense", "sparsity.penalty=power", "sparsity.penalty_args.p=1")
+    assert own.accumulate_gradients(TOKENS, L1).l1_norms == pytest.approx(
+        learner().accumulate_gradients(TOKENS, L1).l1_norms
+    )
+
+
+class Noisy(torch.nn.Module):
+    def forward(self, x):
+        return F.dropout(x.relu(), 0.3, self.training)
+
+
+def register_noisy():
+    torch.seed()
+    sparse_llm.register_activation("noisy", Noisy)
+
+
+def test_noise_follows_the_seed_through_a_resume_recomputation_and_ranks(tiny, reference, tmp_path):
+    command = [*tiny, "kernels.backend=auto", "model.activation=noisy", "train.micro_batch_size=4"]
+    launch(*command, f"run.dir={tmp_path / 'run'}", prepare=register_noisy).check()
+    assert_identical(resumed_copy(tmp_path / "run", command, prepare=register_noisy), tmp_path / "run")
+    other = ["train.activation_checkpointing=true", f"run.dir={tmp_path / 'other'}"]
+    launch(*command, *other, ranks=2, prepare=register_noisy).check()
+    assert_same_curve(tmp_path / "other", tmp_path / "run")
+    register_noisy()
+    losses = [
+        learner("kernels.backend=auto", "model.activation=noisy", f"train.seed={seed}")
+        .accumulate_gradients(TOKENS, L1, step)
+        .ce
+        for seed, step in ((0, 1), (0, 1), (1, 1), (0, 2))
+    ]
+    assert losses[0] == losses[1] and len(set(losses)) == 3
 
 
 @pytest.mark.parametrize(
@@ -214,6 +296,14 @@ def test_a_new_parameter_is_refused_before_step_1(tiny, tmp_path, monkeypatch, c
         ("model.activation=gelu kernels.backend=auto sparsity.target=0.1", "", "gelu, which is never zero"),
         ("sparsity.penalty=scalar kernels.backend=auto", "", "must map [tokens, neurons] to"),
         ("sparsity.penalty=root kernels.backend=auto", "", "add a small epsilon"),
+        ("model.activation=top_k kernels.backend=auto", "examples.top_k", "keywords in model.activation_args"),
+        ("model.activation_args.inplace=true", "", "has no effect on relu"),
+        ("model.activation_args=7", "", "use a mapping"),
+        ("sparsity.penalty_args.p=1", "", "has no effect on l1"),
+        ("sparsity.penalty=root sparsity.penalty_args.p=1", "", "unexpected keyword argument 'p'"),
+        ("train.optimizer=lion", "", "train.optimizer=lion is not registered"),
+        ("train.optimizer_args.decay=1", "", "has no effect on adamw"),
+        ("train.optimizer=lion train.optimizer_args.dacay=1", "examples.lion", "'dacay'"),
         ("train.seed=0", "nowhere", "No module named 'nowhere'"),
         ("train.seed=0", "examples/hoyer_penalty.py", "write my.plugin"),
     ],
@@ -231,6 +321,7 @@ def test_built_in_names_cannot_be_taken():
         (sparse_llm.register_activation, "gelu", Learned),
         (sparse_llm.register_activation, "mine", Learned()),
         (sparse_llm.register_penalty, "l1", abs),
+        (sparse_llm.register_optimizer, "muon", abs),
     ]:
         with pytest.raises(sparse_llm.SparseLlmError, match=r"built in|not an instance"):
             register(name, thing)

@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from sparse_llm import load_config
 from sparse_llm.distributed.world import World
+from sparse_llm.model.initial import initial_weights
 from sparse_llm.storage.huggingface import stock_name, write_model
 from sparse_llm.training.logs import metrics
 from sparse_llm.training.runtime import resolve_runtime
@@ -29,7 +30,7 @@ def learner(*overrides):
     world = World(0, 1, torch.device("cpu"))
     shape = replace(config.model, vocab_size=50)
     made = Learner(config, shape, world, resolve_runtime(config, shape, world), eos_id=0)
-    fill_weights(made.model, made.model.initial_weights(0))
+    fill_weights(made.model, initial_weights(made.model.config, 0))
     return made
 
 

@@ -9,9 +9,23 @@ from sparse_llm.ops.native.library import TILE, Hybrid, Kernels, Transposed, Twe
 
 
 class Weights(NamedTuple):
-    gate: Tensor  # decides which neurons are active, so in a non-gated block this is the up projection
-    up: Tensor | None
+    """One MLP that the kernels can compute. Each matrix is [neurons, hidden]."""
+
+    gate: Tensor | None
+    up: Tensor
     down: Tensor
+    squared: bool = False  # squared ReLU, in place of ReLU
+    bias: Tensor | None = None  # of `first`
+
+    @property
+    def first(self) -> Tensor:
+        """The projection whose sign decides which neurons are active."""
+        return self.up if self.gate is None else self.gate
+
+    @property
+    def second(self) -> Tensor | None:
+        """The projection that is computed only for the active ones."""
+        return None if self.gate is None else self.up
 
 
 class Activations(NamedTuple):
@@ -60,7 +74,19 @@ def twell_to_output(
     row_l1 = kernels.empty(kernels.tokens, dtype=torch.float32)
     counts = kernels.empty(kernels.tokens, dtype=torch.int32)
     fired = kernels.zeros(kernels.neurons, dtype=torch.bool)
-    kernels.run("twell_to_output", twell, x, *weights, y, row_l1, counts, fired, kernels.workspace("output"))
+    kernels.run(
+        "twell_to_output",
+        twell,
+        x,
+        weights.first,
+        weights.second,
+        weights.down,
+        y,
+        row_l1,
+        counts,
+        fired,
+        kernels.workspace("output"),
+    )
     return y, row_l1, counts, fired
 
 
@@ -84,9 +110,9 @@ def twell_to_activations(
     pattern = empty_pattern(x, kernels.neurons, width, backup_rows)
     fired = kernels.zeros(kernels.neurons, dtype=torch.int32)
     needed = kernels.empty(dtype=torch.int32)
-    kernels.run("twell_to_hybrid", twell, x, weights.gate, pattern, fired, needed)
+    kernels.run("twell_to_hybrid", twell, x, weights.first, pattern, fired, needed)
     up = None
-    if weights.up is not None:
+    if weights.second is not None:
         up = torch.zeros_like(pattern.gate)
         kernels.run("dense_to_hybrid", pattern, x, weights.up, up, kernels.workspace("product"))
     return Activations(pattern, up), fired, needed
@@ -121,7 +147,7 @@ def gradients(
     workspace = kernels.workspace("product")
     kernels.run("inject_l1", pattern, grad_y, weights.down, saved.up, grad_l1, grad_gate, grad_up, hidden, workspace)
     grad_x = torch.empty_like(x)
-    kernels.run("hybrid_to_dense", pattern, grad_gate, weights.gate, grad_up, weights.up, grad_x, workspace)
+    kernels.run("hybrid_to_dense", pattern, grad_gate, weights.first, grad_up, weights.second, grad_x, workspace)
     del workspace
     if not of_weights:
         return [grad_x]
@@ -131,7 +157,9 @@ def gradients(
         entries=kernels.empty(pattern.gate.numel(), 2, dtype=torch.int32),
     )
     kernels.run("hybrid_transpose", pattern, transposed, kernels.workspace("transpose"))
-    of_gate, of_up, of_down = (None if weight is None else torch.empty_like(weight) for weight in weights)
+    of_gate, of_up, of_down = (
+        None if weight is None else torch.empty_like(weight) for weight in (weights.first, weights.second, weights.down)
+    )
     kernels.run("transposed_to_dense", pattern, transposed, grad_gate, grad_up, x, of_gate, of_up)
     kernels.run("transposed_to_dense", pattern, transposed, hidden, None, grad_y, of_down, None)
     of_bias = None

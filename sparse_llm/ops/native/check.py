@@ -104,7 +104,8 @@ def check_kernels(
 
     l1_weights = _L1_WEIGHT * (torch.arange(tokens, device=device) % 3)
     for gated, squared in itertools.product((True, False), (False, True)):
-        weights, kernels = block.Weights(gate, up if gated else None, down), Kernels(library, x, neurons, squared)
+        weights = block.Weights(gate, up, down) if gated else block.Weights(None, gate, down)
+        kernels = Kernels(library, x, neurons, squared)
         relu2 = ", squared" * squared
         label = ("gated" if gated else "non-gated") + relu2
         u = x64 @ up64.T * active if gated else active

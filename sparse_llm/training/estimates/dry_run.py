@@ -15,7 +15,7 @@ def describe_run(config: Config, ranks: int) -> str:
         config = replace(config, model=replace(config.model, vocab_size=config.data.vocab_size))
     micro_batches, rows = train.accumulation(ranks)
     state, activations = estimate(config, ranks)
-    optimizer = "Muon" if train.optimizer == "muon" else "AdamW"
+    optimizer = {"muon": "Muon", "adamw": "AdamW"}.get(train.optimizer, f"{train.optimizer} (taken as AdamW)")
     lines = [
         f"folder        {folder}",
         f"parameters    {config.model.parameters:,}{assumed}",

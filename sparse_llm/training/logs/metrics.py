@@ -12,10 +12,8 @@ import torch
 
 from sparse_llm.data.stream.loader import Batch
 from sparse_llm.durable import sync
-from sparse_llm.errors import RunError
 from sparse_llm.training.estimates.gpus import gpu_named
 from sparse_llm.training.step.learner import Learner, Outcome, Validation
-from sparse_llm.training.step.parallel import whole
 
 Row = dict[str, Any]
 
@@ -94,15 +92,6 @@ def validation_row(sets: list[tuple[str, float, Validation]], bytes_per_token: f
         "val/nonzeros": sum(weight * result.nonzeros for _, weight, result in sets),
         "val/dead_fraction": int((~fired).sum()) / fired.numel(),
     } | {f"val/ce{suffix}": result.ce for suffix, _, result in sets if suffix}
-
-
-def plain_row(metrics: Row) -> Row:
-    """What a callback has left, with tensors as Python's numbers. All ranks call it, as a tensor may be sharded."""
-    row = {key: whole(value).tolist() if hasattr(value, "tolist") else value for key, value in metrics.items()}
-    for key, value in row.items():
-        if not isinstance(key, str) or not isinstance(value, int | float | str | None):
-            raise RunError(f"on_step cannot log metrics[{key!r}], a {type(value).__name__}; give one number or text.")
-    return row
 
 
 def data_row(batch: Batch, is_mixed: bool) -> Row:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from sparse_llm.config.schema import Config
 from sparse_llm.data.corpus import Corpus
+from sparse_llm.model.config import EDITED
 from sparse_llm.sparsity.controller import target_warning
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.runtime import Runtime, read_runtime
@@ -22,10 +23,14 @@ def opening(learner: Learner, corpus: Corpus, folder: RunFolder) -> str:
     dtype = str(learner.dtype).removeprefix("torch.")
     compiled = ", compiled" if runtime.compiled else f", eager since {runtime.why_eager}" if runtime.why_eager else ""
     attention = f", attention {runtime.attention}" if world.device.type == "cuda" else ""
+    parameters = sum(weight.numel() for weight in learner.model.parameters())
     lines = [
         *(_mixture(config, corpus) if corpus.is_mixed else ()),
-        f"Training {learner.model.config.parameters:,} parameters for {train.steps:,} steps of "
+        f"Training {parameters:,} parameters for {train.steps:,} steps of "
         f"{train.step_tokens:,} tokens in {folder.path}",
+        f"The model is edited, since {runtime.why_edited}; only this code will open it"
+        if runtime.why_edited
+        else "The model exports to a stock transformers class",
         _method(config),
         f"Device {world.device.type}, {dtype}, kernels {runtime.describe_kernels()}{attention}{compiled}{ranks}",
         runtime.kernels != "dense" and target_warning(config.sparsity.target, runtime.max_density),
@@ -69,7 +74,7 @@ def closing(folder: RunFolder) -> str:
     return "\n".join(
         [
             *lines,
-            f"  model        {folder.model} (transformers format)",
+            f"  model        {folder.model} ({_model_format(folder)})",
             f"  metrics      {folder.metrics}",
             f"  checkpoints  {folder.checkpoints}",
             "Next:",
@@ -77,6 +82,11 @@ def closing(folder: RunFolder) -> str:
             f"  {shlex.join([*program(), 'report', str(folder.path)])}",
         ]
     )
+
+
+def _model_format(folder: RunFolder) -> str:
+    is_edited = EDITED in (folder.model / "config.json").read_text(encoding="utf-8")
+    return "edited: open it with sparse_llm.load" if is_edited else "transformers format"
 
 
 def program() -> list[str]:

@@ -4,7 +4,8 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -18,15 +19,19 @@ from sparse_llm.model.attention import document_mask, document_offsets
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.mlp import Mlp
 from sparse_llm.ops import MlpStats, Planner
-from sparse_llm.ops.plan import GPU_ELL_WIDTH, Layer, Plan
+from sparse_llm.ops.plan import Layer, Plan, backup_shares
+from sparse_llm.plugins import OPTIMIZERS
+from sparse_llm.seeding import seed_of, seeded
 from sparse_llm.sparsity.controller import L1Controller
 from sparse_llm.sparsity.dead_neurons import revive
 from sparse_llm.sparsity.neuron_weights import FiringRates
+from sparse_llm.storage.checkpoint_format import load_tensors
 from sparse_llm.training.runtime import DTYPES, Runtime
 from sparse_llm.training.step import parallel
 from sparse_llm.training.step.compilation import Compiler
 from sparse_llm.training.step.mixed_precision import WeightCopies
 from sparse_llm.training.step.optimizer import Optimizer
+from sparse_llm.training.step.registered_optimizer import RegisteredOptimizer
 
 
 @dataclass
@@ -79,8 +84,10 @@ class Learner:
         self.l1 = L1Controller(config.sparsity, first_steps or config.train.steps, shape.layers, config.train.inherit)
         self.rates = FiringRates(shape.layers, shape.neurons, world.device) if config.sparsity.balance else None
         self.model = parallel.place_model(shape, config, world, self.dtype)
-        self.wrapped = parallel.wrap_model(self.model, config, world, self.dtype)
+        with parallel.unfrozen(self.model), seeded(0, world.device):
+            self.wrapped = parallel.wrap_model(self.model, config, world, self.dtype, bool(runtime.why_edited))
         self.runtime = replace(runtime, parallel=parallel.describe(self.wrapped))
+        plain = self._calls()
         recomputes = config.train.activation_checkpointing
         if recomputes and runtime.compiled:  # inside the compiled graph
             parallel.checkpoint_activations(self.model)
@@ -90,11 +97,45 @@ class Learner:
         self._bf16_weights = WeightCopies(self.model, self.dtype).step if casts else contextlib.nullcontext
         if recomputes and not runtime.compiled:  # outermost, so that the second pass reads the bf16 weights too
             parallel.checkpoint_activations(self.model)
-        self.optimizer = Optimizer(self.model, config.train, self.dtype, updates)
+        self._training_calls = self._set_calls(plain)
+        factory = OPTIMIZERS.find(config.train.optimizer, config.train.optimizer_args)
+        self.optimizer = (
+            RegisteredOptimizer(self.model, factory)
+            if factory
+            else Optimizer(self.model, config.train, self.dtype, updates)
+        )
+        self._frozen: list[torch.nn.Parameter] = []
 
-    def tensors(self) -> dict[str, Tensor]:
-        """What a checkpoint holds."""
-        return self.optimizer.tensors() | ({"firing_rates": self.rates.values} if self.rates else {})
+    def _calls(self) -> list[Any]:
+        return [self.model.loss, *(vars(block).get("forward") for block in self.model.blocks)]
+
+    def _set_calls(self, calls: list[Any]) -> list[Any]:
+        """Returns those before. The trainer's are in place only for its own passes, so a copy of the model is plain."""
+        before, self.model.loss = self._calls(), calls[0]
+        for block, forward in zip(self.model.blocks, calls[1:], strict=True):
+            vars(block).pop("forward", None)
+            vars(block).update({"forward": forward} if forward else {})
+        return before
+
+    def state(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """What a checkpoint holds: tensors, and JSON."""
+        moments, rest = self.optimizer.state()
+        frozen = [name for name, weight in self.model.named_parameters() if not weight.requires_grad]
+        fields = {"kernels": self.planner.state_dict(), "controller": self.l1.state_dict()}
+        return self._own_tensors() | moments, fields | {"optimizer": rest, "frozen": frozen}
+
+    def restore(self, checkpoint: Path, saved: dict[str, Any]) -> None:
+        self.optimizer.restore(
+            saved.get("optimizer"), lambda moments: load_tensors(checkpoint, self._own_tensors() | moments)
+        )
+        self.planner.load_state_dict(saved["kernels"])
+        self.l1.load_state_dict(saved["controller"])
+        for name, weight in self.model.named_parameters():
+            weight.requires_grad_(name not in saved.get("frozen", ()))
+
+    def _own_tensors(self) -> dict[str, Tensor]:
+        weights = {f"model.{name}": weight.detach() for name, weight in self.model.named_parameters()}
+        return weights | ({"firing_rates": self.rates.values} if self.rates else {})
 
     def compile_ahead(self) -> None:
         """Compiles on a throwaway micro-batch, so that the banner knows the outcome and step 1's time is its own."""
@@ -102,22 +143,22 @@ class Learner:
             token = 0 if self.mask_eos else 1  # not an EOS, so that a row is one document
             rows = torch.full((self.micro_batch_size, self.config.train.seq_len + 1), token)
             with self._passes():
-                self._forward_backward(self._micro_batches(rows), l1=1.0, ce_scale=1.0)
+                self._forward_backward(self._micro_batches(rows), l1=1.0, ce_scale=1.0, step=0)
             parallel.clear_gradients(self.wrapped)
 
-    def accumulate_gradients(self, tokens: Tensor, l1: float) -> Outcome:
+    def accumulate_gradients(self, tokens: Tensor, l1: float, step: int = 1) -> Outcome:
         """Leaves the global batch's clipped gradients on the model. `tokens` is this rank's [rows, seq_len + 1]."""
         micro_batches, repeats = self._micro_batches(tokens), 0
         total = tokens[:, 1:].numel() * self.world.size
         counted = sum(self.world.gather(_count_targets(tokens))) if self._masks_loss else total
         ce_scale = total / max(counted, 1)  # from the mean over all tokens to that over the counted ones
         with self._passes():
-            outcome = self._forward_backward(micro_batches, l1, ce_scale)
+            outcome = self._forward_backward(micro_batches, l1, ce_scale, step)
             # Every rank sees the same backup fractions, so all repeat together, and no weight has changed yet.
             while self.planner.grow(outcome.backup_shares):
                 parallel.clear_gradients(self.wrapped)
                 repeats += 1
-                outcome = self._forward_backward(micro_batches, l1, ce_scale)
+                outcome = self._forward_backward(micro_batches, l1, ce_scale, step)
         outcome.repeats, outcome.counted = repeats, counted
         return outcome
 
@@ -125,8 +166,12 @@ class Learner:
     def _passes(self) -> Iterator[None]:
         """Around the passes over one batch. If a rank could not compile in them, all go on eagerly."""
         self._weight_the_neurons()
-        with self._bf16_weights():
-            yield
+        plain = self._set_calls(self._training_calls)
+        try:
+            with parallel.unfrozen(self.model) as self._frozen, self._bf16_weights():
+                yield
+        finally:
+            self._set_calls(plain)
         if self._compiler and (reason := self.world.first_reason(self._compiler.failure)):
             if self.config.train.compile:
                 raise RunError(f"train.compile=true cannot be met: {reason}. Repair that, or use train.compile=false.")
@@ -140,7 +185,7 @@ class Learner:
             mlp.balance, mlp.weight_by_norm = balance[layer] if balance else None, sparsity.weight_by_norm
 
     def _forward_backward(
-        self, micro_batches: list[tuple[Tensor, Tensor | None]], l1: float, ce_scale: float
+        self, micro_batches: list[tuple[Tensor, Tensor | None]], l1: float, ce_scale: float, step: int
     ) -> Outcome:
         plans = list(self.planner.plans)
         layers, neurons = self.model.config.layers, self.model.config.neurons
@@ -149,7 +194,11 @@ class Learner:
         firings = torch.zeros(layers, neurons, device=self.world.device)
         factors = self._to_device(torch.tensor(self.l1.layer_factors() or [1.0] * layers))
         for index, (rows, documents) in enumerate(micro_batches, start=1):
-            with parallel.gradient_sync(self.wrapped, enabled=index == len(micro_batches)):
+            # By the micro-batch's place in the global batch, so that noise does not depend on the number of ranks.
+            noise = seeded(
+                seed_of(self.config.train.seed, step, self.world.rank * len(micro_batches) + index), rows.device
+            )
+            with noise, parallel.gradient_sync(self.wrapped, enabled=index == len(micro_batches)):
                 with parallel.autocast(self.world, self.dtype):
                     ce, stats = self._forward(self.wrapped, rows, plans, documents)
                 ce = ce * ce_scale
@@ -158,11 +207,11 @@ class Learner:
                 # Micro-batches are equal in size and ranks average, so this is the mean over the step's tokens.
                 (loss / len(micro_batches)).backward()
             nonzeros = nonzeros.flatten(1)
-            if nonzeros.is_cuda:  # so that a dense layer also knows what its backup would hold
-                shares = torch.maximum(shares, (nonzeros > GPU_ELL_WIDTH).float().mean(1))
             means += torch.cat([ce[None], l1_norms, nonzeros.mean(1)]).detach()
-            peaks = torch.maximum(peaks, torch.stack([nonzeros.amax(1), shares.detach()]))
+            peaks = torch.maximum(peaks, torch.stack([nonzeros.amax(1), backup_shares(shares.detach(), nonzeros)]))
             firings += fired
+        for weight in self._frozen:
+            weight.grad = None
         grad_norm = parallel.whole(torch.nn.utils.clip_grad_norm_(self.model.parameters(), self.config.train.clip_norm))
         if self.world.has_group:
             dist.all_reduce(means)
@@ -170,7 +219,9 @@ class Learner:
             dist.all_reduce(peaks, dist.ReduceOp.MAX)
         means /= len(micro_batches) * self.world.size
         # The step's one wait for the device.
-        values = torch.cat([grad_norm[None], means, peaks.flatten(), (firings == 0).sum(1).float()]).tolist()
+        values = torch.cat(
+            [grad_norm.to(means.device)[None], means, peaks.flatten(), (firings == 0).sum(1).float()]
+        ).tolist()
         by_layer = [values[start : start + layers] for start in range(2, len(values), layers)]
         return Outcome(
             ce=values[1],
@@ -190,6 +241,8 @@ class Learner:
             parallel.clear_gradients(self.wrapped)
             return
         self.optimizer.step(lr)
+        if step == 1:  # a state that no checkpoint can hold is refused now
+            self.optimizer.state()
         parallel.clear_gradients(self.wrapped)
         self.planner.observe(outcome.nonzeros, outcome.backup_shares)
         self.l1.observe(step, outcome.nonzeros, self.model.config.neurons)
@@ -199,9 +252,9 @@ class Learner:
     def revive_dead_neurons(self, outcome: Outcome, step: int) -> None:
         strength, seed = self.config.sparsity.reinit, self.config.train.seed
         for layer, dead in enumerate(outcome.dead):
-            if strength and dead and outcome.is_finite:
-                weight = f"blocks.{layer}.mlp.{'gate' if self.model.config.gated else 'up'}"
-                rows, first = parallel.local_rows(self.model.get_parameter(weight))
+            name = f"blocks.{layer}.mlp.{'gate' if self.model.config.gated else 'up'}"
+            if strength and dead and outcome.is_finite and (weight := self.model.get_parameter(name)).requires_grad:
+                rows, first = parallel.local_rows(weight)
                 revive(rows, first, outcome.firings[layer] > 0, strength, seed=seed, step=step, layer=layer)
 
     @torch.no_grad()
@@ -215,7 +268,11 @@ class Learner:
         totals = torch.zeros(2 + shape.layers * shape.neurons, device=world.device)  # the fields of the result
         self.model.eval()  # for an activation of the user's own, which may add noise in training
         # FSDP needs equally many calls on every rank, so a rank that runs out repeats a batch and ignores it.
-        with self._passes(), parallel.autocast(world, self.dtype):
+        with (
+            self._passes(),
+            parallel.autocast(world, self.dtype),
+            seeded(seed_of(self.config.train.seed), world.device),
+        ):
             for index in range(world.rank, math.ceil(len(batches) / world.size) * world.size, world.size):
                 rows, documents = batches[min(index, len(batches) - 1)]
                 ce, stats = self._forward(self.model, rows, None, documents)

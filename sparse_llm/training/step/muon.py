@@ -47,13 +47,14 @@ class Muon(torch.optim.Muon):
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
         (group,) = self.param_groups
-        for matrix in group["params"]:
+        matrices = [matrix for matrix in group["params"] if matrix.grad is not None]
+        for matrix in matrices:
             # A dead neuron's row has only old momentum, which orthogonalising can stretch to a full step.
             gradient, momentum = self._local_state(matrix)
             momentum.mul_(gradient.abs().amax(1, keepdim=True).sign())
         ranks = dist.get_world_size() if dist.is_initialized() else 1
-        for shape in dict.fromkeys(matrix.shape for matrix in group["params"]):
-            alike = [matrix for matrix in group["params"] if matrix.shape == shape]
+        for shape in dict.fromkeys(matrix.shape for matrix in matrices):
+            alike = [matrix for matrix in matrices if matrix.shape == shape]
             for first in range(0, len(alike), ranks):
                 self._update(alike[first : first + ranks], group, ranks)
 

@@ -1,6 +1,9 @@
 """The optimisers, their learning rate, and their state as plain named tensors."""
 
 import math
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +18,7 @@ class Optimizer:
 
     def __init__(self, model: nn.Module, train: TrainConfig, dtype: torch.dtype, updates_done: int) -> None:
         self._named = dict(model.named_parameters())
+        self._missed = Counter[str]()  # the updates in which a weight was frozen
         muon = {
             name: parameter
             for name, parameter in self._named.items()
@@ -36,19 +40,26 @@ class Optimizer:
             self.parts.append(Muon(list(muon.values()), train.weight_decay, dtype))
 
     def step(self, lr: float) -> None:
+        self._missed.update(name for name, parameter in self._named.items() if parameter.grad is None)
         for part in self.parts:
             for group in part.param_groups:
                 group["lr"] = lr
             part.step()
 
-    def tensors(self) -> dict[str, Tensor]:
-        """The weights and their moments. The learning rate and the count of updates follow from the step."""
+    def state(self) -> tuple[dict[str, Tensor], Any]:
+        """The moments by name, and JSON. The learning rate and the count of updates follow from the step."""
         tensors = {}
         for name, parameter in self._named.items():
             state = next(part.state[parameter] for part in self.parts if parameter in part.state)
-            tensors[f"model.{name}"] = parameter.detach()
             tensors |= {f"{moment}.{name}": value for moment, value in state.items() if moment != "step"}
-        return tensors
+        return tensors, dict(self._missed)
+
+    def restore(self, saved: Any, load: Callable[[dict[str, Tensor]], None]) -> None:
+        load(self.state()[0])
+        self._missed.update(saved or {})
+        for name, missed in self._missed.items():
+            if state := self.parts[0].state.get(self._named[name]):
+                state["step"] -= missed
 
 
 def learning_rate(train: TrainConfig, step: int) -> float:

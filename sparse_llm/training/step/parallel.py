@@ -19,28 +19,24 @@ from sparse_llm.config.schema import Config
 from sparse_llm.distributed.world import World
 from sparse_llm.errors import RunError
 from sparse_llm.model.config import ModelConfig
+from sparse_llm.model.initial import build
 from sparse_llm.model.transformer import Transformer
-from sparse_llm.sparsity.penalties import find_penalty
 
 
 def place_model(model_config: ModelConfig, config: Config, world: World, dtype: torch.dtype) -> Transformer:
-    """The model with empty fp32 weights. It is sharded before it is allocated, so no rank ever holds all of it."""
-    with torch.device("meta"):
-        model = Transformer(model_config, find_penalty(config.sparsity.penalty))
-    buffers = {name: buffer.clone() for name, buffer in model.named_buffers()}  # an activation's, which are real
-    if world.has_group and config.parallel != "ddp":
-        if scalar := next((name for name, weight in model.named_parameters() if weight.ndim == 0), None):
-            raise RunError(f"FSDP cannot shard {scalar}, which has no dimensions; give it the shape [1].")
-        mesh = _mesh(world, config.train.shards(world.size) if config.parallel == "hsdp" else world.size)
-        for group in mesh.get_all_groups():  # a mesh's own groups have torch's default
-            group.set_timeout(timedelta(minutes=config.train.timeout_minutes))
-        # Inputs keep their type: the residual stream and RoPE's table must stay in fp32.
-        policy = MixedPrecisionPolicy(param_dtype=dtype, reduce_dtype=torch.float32, cast_forward_inputs=False)
-        for module in (*model.blocks, model):
-            fully_shard(module, mesh=mesh, mp_policy=policy)
-    model.to_empty(device=world.device)
-    for name, buffer in buffers.items():
-        model.get_buffer(name).copy_(buffer)
+    """The model with empty fp32 weights. It is sharded block by block, so no rank ever holds all of it."""
+    model = build(model_config, config.penalty())
+    if not world.has_group or config.parallel == "ddp":
+        return model.to(world.device)
+    if scalar := next((name for name, weight in model.named_parameters() if weight.ndim == 0), None):
+        raise RunError(f"FSDP cannot shard {scalar}, which has no dimensions; give it the shape [1].")
+    mesh = _mesh(world, config.train.shards(world.size) if config.parallel == "hsdp" else world.size)
+    for group in mesh.get_all_groups():  # a mesh's own groups have torch's default
+        group.set_timeout(timedelta(minutes=config.train.timeout_minutes))
+    # Inputs keep their type: the residual stream and RoPE's table must stay in fp32.
+    policy = MixedPrecisionPolicy(param_dtype=dtype, reduce_dtype=torch.float32, cast_forward_inputs=False)
+    for module in (*model.blocks, model):
+        fully_shard(module, mesh=mesh, mp_policy=policy)
     return model
 
 
@@ -51,14 +47,19 @@ def _mesh(world: World, shards: int) -> DeviceMesh:
     return init_device_mesh(world.device.type, (world.size // shards, shards), mesh_dim_names=("replicate", "shard"))
 
 
-def wrap_model(model: Transformer, config: Config, world: World, dtype: torch.dtype) -> nn.Module:
+def wrap_model(model: Transformer, config: Config, world: World, dtype: torch.dtype, is_edited: bool) -> nn.Module:
     """The module to call in training. `model` keeps its parameters' names, so checkpoints suit any setting."""
     wrapped: nn.Module = model
     if world.has_group and config.parallel == "ddp":
-        wrapped = DistributedDataParallel(model, gradient_as_bucket_view=True, init_sync=False)
+        tokens = torch.zeros(1, 2, dtype=torch.int64, device=world.device)
+        if is_edited:  # it may have weights that it does not use
+            model(tokens, tokens)[0].backward()
+        has_unused = is_edited and any(weight.grad is None for weight in model.parameters())
+        model.zero_grad()
+        options: dict[str, Any] = {"gradient_as_bucket_view": True, "find_unused_parameters": has_unused}
+        wrapped = DistributedDataParallel(model, init_sync=False, **options)
         # DDP lays its buckets out anew after the first backward pass, which changes the order of its sums. Without
         # this throwaway pass, the first step after a resume would round differently from the unbroken run.
-        tokens = torch.zeros(1, 2, dtype=torch.int64, device=world.device)
         with autocast(world, dtype):
             loss, _ = wrapped(tokens, tokens)
         loss.backward()
@@ -79,7 +80,7 @@ def checkpoint_activations(model: Transformer) -> None:
 
 def _recomputed(forward: Callable[..., Any]) -> Callable[..., Any]:
     def recomputed(*args: Any) -> Any:
-        return checkpoint(forward, *args, use_reentrant=False, preserve_rng_state=False)
+        return checkpoint(forward, *args, use_reentrant=False)
 
     return recomputed
 
@@ -95,6 +96,17 @@ def gradient_sync(module: nn.Module, enabled: bool) -> Iterator[None]:
         module.set_requires_all_reduce(enabled)
     with module.no_sync() if isinstance(module, DistributedDataParallel) and not enabled else contextlib.nullcontext():
         yield
+
+
+@contextlib.contextmanager
+def unfrozen(model: nn.Module) -> Iterator[list[nn.Parameter]]:
+    """Yields the frozen weights. They get gradients all the same, since DDP and compiled code expect a fixed set."""
+    frozen = [weight.requires_grad_() for weight in model.parameters() if not weight.requires_grad]
+    try:
+        yield frozen
+    finally:
+        for weight in frozen:
+            weight.requires_grad_(False)
 
 
 def clear_gradients(module: nn.Module) -> None:
@@ -122,8 +134,13 @@ def local_rows(parameter: Tensor) -> tuple[Tensor, int]:
     return parameter.to_local().detach(), rows_each * mesh.get_local_rank(mesh.ndim - 1)
 
 
-def fill_weights(model: Transformer, weights: Iterable[tuple[str, Tensor]]) -> None:
-    """Copies this rank's part of each whole tensor into the model."""
+def fill_weights(model: Transformer, weights: Iterable[tuple[str, Tensor]]) -> set[str]:
+    """Copies this rank's part of each whole tensor into the model. Returns their names."""
+    filled = set()
     for name, weight in weights:
-        rows, first = local_rows(model.get_parameter(name))
+        if (own := model.get_parameter(name)).shape != weight.shape:
+            raise RunError(f"{name} is {list(weight.shape)} in the source, and an edit has made it {list(own.shape)}.")
+        rows, first = local_rows(own)
         rows.copy_(weight[first : first + len(rows)] if weight.ndim else weight)
+        filled.add(name)
+    return filled

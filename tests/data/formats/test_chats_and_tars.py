@@ -11,7 +11,7 @@ from sparse_llm.data.config import DataConfig
 from sparse_llm.data.corpus import open_corpus
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.documents import read_documents
-from sparse_llm.data.preparation import prepare
+from sparse_llm.data.prepare.preparation import prepare
 from tests.data.corpora import first_epoch, make_corpus, numbered_texts, validation_texts
 from tests.models import chat_tokenizer
 

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 import torch
 
-from sparse_llm.data import streaming
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.documents import read_documents
 from sparse_llm.data.holdout import read_held_out
+from sparse_llm.data.prepare import streaming
 from sparse_llm.data.shards import token_files
 from sparse_llm.data.tokenizer import for_transformers, train_tokenizer
 from tests.data.corpora import make_corpus, numbered_texts, stack, take, take_on_ranks, validation_texts, write_jsonl

@@ -10,9 +10,10 @@ import pytest
 import torch
 import zstandard
 
-from sparse_llm.data import manifest, streaming
+from sparse_llm.data import manifest
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
+from sparse_llm.data.prepare import streaming
 from sparse_llm.data.shards import parquet, sequential, shard
 from sparse_llm.data.sources import ranges
 from sparse_llm.data.stream.order import permutation

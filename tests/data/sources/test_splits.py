@@ -11,7 +11,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.preparation import prepare
+from sparse_llm.data.prepare.preparation import prepare
 from sparse_llm.data.sources import splits
 from sparse_llm.data.sources.network import Network
 from sparse_llm.data.sources.selection import select, select_training
