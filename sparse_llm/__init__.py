@@ -19,7 +19,7 @@ _HOMES = {
     "register_optimizer": "sparse_llm.plugins",
     "SparseLlmError": "sparse_llm.errors",
 }
-sys.meta_path.append(MovedModules())  # type: ignore[arg-type]
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

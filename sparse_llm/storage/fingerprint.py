@@ -58,10 +58,14 @@ def stock_fingerprint(config: Any, weights: Mapping[str, Weight], length: int, d
     return _fingerprint(meta_model(config), weights, config.vocab_size, length, device, use_cache=False)
 
 
+def stock_class(config: Any) -> Any:
+    return transformers.MODEL_FOR_CAUSAL_LM_MAPPING[type(config)]
+
+
 def meta_model(config: Any) -> Any:
     """A stock model of a family that we train. Its weights are on the meta device, and its buffers are real."""
     with torch.device("meta"):
-        model = transformers.MODEL_FOR_CAUSAL_LM_MAPPING[type(config)](config)
+        model = stock_class(config)(config)
     model.model.rotary_emb = type(model.model.rotary_emb)(config)
     for layer in model.model.layers:
         layer.mlp.act_fn = build_activation(config.hidden_act)

@@ -22,7 +22,7 @@ from sparse_llm.seeding import CPU
 from sparse_llm.sparsity.activations import build_activation, declare_to_transformers
 from sparse_llm.storage import checkpoint_format, huggingface, paper_checkpoints
 from sparse_llm.storage.download import VOCABULARIES, download
-from sparse_llm.storage.fingerprint import agree, meta_model, own_fingerprint, stock_fingerprint
+from sparse_llm.storage.fingerprint import agree, meta_model, own_fingerprint, stock_class, stock_fingerprint
 from sparse_llm.storage.location import Location
 from sparse_llm.storage.weights import INDEX, SINGLE_FILE, Weight, open_safetensors, read_fingerprint
 from sparse_llm.swap.edited import EditedConfig, EditedForCausalLM
@@ -137,7 +137,7 @@ def _stock_model(stored: Stored, dtype: torch.dtype) -> PreTrainedModel:
     # Set the dtype while loading: a later cast would also round RoPE's frequencies.
     options = {"dtype": dtype, "output_loading_info": True, "ignore_mismatched_sizes": True}
     with _quietly():
-        model, report = transformers.MODEL_FOR_CAUSAL_LM_MAPPING[type(stored.config)].from_pretrained(
+        model, report = stock_class(stored.config).from_pretrained(
             None, config=stored.config, state_dict=weights, **options
         )
     _check_weights(

@@ -49,9 +49,9 @@ class EditedForCausalLM(PreTrainedModel, GenerationMixin):
         loss = (
             None if labels is None else F.cross_entropy(logits[:, :-1].flatten(0, 1).float(), labels[:, 1:].flatten())
         )
-        return CausalLMOutput(loss=loss, logits=logits)  # type: ignore[arg-type]
+        return CausalLMOutput(loss=loss, logits=logits)
 
-    def prepare_inputs_for_generation(self, input_ids: Tensor, *_: Any, **kwargs: Any) -> dict[str, Any]:  # type: ignore[override]
+    def prepare_inputs_for_generation(self, input_ids: Tensor, *_: Any, **kwargs: Any) -> dict[str, Any]:
         return {"input_ids": input_ids, "attention_mask": kwargs.get("attention_mask")}
 
     def get_input_embeddings(self) -> nn.Embedding:
@@ -78,6 +78,7 @@ class TrainerMlp(SparseMlp):
 
     def forward(self, x: Tensor, plan: Plan) -> tuple[Tensor, MlpStats]:
         y, stats = self.stock_class.forward(self, x, plan) if self.runs_plain() else self.run(x, self.weights(), True)
+        assert stats is not None
         self._record(x, stats)
         return y, stats
 

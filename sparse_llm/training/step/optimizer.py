@@ -48,7 +48,7 @@ class Optimizer:
 
     def state(self) -> tuple[dict[str, Tensor], Any]:
         """The moments by name, and JSON. The learning rate and the count of updates follow from the step."""
-        tensors = {}
+        tensors: dict[str, Tensor] = {}
         for name, parameter in self._named.items():
             state = next(part.state[parameter] for part in self.parts if parameter in part.state)
             tensors |= {f"{moment}.{name}": value for moment, value in state.items() if moment != "step"}

@@ -99,7 +99,7 @@ def gradient_sync(module: nn.Module, enabled: bool) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def unfrozen(model: nn.Module) -> Iterator[list[nn.Parameter]]:
+def unfrozen(model: nn.Module) -> Iterator[list[torch.Tensor]]:
     """Yields the frozen weights. They get gradients all the same, since DDP and compiled code expect a fixed set."""
     frozen = [weight.requires_grad_() for weight in model.parameters() if not weight.requires_grad]
     try:
