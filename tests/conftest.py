@@ -19,6 +19,8 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--exhaustive"):
         items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
+    # The longest file first: it keeps one worker busy while the other does the rest.
+    items.sort(key=lambda item: item.path.parent.name != "fake_gpu")
 
 
 def pytest_collection_finish():

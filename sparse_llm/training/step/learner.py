@@ -104,7 +104,7 @@ class Learner:
             if factory
             else Optimizer(self.model, config.train, self.dtype, updates)
         )
-        self._frozen: list[torch.nn.Parameter] = []
+        self._frozen: list[torch.Tensor] = []
 
     def _calls(self) -> list[Any]:
         return [self.model.loss, *(vars(block).get("forward") for block in self.model.blocks)]
