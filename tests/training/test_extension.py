@@ -173,7 +173,7 @@ def take_the_compiler_away(run, monkeypatch):
 
 
 def take_the_memory_away(run, monkeypatch):
-    monkeypatch.setattr("sparse_llm.training.runtime._memory_gib", lambda _: 0.0)
+    monkeypatch.setattr("sparse_llm.training.runtime.memory_gib", lambda _: 0.0)
 
 
 @pytest.fixture

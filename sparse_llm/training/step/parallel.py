@@ -36,7 +36,7 @@ def place_model(model_config: ModelConfig, config: Config, world: World, dtype: 
     # Inputs keep their type: the residual stream and RoPE's table must stay in fp32.
     policy = MixedPrecisionPolicy(param_dtype=dtype, reduce_dtype=torch.float32, cast_forward_inputs=False)
     for module in (*model.blocks, model):
-        fully_shard(module, mesh=mesh, mp_policy=policy)
+        fully_shard(module.to(world.device), mesh=mesh, mp_policy=policy)
     return model
 
 
