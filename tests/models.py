@@ -18,8 +18,8 @@ from tests.training.runs import TINY, documents, launch, write_documents
 VOCAB = 97
 
 
-def stock_model(gated: bool = True, seed: int = 0, sparse: bool = True, kind: str = "llama", **fields):
-    """ReLU unless told otherwise. If `sparse`, few of its neurons fire."""
+def stock_model(gated: bool = True, seed: int = 0, sparse: bool = True, kind: str = "llama", group: int = 1, **fields):
+    """ReLU unless told otherwise. If `sparse`, few of its neurons fire. `group` neurons share a gate."""
     shape = {"hidden_size": 40, "intermediate_size": 300, "num_hidden_layers": 2, "num_attention_heads": 4}
     rest = {"num_key_value_heads": 2, "vocab_size": VOCAB, "hidden_act": "relu", "initializer_range": 0.1}
     tokens = {"bos_token_id": None, "eos_token_id": None, "pad_token_id": None}
@@ -28,6 +28,8 @@ def stock_model(gated: bool = True, seed: int = 0, sparse: bool = True, kind: st
     model = AutoModelForCausalLM.from_config(config).eval()
     if sparse:
         _make_sparse(model)
+    for gate in (layer.mlp.gate_proj.weight.detach() for layer in model.model.layers if group > 1):
+        gate.copy_(gate[::group].repeat_interleave(group, 0))
     return model
 
 

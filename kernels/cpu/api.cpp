@@ -1,5 +1,6 @@
 // The C interface of the CPU library: each function casts its pointers to the call's dtype and calls a kernel.
 #include "decode.h"
+#include "grouped.h"
 #include "hybrid.h"
 
 namespace {
@@ -96,6 +97,30 @@ const char* sl_transposed_to_dense(const sl_call* call, const sl_hybrid* pattern
   return run(call, [&](auto as) {
     sl::transposed_to_dense(*call, *pattern, *transposed, as(values), as(a), as(out));
     if (values2) sl::transposed_to_dense(*call, *pattern, *transposed, as(values2), as(a), as(out2));
+  });
+}
+
+const char* sl_grouped_scores(const sl_call* call, const sl_pairs* pairs, const void* x, const void* gate,
+                              int32_t stride, float* scores, int32_t* counts, int32_t* fired) {
+  return run(call, [&](auto as) {
+    sl::grouped_scores(*call, {*call, *pairs}, as(x), as(gate), stride, scores, counts, fired);
+  });
+}
+
+const char* sl_grouped_forward(const sl_call* call, const sl_pairs* pairs, const float* scores, const void* x,
+                               const void* up, const void* down, void* y, float* row_l1, void* values,
+                               float* workspace) {
+  return run(call, [&](auto as) {
+    sl::grouped_forward(*call, {*call, *pairs}, scores, as(x), as(up), as(down), as(y), row_l1, as(values), workspace);
+  });
+}
+
+const char* sl_grouped_backward(const sl_call* call, const sl_pairs* pairs, const void* values, const void* grad_y,
+                                const float* l1_grad, const void* x, const void* gate, const void* up, const void* down,
+                                void* grad_x, void* grad_gate, void* grad_up, void* grad_down, float* workspace) {
+  return run(call, [&](auto as) {
+    sl::grouped_backward(*call, {*call, *pairs}, as(values), as(grad_y), l1_grad, as(x), as(gate), as(up), as(down),
+                         as(grad_x), as(grad_gate), as(grad_up), as(grad_down), workspace);
   });
 }
 

@@ -47,16 +47,18 @@ inline void attend(const sl_call& call, const sl_layer& layer, const sl_cache& c
   multiply_few(call, q, layer.o, out);
 }
 
-inline void decode(sl_call call, const sl_layer& layer, const sl_cache& cache, const float* x, const Step& step,
+inline void decode(const sl_call& call, const sl_layer& layer, const sl_cache& cache, const float* x, const Step& step,
                    float* out, float* normed) {
   rms_norm(x, layer.norm, call.hidden, step.eps, normed);
   attend(call, layer, cache, normed, step, out);
   for (int64_t i = 0; i < call.hidden; ++i) out[i] += x[i];
   rms_norm(out, layer.mlp_norm, call.hidden, step.eps, normed);
   if (!layer.down.values) return;
-  call.neurons = layer.first.rows;
   float *scores = scratch<Use::kSpilled>(call.neurons + call.hidden), *y = scores + call.neurons;
   multiply_few(call, normed, layer.first, scores);
+  if (const int64_t group = call.neurons / layer.first.rows; group > 1) {  // a shared gate
+    for (int64_t row = layer.first.rows - 1; row >= 0; --row) std::fill_n(scores + row * group, group, +scores[row]);
+  }
   quantized_scores_to_output(call, scores, normed, layer.up.values ? &layer.up : nullptr, layer.down, y);
   for (int64_t i = 0; i < call.hidden; ++i) out[i] += y[i];
 }

@@ -33,6 +33,7 @@ typedef struct {
 } sl_cache;
 
 // `first` is the gate, or the up projection of a non-gated MLP, whose `up` is then null. Without an MLP, so is `down`.
+// A shared gate has fewer rows than the call has neurons.
 typedef struct {
   sl_matrix q, k, v, o, first;
   sl_rows up, down;

@@ -167,6 +167,29 @@ inline void prefetch(const void* from, int64_t bytes) {
 
 inline void store(float* to, Vec v) { memcpy(to, &v, sizeof(v)); }
 
+// These two touch no more than `count` values, at least one. The other lanes load as zeros.
+template <class T>
+inline Vec load_first(const T* from, int64_t count) {
+  if (__builtin_expect(count >= kLanes, 1)) return load(from);
+#if defined(__AVX512BW__) && defined(SL_AVX512)
+  if constexpr (sizeof(T) == sizeof(float)) return _mm512_maskz_loadu_ps((1u << count) - 1, from);
+  const __m256i halves = _mm256_maskz_loadu_epi16((1u << count) - 1, from);
+  return _mm512_castsi512_ps(_mm512_slli_epi32(_mm512_cvtepu16_epi32(halves), 16));
+#else
+  Vec v = {};
+  for (int i = 0; i < count; ++i) v[i] = widen(from[i]);
+  return v;
+#endif
+}
+inline void store_first(float* to, Vec v, int64_t count) {
+  if (__builtin_expect(count >= kLanes, 1)) return store(to, v);
+#if defined(__AVX512BW__) && defined(SL_AVX512)
+  _mm512_mask_storeu_ps(to, (1u << count) - 1, v);
+#else
+  for (int i = 0; i < count; ++i) to[i] = v[i];
+#endif
+}
+
 // The same register as lanes of int32 and of uint16, for the compiler's own operators.
 using Words = int32_t __attribute__((vector_size(sizeof(Vec))));
 using Halves = uint16_t __attribute__((vector_size(sizeof(Vec))));

@@ -20,7 +20,7 @@ _ROUNDS, _TURN_SECONDS = 7, 0.03
 
 def blocks(mlp: SparseMlp, x: Tensor, nonzeros: float, backend: str) -> dict[str, Callable[[], Any]]:
     """Returns the dense MLP as transformers runs it, and the sparse kernels, even if `auto` would not choose them."""
-    weights = mlp.weights()
+    weights, shared = mlp.weights(), mlp.shared_weights(x)
     gate, up, down = weights[:3]
     stock_down = down.T.contiguous()
     kernels = AdaptiveMlp(backend)
@@ -29,7 +29,7 @@ def blocks(mlp: SparseMlp, x: Tensor, nonzeros: float, backend: str) -> dict[str
     def dense() -> Tensor:
         return F.linear(relu_hidden(x, gate, up, weights.squared, weights.bias), stock_down)
 
-    return {"dense": dense, "sparse": lambda: kernels(x, weights)[0]}
+    return {"dense": dense, "sparse": lambda: kernels(x, shared)[0]}
 
 
 def time_layers(model: Any, batch: Tensor, backend: str) -> list[tuple[float, float]]:

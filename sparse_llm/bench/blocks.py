@@ -10,15 +10,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sparse_llm.bench.race import BenchError, Case, Contender, kept_bytes
+from sparse_llm.bench.race import BenchError, Case, Contender, compare, kept_bytes
 from sparse_llm.bench.workloads import Block
-from sparse_llm.ops import MlpStats, planned_mlp, sparse_mlp
+from sparse_llm.ops import MlpStats, Plan, planned_mlp, sparse_mlp
 from sparse_llm.ops.dense import relu_hidden
 from sparse_llm.ops.native import block as pipeline
 from sparse_llm.ops.native.backends import open_library
 from sparse_llm.ops.native.check import check_kernels
 from sparse_llm.ops.native.library import Argument, Kernels
-from sparse_llm.ops.plan import sized_plan
+from sparse_llm.ops.plan import MARGIN, sized_plan
+
+Forward = Callable[..., tuple[Tensor, ...]]
 
 _CACHE_BYTES = 256 * 2**20  # well above the cache that a few cores, or a GPU, can use
 _MAX_COPIES = 16
@@ -47,6 +49,10 @@ def _dense_with_l1(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor, squ
     return hidden @ down, hidden.abs().sum(dtype=torch.float32) / len(x)
 
 
+def _swiglu(x: Tensor, gate: Tensor, up: Tensor, down: Tensor) -> tuple[Tensor, ...]:
+    return ((F.silu(F.linear(x, gate)) * F.linear(x, up)) @ down,)
+
+
 def _csr_forward(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tuple[Tensor, ...]:
     with warnings.catch_warnings(action="ignore"):  # that CSR is in beta
         hidden = F.linear(x, up if gate is None else gate).relu().to_sparse_csr()
@@ -55,9 +61,7 @@ def _csr_forward(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -> tu
         return (hidden @ down,)
 
 
-def _sparse(
-    backend: str, nonzeros: float, neurons: int, outputs: int, squared: bool
-) -> Callable[..., tuple[Tensor, ...]]:
+def _sparse(backend: str, nonzeros: float, neurons: int, outputs: int, squared: bool) -> Forward:
     """An explicit backend gets buffers sized for the density, as it does in the trainer and in `use_kernels`."""
     mlp: Callable[..., tuple[Tensor, MlpStats]] = sparse_mlp
     if backend != "auto":
@@ -73,7 +77,7 @@ def _sparse(
 def screen_candidates(block: Block) -> float | None:
     """The mean number of scores per token that the screened gate computes in full, or None if another gate runs."""
     x, gate = block.x.contiguous(), (block.up if block.gate is None else block.gate).contiguous()
-    if x.is_cuda:
+    if x.is_cuda or block.group > 1:
         return None
     kernels, total = Kernels(open_library("cpu", x.device), x, len(gate)), torch.zeros((), dtype=torch.int64)
     kernels.count_candidates(total)
@@ -86,11 +90,11 @@ def block_case(
 ) -> Case:
     """Compares eager dense PyTorch with `backends`. `others` adds baselines: `compiled`, `csr` or both."""
     dense = partial(_dense_with_l1 if train else _dense_forward, squared=squared)
-    forwards: dict[str, Callable[..., tuple[Tensor, ...]]] = {"eager": dense}
+    forwards: dict[str, Forward] = {"eager": dense}
     if "compiled" in others:
         torch.compiler.reset()
         forwards["compiled"] = torch.compile(dense, dynamic=False)
-    if "csr" in others and not (train or squared):
+    if "csr" in others and not (train or squared or block.group > 1):
         try:
             _csr_forward(block.x[:1], *block[1:])
             forwards["torch.sparse CSR"] = _csr_forward
@@ -100,30 +104,66 @@ def block_case(
     forwards |= {
         f"sparse-llm {backend}": _sparse(backend, nonzeros, len(block.up), 1 + train, squared) for backend in backends
     }
+    contenders, kept = _contenders(forwards, block, train)
+    return Case(
+        name=name,
+        tokens=len(block.x),
+        contenders=contenders,
+        nonzeros=nonzeros,
+        candidates=screen_candidates(block),
+        limit=_rows(block, len(block.up), train) / _rows(block, nonzeros, train),
+        tolerance=(GRADIENT_TOLERANCE if train else FORWARD_TOLERANCE)[block.x.dtype],
+        kept_bytes=kept,
+    )
 
+
+def grouped_case(name: str, block: Block, width: int, train: bool, compiled: bool) -> Case:
+    """A block with a shared gate, checked against its own dense form, and then raced with a SwiGLU of `width`."""
+    backend, nonzeros = block.x.device.type, block.mean_nonzeros()
+    case = block_case(name, block, train, [backend], [])
+    if compiled and train:  # as the trainer runs it on a GPU
+        plan = Plan(backend, backup_share=min(MARGIN * nonzeros / len(block.up), 1.0))
+
+        def planned(x: Tensor, gate: Tensor, up: Tensor, down: Tensor) -> tuple[Tensor, ...]:
+            y, stats = planned_mlp(x, gate, up, down, plan)
+            return y, stats.l1
+
+        torch.compiler.reset()
+        case.contenders |= _contenders({"sparse-llm compiled": torch.compile(planned, dynamic=False)}, block, train)[0]
+    expected = case.contenders.pop("eager")()
+    for label, run in case.contenders.items():
+        compare(case, label, run(), expected)
+    rivals: dict[str, Forward] = {"eager": _swiglu}
+    rivals |= {"compiled": torch.compile(_swiglu, dynamic=False)} if compiled else {}
+    narrow = Block(block.x, block.up[-width:], block.up[:width], block.down[:width])
+    contenders, kept = _contenders(rivals, narrow, train)
+    limit = _rows(narrow, width, train) / _rows(block, nonzeros, train)
+    return Case(name, len(block.x), contenders | case.contenders, nonzeros, None, limit, None, case.kept_bytes | kept)
+
+
+def _rows(block: Block, active: float, train: bool) -> float:
+    """The weights' rows that a token is multiplied by. Of all the products, only the first stays dense."""
+    of_first = len(block.up) + 2 * active * train
+    return of_first / block.group + active * (1 if block.gate is None else 2) * (3 if train else 1)
+
+
+def _contenders(forwards: dict[str, Forward], block: Block, train: bool) -> tuple[dict[str, Contender], dict[str, int]]:
+    """Also the bytes that each keeps for its backward pass."""
     copies = _copies(block, train)
     rotation = itertools.cycle(copies)  # shared, so that no contender starts on the copy that was used last
     upstream = (torch.randn_like(block.x), torch.full((), 1e-3, device=block.x.device))
 
-    def run(forward: Callable[..., tuple[Tensor, ...]]) -> Sequence[Tensor]:
+    def run(forward: Forward) -> Sequence[Tensor]:
         inputs = next(rotation)
         outputs = forward(*inputs)
         if not train:
             return outputs
-        return (*outputs, *torch.autograd.grad(outputs, [tensor for tensor in inputs if tensor is not None], upstream))
+        leaves = [tensor for tensor in inputs if tensor is not None]
+        return (*outputs, *torch.autograd.grad(outputs, leaves, upstream[: len(outputs)]))
 
-    products = (2 if block.gate is None else 3) * (3 if train else 1)  # of which the first stays dense
     given = [tensor for tensor in copies[0] if tensor is not None]
-    return Case(
-        name=name,
-        tokens=len(block.x),
-        contenders={label: partial(run, forward) for label, forward in forwards.items()},
-        nonzeros=nonzeros,
-        candidates=screen_candidates(block),
-        limit=products / (1 + (products - 1) * nonzeros / len(block.up)),
-        tolerance=(GRADIENT_TOLERANCE if train else FORWARD_TOLERANCE)[block.x.dtype],
-        kept_bytes={label: kept_bytes(partial(f, *copies[0]), given) for label, f in forwards.items() if train},
-    )
+    kept = {label: kept_bytes(partial(forward, *copies[0]), given) for label, forward in forwards.items() if train}
+    return {label: partial(run, forward) for label, forward in forwards.items()}, kept
 
 
 class _Recorder(Kernels):
@@ -158,6 +198,8 @@ def _record(block: Block, backend: str) -> dict[str, Callable[[], None]]:
 
 def kernel_case(block: Block, backend: str) -> Case:
     """Times each kernel alone, and for comparison one dense projection with its ReLU."""
+    if block.gate is not None:  # these are the kernels for a row of the gate for each neuron
+        block = block._replace(gate=block.gate.repeat_interleave(block.group, 0))
     x = block.x
     shape = (min(len(x), 256), x.shape[1], len(block.up))
     for result in check_kernels(open_library(backend, x.device), x.device, x.dtype, shape):

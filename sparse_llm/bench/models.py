@@ -35,7 +35,7 @@ class ModelPair:
         seen = []
 
         def observe(mlp: SparseMlp, x: Tensor, stats: MlpStats) -> None:
-            seen.append((Block(x.flatten(0, -2), *mlp.weights()[:3]), stats.nonzeros.float().mean().item()))
+            seen.append((Block(x.flatten(0, -2), *mlp.shared_weights(x)[:3]), stats.nonzeros.float().mean().item()))
 
         for mlp in sparse_mlps(self.sparse):
             mlp.observer = partial(observe, mlp)
@@ -52,6 +52,7 @@ class ModelPair:
         dense = passes * (weights + 2 * len(layers) * context * config.hidden_size)
         skipped = sum(
             (passes * (2 if block.gate is None else 3) - 1) * (len(block.up) - nonzeros) * config.hidden_size
+            + (passes == 1) * (len(block.up) - len(block.up) // block.group) * config.hidden_size  # a shared gate
             for block, nonzeros in layers
         )
         nonzeros = sum(count for _, count in layers) / len(layers)

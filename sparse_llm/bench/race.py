@@ -128,7 +128,7 @@ class Benchmark:
             outputs, peaks[name] = self._with_peak(run)
             slow = time.perf_counter() - started > 4 * self.turn_seconds
             expected = outputs if expected is None else expected
-            _compare(case, name, outputs, expected)
+            compare(case, name, outputs, expected)
             del outputs
             if not slow:  # measure again: for short work, the first call's one-time setup would distort it
                 peaks[name] = self._with_peak(run)[1]
@@ -168,14 +168,14 @@ def _is_external(contender: str) -> bool:
     return "llama.cpp" in contender
 
 
-def _compare(case: Case, name: str, outputs: Sequence[Tensor], expected: Sequence[Tensor]) -> None:
+def compare(case: Case, name: str, outputs: Sequence[Tensor], expected: Sequence[Tensor]) -> None:
     if case.tolerance is None:
         return
     for got, wanted in zip(outputs, expected, strict=True):
         error = ((got.float() - wanted.float()).norm() / wanted.float().norm().clamp(min=1e-30)).item()
         if not error <= case.tolerance:
             raise BenchError(
-                f"{case.name}: {name} differs from {next(iter(case.contenders))} by {error:.1e}, so nothing was timed; "
+                f"{case.name}: {name} differs from {BASELINES[0]} by {error:.1e}, so nothing was timed; "
                 "run `sparse-llm kernels check`."
             )
 

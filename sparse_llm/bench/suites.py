@@ -9,17 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sparse_llm.bench.blocks import block_case, kernel_case
+from sparse_llm.bench.blocks import block_case, grouped_case, kernel_case
 from sparse_llm.bench.generation import generation_cases
 from sparse_llm.bench.models import ModelPair
 from sparse_llm.bench.race import Case, Row
-from sparse_llm.bench.workloads import Block, synthetic_block, synthetic_model
+from sparse_llm.bench.workloads import GROUPED_DENSITY, Block, synthetic_block, synthetic_model
 from sparse_llm.model.config import ModelConfig
 
 _DENSITIES = {
     "cpu": (0.001, 0.01, 0.03, 0.06, 0.12, 0.4, 1.0),
     "cuda": (0.001, 0.003, 0.006, 0.01, 0.02, 0.05, 0.4, 1.0),
+    "grouped": (0.02, 0.06, 0.12, 0.25, 0.5, 1.0),
 }
+_GROUPS = (16, 128)
+_SWIGLU_WIDTH = 2048 / 5632  # about the fraction at which the two reach the same loss in docs/study.md
 _PASSES = {False: "forward", True: "forward and backward"}
 
 
@@ -61,10 +64,11 @@ class Suites:
         return ModelPair(model, tokens, "auto")
 
     def _synthetic(self, tokens: int, density: float | None = None, gated: bool = True) -> Block:
-        shape = replace(self.shape, gated=gated)
+        shape = replace(self.shape, gated=gated, gate_group=self.shape.gate_group if gated else 1)
         # The non-gated block gets as many active neurons as the gated one, not the same fraction.
         nonzeros = self.active_fraction * self.shape.neurons if density is None else density * shape.neurons
-        return synthetic_block(tokens, shape.hidden_size, shape.neurons, nonzeros, gated).to(self.device, self.dtype)
+        block = synthetic_block(tokens, shape.hidden_size, shape.neurons, nonzeros, gated, shape.gate_group)
+        return block.to(self.device, self.dtype)
 
     def _block(self, tokens: int) -> Block:
         if not self.trained:
@@ -96,10 +100,20 @@ class Suites:
             others = ["compiled"] * self.compiled
             yield block_case(f"squared ReLU block {passes}", block, train, [self.device.type], others, squared=True)
 
+    def grouped(self) -> Iterator[Case]:
+        own, width = self.shape.gate_group, max(round(_SWIGLU_WIDTH * self.shape.neurons), 1)
+        for group in [own] if own > 1 else [size for size in _GROUPS if self.shape.neurons % size == 0]:
+            suites = replace(self, shape=replace(self.shape, gate_group=group))
+            block = suites._synthetic(self.tokens, self.active_fraction if own > 1 else GROUPED_DENSITY)
+            for train, passes in _PASSES.items():
+                name = f"groups of {group} against SwiGLU of {width:,}, {passes}"
+                yield grouped_case(name, block, width, train, self.compiled)
+
     def density(self) -> Iterator[Case]:
-        for density in _DENSITIES[self.device.type]:
+        is_grouped = self.shape.gate_group > 1
+        for density in _DENSITIES["grouped" if is_grouped else self.device.type]:
             block = self._synthetic(self.tokens, density)
-            backends = ["auto", self.device.type] if density < 1 else ["auto"]
+            backends = ["auto", self.device.type] if density < 1 or is_grouped else ["auto"]
             for train in _PASSES:
                 yield self._block_case(block, train, backends, csr=False, note=f", {100 * density:g}% active")
 

@@ -1,6 +1,7 @@
 """The trainer's own Transformer++ as a contender, on the weights of a stock model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,8 @@ from sparse_llm.storage.huggingface import our_config, stock_name
 
 def trainer_step(stock: Any, tokens: Tensor, nonzeros: Sequence[float]) -> Contender:
     """Gives the stock model's loss and gradients. Raises `ModelError` if ours cannot compute it."""
-    config = our_config(stock.config, Path(type(stock).__name__))
+    # Without groups, since in the stock model each row of the gate has its own gradient.
+    config = replace(our_config(stock.config, Path(type(stock).__name__)), gate_group=1)
     with torch.device("meta"):
         model = Transformer(config)
     names = {stock_name(name): name for name in model.state_dict()}

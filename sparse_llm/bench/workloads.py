@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from sparse_llm.model.config import ModelConfig
+from sparse_llm.ops.dense import Weights
 from sparse_llm.storage.huggingface import stock_config
 
-PAPER_DENSITY = 29 / 5632
+PAPER_DENSITY, GROUPED_DENSITY = 29 / 5632, 1 / 8
 _NEURON_SPREAD = 0.6  # of each neuron's own offset, in standard deviations of the scores
 _HEAVY_EVERY = 100
 _HEAVIEST_EVERY, _HEAVIEST_FRACTION = 256, 0.2
@@ -27,8 +28,12 @@ class Block(NamedTuple):
     def to(self, device: torch.device, dtype: torch.dtype) -> "Block":
         return Block(*(tensor if tensor is None else tensor.to(device, dtype) for tensor in self))  # type: ignore[arg-type]
 
+    @property
+    def group(self) -> int:
+        return Weights(*self[1:]).group
+
     def mean_nonzeros(self) -> float:
-        return int(torch.count_nonzero(self.x @ (self.up if self.gate is None else self.gate).T > 0)) / len(self.x)
+        return self.group * int(torch.count_nonzero(self.x @ Weights(*self[1:]).first.T > 0)) / len(self.x)
 
 
 def _token_counts(tokens: int, nonzeros: float, neurons: int, generator: torch.Generator) -> Tensor:
@@ -45,10 +50,11 @@ def _token_counts(tokens: int, nonzeros: float, neurons: int, generator: torch.G
     return counts.round().long()
 
 
-def synthetic_block(tokens: int, hidden: int, neurons: int, nonzeros: float, gated: bool) -> Block:
+def synthetic_block(tokens: int, hidden: int, neurons: int, nonzeros: float, gated: bool, group: int = 1) -> Block:
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(tokens, hidden, generator=generator)
     first, second, down = (torch.randn(neurons, hidden, generator=generator) / hidden**0.5 for _ in range(3))
+    first, neurons, nonzeros = first[: neurons // group], neurons // group, nonzeros / group
     # Feature 0 carries each neuron's offset, and feature 1 each token's threshold.
     x[:, 0], x[:, 1] = 1, 0
     first[:, 0], first[:, 1] = _NEURON_SPREAD * torch.randn(neurons, generator=generator), -1
@@ -77,12 +83,14 @@ def synthetic_model(config: ModelConfig, density: float, seq_len: int, device: t
         model.lm_head.weight.normal_()
 
     def calibrate(mlp: Any, inputs: tuple[Tensor]) -> None:
-        x, first = inputs[0].flatten(0, 1), getattr(mlp, "gate_proj", mlp.up_proj).weight
+        x, weight = inputs[0].flatten(0, 1), getattr(mlp, "gate_proj", mlp.up_proj).weight
+        first = weight[:: config.gate_group]
         first[:, 0] = 0
         scores = x @ first.T / x[:, :1]
         first[:, 0] = _NEURON_SPREAD * scores.std() * torch.randn_like(first[:, 0])
         scores = (scores + first[:, 0]).flatten()
         first[:, 0] -= scores.kthvalue(max(1, round((1 - density) * len(scores)))).values
+        weight.copy_(first.repeat_interleave(config.gate_group, 0))
 
     hooks = []
     for layer in model.model.layers:

@@ -23,6 +23,7 @@ SUITES = {
     "kernel": "each kernel alone",
     "block": "one MLP: forward, forward and backward, 1 and 16 tokens, non-gated (the default)",
     "relu2": "a non-gated squared-ReLU MLP: forward, and forward and backward",
+    "grouped": "an MLP with a shared gate against a SwiGLU of about the same loss",
     "density": "`auto` and the kernels against dense, from 0.1 to 100% active",
     "scaling": "time and memory at ten times the tokens",
     "model": "a whole model, forward",
@@ -42,7 +43,10 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     parser = command_parser("bench", description, _EXAMPLES)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help="any of the suites above")
     parser.add_argument("--recipe", default="0.5b", help="model shape, with random weights (default: 0.5b)")
-    parser.add_argument("--active", type=float, default=29 / 5632, help="fraction of active neurons (default: 29/5632)")
+    parser.add_argument(
+        "--gate-group", type=int, metavar="G", help="neurons that share a gate row (default: --recipe's)"
+    )
+    parser.add_argument("--active", type=float, help="fraction of active neurons (default: 29/5632, or 1/8 in groups)")
     parser.add_argument("--checkpoint", help="a trained model to use in place of --recipe and --active")
     parser.add_argument("--text", nargs="+", metavar="FILE", help="real text for --checkpoint")
     parser.add_argument("--tokens", type=int, default=2048, help="tokens in a batch (default: 2048)")
@@ -57,12 +61,14 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     for suite in arguments.suites:
         if suite not in SUITES:
             fail(f"There is no suite {suite!r}; use {', '.join(SUITES)}.")
-        if arguments.checkpoint and suite in ("density", "scaling"):
+        if arguments.checkpoint and suite in ("grouped", "density", "scaling"):
             fail(f"The {suite} suite sets its own inputs; run it without --checkpoint.")
     if arguments.keep and "density" not in arguments.suites:
         fail("--keep saves the density suite's result; run `sparse-llm bench density --keep`.")
-    if min(arguments.tokens, arguments.rounds) < 1 or not 0 < arguments.active <= 1:
+    if min(arguments.tokens, arguments.rounds) < 1 or not (arguments.active is None or 0 < arguments.active <= 1):
         fail("--tokens and --rounds must be at least 1, and --active a fraction above 0 and up to 1, such as 0.01.")
+    if arguments.checkpoint and arguments.gate_group is not None:
+        fail("--gate-group is for random weights; a checkpoint has its own groups, so leave it out.")
     if bool(arguments.checkpoint) != bool(arguments.text):
         fail("--checkpoint and --text go together: a trained model is sparse only on real text.")
     return arguments
@@ -94,7 +100,7 @@ def _run(arguments: argparse.Namespace) -> None:
     dtype_name = arguments.dtype or ("bf16" if bf16_is_fast(device) else "fp32")
     dtype = torch.bfloat16 if dtype_name == "bf16" else torch.float32
     suites = _suites(arguments, device, dtype)
-    resolve_backend(device.type, device, dtype)
+    resolve_backend(device.type, device, dtype, arguments.suites == ["grouped"])
     folder = arguments.out or next(p for n in itertools.count(1) if not (p := Path(f"runs/bench-{n}")).exists())
     folder.mkdir(parents=True, exist_ok=True)
 
@@ -123,14 +129,12 @@ def _run(arguments: argparse.Namespace) -> None:
             rows += results
             output.write_csv(folder / "bench.csv", rows, setting)
         if suite == "density":
-            _offer_to_save(
-                break_even_density(rows[first:], device.type, suites.shape.neurons), device, dtype, arguments.keep
-            )
+            _offer_to_save(break_even_density(rows[first:], device.type, suites.shape.neurons), suites, arguments.keep)
     output.write_plot(folder / "bench.png", rows, f"{hardware}, {dtype_name}")
     print(f"\nWrote {folder / 'bench.csv'} and {folder / 'bench.png'}.")
 
 
-def _offer_to_save(density: float, device: "torch.device", dtype: "torch.dtype", keep: bool) -> None:
+def _offer_to_save(density: float, suites: "Suites", keep: bool) -> None:
     from sparse_llm.ops.break_even import save_break_even
 
     print(f"\nBreak-even density: at these sizes the kernels beat dense up to {100 * density:.3g}% active.")
@@ -138,24 +142,30 @@ def _offer_to_save(density: float, device: "torch.device", dtype: "torch.dtype",
         with contextlib.suppress(EOFError):
             keep = input("Use it as `auto`'s threshold on this kind of device? [y/N] ").strip().lower() in ("y", "yes")
     if keep:
-        print(f"Saved in {save_break_even(device, dtype, density)}; delete that file to undo it.")
+        path = save_break_even(suites.device, suites.dtype, density, suites.shape.gate_group)
+        print(f"Saved in {path}; delete that file to undo it.")
     else:
         print(f"To use it as `auto`'s threshold, add --keep, or set SPARSE_LLM_MAX_DENSITY={density:.3g}.")
 
 
 def _suites(arguments: argparse.Namespace, device: "torch.device", dtype: "torch.dtype") -> "Suites":
     from sparse_llm.bench.suites import Suites
+    from sparse_llm.bench.workloads import GROUPED_DENSITY, PAPER_DENSITY
     from sparse_llm.config.compose import config_folder
     from sparse_llm.config.resolve import load_config
 
     recipes = sorted(path.stem for path in (config_folder() / "recipe").glob("*.yaml"))
     if arguments.recipe not in recipes:
         fail(f"--recipe {arguments.recipe} does not exist; use one of {', '.join(recipes)}.")
-    recipe = load_config(f"recipe={arguments.recipe}", "sparsity.fit_tokens=0")  # which would need a source model
+    group = [f"model.gate_group={arguments.gate_group}"] * (arguments.gate_group is not None)
+    recipe = load_config(f"recipe={arguments.recipe}", *group, "sparsity.fit_tokens=0")  # which needs a source model
     shape = replace(recipe.model, vocab_size=recipe.model.vocab_size or recipe.data.vocab_size)
     trained = _trained(arguments, device, dtype) if arguments.checkpoint else None
-    compiled = not arguments.no_compile
-    return Suites(device, dtype, shape, arguments.tokens, recipe.train.seq_len, arguments.active, compiled, trained)
+    active, compiled = (
+        arguments.active or (GROUPED_DENSITY if shape.gate_group > 1 else PAPER_DENSITY),
+        not arguments.no_compile,
+    )
+    return Suites(device, dtype, shape, arguments.tokens, recipe.train.seq_len, active, compiled, trained)
 
 
 def _trained(arguments: argparse.Namespace, device: "torch.device", dtype: "torch.dtype") -> tuple[Any, "torch.Tensor"]:

@@ -15,7 +15,7 @@ from sparse_llm.storage.source_model import ADJUSTABLE_KEYS, SourceModel, open_s
 
 # The keys that the weights fix, each with the property that holds its resolved value.
 _FIXED = {
-    **{key: key for key in ("layers", "hidden_size", "heads", "gated", "qk_norm", "qkv_bias")},
+    **{key: key for key in ("layers", "hidden_size", "heads", "gated", "gate_group", "qk_norm", "qkv_bias")},
     **{"kv_heads": "key_value_heads", "intermediate_size": "neurons", "head_size": "head_dim"},
 }
 

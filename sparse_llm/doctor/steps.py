@@ -45,7 +45,8 @@ class Checkup:
         if not self.quick:
             yield from map(self._rehearsal, _WRAPPERS)
         yield from map(self._short_run, ("dense", "sparse"))
-        yield self._benchmark()
+        yield self._benchmark("benchmark", ["block", "kernel"], [_KERNELS])
+        yield self._benchmark("benchmark, shared gate", ["grouped"], [_KERNELS] * (not self.gpus))
 
     def _backend(self, kind: str) -> str:
         return "dense" if kind == "dense" else self.device
@@ -117,18 +118,19 @@ class Checkup:
         command = ["-m", "sparse_llm", "train", *_TRAINING, *where, f"run.dir={self.scratch / kind}"]
         return Step(f"short run, {kind}", command, figures, [_KERNELS, "short run, dense"] * (kind == "sparse"))
 
-    def _benchmark(self) -> Step:
+    def _benchmark(self, name: str, suites: list[str], needs: list[str]) -> Step:
+        out, labels = self.scratch / suites[0], {f"sparse-llm {self.device}": "", "sparse-llm compiled": ", compiled"}
+
         def figures() -> dict[str, str]:
-            with (self.scratch / "bench" / "bench.csv").open(newline="") as file:
-                rows = [row for row in csv.DictReader(file) if row["contender"] == f"sparse-llm {self.device}"]
-            return {
-                f"speed-up, {row['case']}, tokens: {row['tokens']}": f"{float(row['speedup']):.2f}x" for row in rows
-            }
+            with (out / "bench.csv").open(newline="") as file:
+                rows = [row for row in csv.DictReader(file) if row["contender"] in labels]
+            names = (f"speed-up, {row['case']}{labels[row['contender']]}, tokens: {row['tokens']}" for row in rows)
+            return {name: f"{float(row['speedup']):.2f}x" for name, row in zip(names, rows, strict=True)}
 
         size = ["--tokens", "16384" if self.gpus else "512"]
         size = ["--recipe", "small", "--tokens", "256", "--no-compile"] if self.quick else size
-        command = ["-m", "sparse_llm", "bench", "block", "kernel", "--device", self.device, "--rounds", "3", *size]
-        return Step("benchmark", [*command, "--out", str(self.scratch / "bench")], figures, [_KERNELS])
+        command = ["-m", "sparse_llm", "bench", *suites, "--device", self.device, "--rounds", "3", *size]
+        return Step(name, [*command, "--out", str(out)], figures, needs)
 
 
 def _probe_arguments(probe: str, out: Path, **options: object) -> list[str]:

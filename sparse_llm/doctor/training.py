@@ -103,6 +103,6 @@ def _random_tokens(config: Config) -> Tensor:
 def _learner(config: Config, world: World, weights: dict[str, Weight]) -> Learner:
     shape = config.model
     learner = Learner(config, shape, world, resolve_runtime(config, shape, world), eos_id=0)
-    fill_weights(learner.model, as_ours(weights, dict(learner.model.named_parameters())))
+    fill_weights(learner.model, as_ours(weights, dict(learner.model.named_parameters()), shape.gate_group))
     learner.planner.observe([PAPER_DENSITY * shape.neurons] * shape.layers, [0.0] * shape.layers)
     return learner

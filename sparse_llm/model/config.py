@@ -41,6 +41,7 @@ class ModelConfig:
     qkv_bias: bool = False  # as in Qwen2
     rope_scaling: Any = None  # `rope_type` and its numbers
     activation_args: dict[str, Any] | None = None
+    gate_group: PositiveInt = 1  # the neighbouring neurons that share a row of the gate
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "ModelConfig":
@@ -68,10 +69,14 @@ class ModelConfig:
         return 256 * math.ceil(8 * self.hidden_size / 3 / 256) if self.gated else 4 * self.hidden_size
 
     @property
+    def mlp_rows(self) -> int:
+        return 2 * self.neurons + self.gated * self.neurons // self.gate_group
+
+    @property
     def block_parameters(self) -> int:
         attention = 2 * (self.heads + self.key_value_heads) * self.head_dim
         extras = self.head_dim * (2 * self.qk_norm + self.qkv_bias * (self.heads + 2 * self.key_value_heads))
-        return self.hidden_size * (attention + (3 if self.gated else 2) * self.neurons + 2) + extras
+        return self.hidden_size * (attention + self.mlp_rows + 2) + extras
 
     @property
     def embedding_parameters(self) -> int:
@@ -99,6 +104,14 @@ class ModelConfig:
             )
         if self.heads % self.key_value_heads:
             raise ModelError(f"model.kv_heads={self.kv_heads} does not divide model.heads={self.heads}; use a divisor.")
+        if self.gate_group > 1 and not self.gated:
+            raise ModelError(f"model.gate_group={self.gate_group} needs a gate to share; use model.gated=true.")
+        if self.neurons % self.gate_group:
+            divisor = max(size for size in range(1, min(self.gate_group, self.neurons) + 1) if self.neurons % size == 0)
+            raise ModelError(
+                f"model.gate_group={self.gate_group} does not divide the {self.neurons} neurons; use a divisor, such "
+                f"as {divisor}, or change model.intermediate_size."
+            )
         if self.rope_scaling is not None:
             _check_scaling(self.rope_scaling)
 

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.ops import MlpStats, Plan, planned_mlp
-from sparse_llm.ops.dense import dense_stats, project_down
+from sparse_llm.ops.dense import by_neuron, dense_stats, project_down
 from sparse_llm.sparsity.activations import build_activation, find_activation
 from sparse_llm.sparsity.neuron_weights import NeuronWeights
 from sparse_llm.sparsity.penalties import Penalty
@@ -18,7 +18,8 @@ class Mlp(nn.Module):
     def __init__(self, config: ModelConfig, layer: int = 0, penalty: Penalty | None = None) -> None:
         super().__init__()
         shape = (config.neurons, config.hidden_size)
-        self.gate = nn.Parameter(torch.empty(shape)) if config.gated else None
+        self.group = config.gate_group  # the neurons that share a row of the gate
+        self.gate = nn.Parameter(torch.empty(config.neurons // self.group, shape[1])) if config.gated else None
         self.up = nn.Parameter(torch.empty(shape))
         self.down = nn.Parameter(torch.empty(shape))
         self.activation = build_activation(config.hidden_act)
@@ -31,7 +32,8 @@ class Mlp(nn.Module):
         """The formula: what the down projection reads. A neuron is active where this is not zero."""
         if self.gate is None:
             return self.activation(F.linear(x, self.up))
-        return self.activation(F.linear(x, self.gate)) * F.linear(x, self.up)
+        scores = by_neuron(F.linear(x, self.gate), self.group)
+        return self.activation(scores) * F.linear(x, self.up)
 
     def forward(self, x: Tensor, plan: Plan) -> tuple[Tensor, MlpStats]:
         if plan.sparse:  # only if the kernels matched the formula before step 1

@@ -31,7 +31,7 @@ class AdaptiveMlp:
     def __call__(self, x: Tensor, weights: Weights, with_stats: bool = False) -> tuple[Tensor, MlpStats | None]:
         """With `l1` per token. The dense path gives statistics only on request."""
         up, down = weights.up, weights.down
-        layer = layer_of(x, up, self.backend)
+        layer = layer_of(x, up, self.backend, weights.group)
         backend = choose_plan(layer, 0, tokens=x.shape[:-1].numel()).backend if can_read_counts(x) else layer.backend
         reads = backend != "dense" and x.numel() > 0 and self._may_read(x)
         plan = Plan() if backend == "dense" else self.plan
@@ -44,9 +44,9 @@ class AdaptiveMlp:
         else:
             activated = activate(x, weights)
             if reads:
-                sample = activated.detach().reshape(-1, up.shape[0])
+                sample = activated.detach().reshape(-1, activated.shape[-1])
                 sample = sample[:: len(sample) // _MEMORY_TOKENS | 1]
-                self._observe(int(torch.count_nonzero(sample)), len(sample), layer)
+                self._observe(int(torch.count_nonzero(sample)) * layer.group, len(sample), layer)
             return gated(activated, x, weights) @ down, None
         if reads:
             self._observe(int(stats.nonzeros.sum()), stats.nonzeros.numel(), layer)

@@ -5,6 +5,7 @@ import platform
 import torch
 
 from sparse_llm import __version__
+from sparse_llm.ops.check_grouped import check_grouped
 from sparse_llm.ops.check_quantized import check_quantized
 from sparse_llm.ops.native.build import KernelError
 from sparse_llm.ops.native.cuda import driver_release, find_toolkit
@@ -34,8 +35,12 @@ class CheckTable:
         """Of one gate GEMM, or of all other kernels. The verdict replaces the remembered one."""
         rows, failure = check_once(self._backend, self.library, self.device, gemm, anew_on=self._shapes)
         if self._backend == "cpu" and gemm is None and not failure:
-            results = ((shape, result) for shape in self._shapes for result in check_quantized("cpu", shape))
-            rows, failure = verdict_of([*rows, *(Row(shape, "integer", *result[:3]) for shape, result in results)])
+            for shape in self._shapes:
+                for kind in self.library.dtypes:
+                    name = str(kind).removeprefix("torch.")
+                    rows += [Row(shape, name, *result[:3]) for result in check_grouped("cpu", kind, shape)]
+                rows += [Row(shape, "integer", *result[:3]) for result in check_quantized("cpu", shape)]
+            failure = verdict_of(rows).failure
         for shape, dtype, kernel, error, passed in rows:
             case = f"{' x '.join(map(str, shape)):<18} | {dtype:<8} | {kernel:<27}"
             print(f"| {case} | {error:.1e} | {'ok' if passed else 'WRONG'} |", flush=True)

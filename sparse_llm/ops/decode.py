@@ -61,7 +61,7 @@ class FusedDecoderLayer:
         self._parts = (*attention, first, *(part or (None, None) for part in rows), *norms)
         self._layer, self._eps = to_c(self._parts), ctypes.c_float(eps)
         self._key_size, self._normed = attention[1].rows, attention[0].scales.new_empty(1, 1, attention[0].columns)
-        self._kernels = cpu_kernels(self._normed[0], backend, squared=squared)
+        self._kernels = cpu_kernels(self._normed[0], backend, len(mlp[2].values) if mlp else 1, squared)
 
     def __call__(self, x: Tensor, cos: Tensor, sin: Tensor, cache: KvCache, length: int) -> tuple[Tensor, Tensor]:
         """Returns the layer's output and the MLP's input. Appends a key and value after the `length` cached ones."""

@@ -41,17 +41,22 @@ def compute_dtype(x: Tensor) -> torch.dtype:
     return torch.get_autocast_dtype(device) if autocast else x.dtype
 
 
+def by_neuron(values: Tensor, group: int) -> Tensor:
+    """From a value for each group of neurons, in the last dimension, to one for each neuron."""
+    return values if group == 1 else values.repeat_interleave(group, dim=-1)
+
+
 def relu_hidden(
     x: Tensor, gate: Tensor | None, up: Tensor, squared: bool = False, bias: Tensor | None = None
 ) -> Tensor:
     """The hidden activations as transformers computes them: the baseline of benchmarks."""
     activated = F.linear(x, up if gate is None else gate, bias).relu()
     activated = activated.square() if squared else activated
-    return activated if gate is None else activated * F.linear(x, up)
+    return activated if gate is None else by_neuron(activated, len(up) // len(gate)) * F.linear(x, up)
 
 
 def activate(x: Tensor, weights: Weights, scores: Tensor | None = None) -> Tensor:
-    """The activation's output. `scores` is the first projection of `x` if the caller has it, and is overwritten."""
+    """For each row of the first projection. `scores` is that projection of `x` if at hand, and is overwritten."""
     activated = (F.linear(x, weights.first, weights.bias) if scores is None else scores).relu_()
     if not weights.squared:
         return activated
@@ -63,7 +68,7 @@ def gated(activated: Tensor, x: Tensor, weights: Weights) -> Tensor:
     """The hidden activations."""
     if weights.second is None:
         return activated
-    values = F.linear(x, weights.second)
+    values, activated = F.linear(x, weights.second), by_neuron(activated, weights.group)
     return values * activated if values.requires_grad or activated.requires_grad else values.mul_(activated)
 
 
@@ -86,14 +91,18 @@ class _DownWithL1(torch.autograd.Function):
     def forward(ctx: Any, first: Tensor, second: Tensor | None, down: Tensor) -> tuple[Tensor, Tensor]:
         hidden = first if second is None else first * second
         ctx.save_for_backward(hidden, first, second, down)
+        ctx.set_materialize_grads(False)
         if hidden.dtype.itemsize >= 4:
             return hidden @ down, torch.linalg.vector_norm(hidden, 1, dim=-1)
         return hidden @ down, hidden.abs().sum(-1, dtype=torch.float32)  # on a CPU, twice as fast as the norm
 
     @staticmethod
-    def backward(ctx: Any, grad_y: Tensor, grad_l1: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    def backward(ctx: Any, grad_y: Tensor | None, grad_l1: Tensor | None) -> tuple[Tensor | None, ...]:
         hidden, first, second, down = ctx.saved_tensors
-        if hidden.dtype.itemsize >= 4:
+        grad_y = hidden.new_zeros(len(hidden), down.shape[1]) if grad_y is None else grad_y
+        if grad_l1 is None:  # a run without a penalty
+            spare, grad = None, grad_y @ down.T
+        elif hidden.dtype.itemsize >= 4:
             spare = hidden.sign()
             grad = (grad_y @ down.T).addcmul_(spare, grad_l1[:, None])
         else:
@@ -137,9 +146,10 @@ def project_down(
     return y.view(*hidden.shape[:-1], -1), per_token
 
 
-def dense_stats(activated: Tensor, l1: Tensor) -> MlpStats:
-    """A neuron is active where its activation is not zero."""
-    return MlpStats(l1, *_count(activated), torch.zeros((), device=activated.device))
+def dense_stats(activated: Tensor, l1: Tensor, group: int = 1) -> MlpStats:
+    """A neuron is active where its activation is not zero. Each activation stands for `group` neurons."""
+    counts, fired = _count(activated)
+    return MlpStats(l1, counts * group, by_neuron(fired, group), torch.zeros((), device=activated.device))
 
 
 def _count(activated: Tensor) -> tuple[Tensor, Tensor]:
@@ -167,8 +177,8 @@ def dense_mlp(x: Tensor, weights: Weights, scores: Tensor | None = None) -> tupl
     activated = activate(x, weights, scores)
     first, second, shape = activated, None, (x.shape[:-1].numel(), len(weights.up))
     if weights.gate is not None and torch.is_grad_enabled() and (first.requires_grad or weights.up.requires_grad):
-        second = F.linear(x, weights.up).reshape(shape)
+        first, second = by_neuron(activated, weights.group), F.linear(x, weights.up).reshape(shape)
     else:
         first = gated(activated, x, weights)
     y, l1 = _DownWithL1.apply(first.reshape(shape), second, weights.down.to(first.dtype))
-    return y.view(x.shape), dense_stats(activated, l1)
+    return y.view(x.shape), dense_stats(activated, l1, weights.group)

@@ -10,8 +10,10 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
+from sparse_llm.ops import grouped
 from sparse_llm.ops.custom_ops import infer, mlp_infer, mlp_train
-from sparse_llm.ops.dense import MlpStats, Weights, compute_dtype, dense_mlp
+from sparse_llm.ops.dense import MlpStats, Weights, activate, by_neuron, compute_dtype, dense_mlp, dense_stats
+from sparse_llm.ops.grouped_mm import grouped_mm_mlp
 from sparse_llm.ops.native.backends import resolve_backend
 from sparse_llm.ops.plan import Layer, Plan, choose_plan
 
@@ -24,8 +26,9 @@ def sparse_mlp(
 ) -> tuple[Tensor, MlpStats]:
     """`(relu(x gate^T) * (x up^T)) down`, or `relu(x up^T) down` if `gate` is None. `squared` squares the ReLU.
 
-    `x` is [..., K] and each weight [N, K]. The result is differentiable in `y` and `stats.l1`. `auto` looks at this
-    input's density and takes the faster path; any other backend runs or fails.
+    `x` is [..., K] and each weight [N, K]. The gate may be [N / G, K], and G neighbouring neurons then share each row.
+    The result is differentiable in `y` and `stats.l1`. `auto` looks at this input's density and takes the faster path;
+    any other backend runs or fails.
     """
     y, stats = probed_mlp(x, Weights(gate, up, down, squared), backend)
     return y, stats.public()
@@ -34,14 +37,14 @@ def sparse_mlp(
 def probed_mlp(x: Tensor, weights: Weights, backend: str) -> tuple[Tensor, MlpStats]:
     """`sparse_mlp`, with `l1` per token."""
     _check_arguments(x, *weights[:3])
-    layer = layer_of(x, weights.up, backend)
+    layer = layer_of(x, weights.up, backend, weights.group)
     plan, scores = Plan(layer.backend), None
     if layer.automatic and plan.sparse and x.numel() * weights.up.numel() and can_read_counts(x):
         tokens = x.shape[:-1].numel()
         plan = choose_plan(layer, layer.neurons, tokens=tokens)
         if not plan.sparse and choose_plan(layer, 0, tokens=tokens).sparse:  # so it is worth a look
             nonzeros, scores = _probe(x, weights.first, weights.bias)
-            plan = choose_plan(layer, nonzeros)
+            plan = choose_plan(layer, nonzeros * weights.group)
     if not plan.sparse:
         return dense_mlp(x, weights, scores)
     return kernel_mlp(x, weights, plan, checked=True, scores=scores)
@@ -60,9 +63,10 @@ def planned_mlp(
     return y, stats.averaged()
 
 
-def layer_of(x: Tensor, up: Tensor, backend: str) -> Layer:
+def layer_of(x: Tensor, up: Tensor, backend: str, group: int = 1) -> Layer:
     dtype = compute_dtype(x)
-    return Layer(resolve_backend(backend, x.device, dtype), backend == "auto", x.device, dtype, x.shape[-1], len(up))
+    resolved = resolve_backend(backend, x.device, dtype, group > 1)
+    return Layer(resolved, backend == "auto", x.device, dtype, x.shape[-1], len(up), group=group)
 
 
 def can_read_counts(x: Tensor) -> bool:
@@ -75,7 +79,10 @@ def _check_arguments(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -
     for name, weight in (("up", up), ("gate", gate), ("down", down)):
         if weight is None:
             continue
-        if len(shape) != 2 or weight.shape != shape:
+        if name == "gate" and weight.shape[1:] == shape[1:] and 0 < len(weight) < len(up):
+            if len(up) % len(weight):
+                raise ValueError(f"gate has {len(weight)} rows, which {len(up)} neurons cannot share in equal groups")
+        elif len(shape) != 2 or weight.shape != shape:
             raise ValueError(
                 f"{name} is {list(weight.shape)} and x is {list(x.shape)}; every weight must be [neurons, hidden], "
                 "so pass the weight of a down nn.Linear transposed"
@@ -87,7 +94,7 @@ def _check_arguments(x: Tensor, gate: Tensor | None, up: Tensor, down: Tensor) -
 
 
 def _probe(x: Tensor, gate: Tensor, bias: Tensor | None) -> tuple[float, Tensor | None]:
-    """The mean count of active neurons. For a short input also its scores, which either path goes on from."""
+    """The mean count of positive scores. For a short input also its scores, which either path goes on from."""
     rows = x.reshape(-1, x.shape[-1])
     if rows.shape[0] * max(len(gate), _PROBE_NEURONS) <= 32 * _PROBE_TOKENS * _PROBE_NEURONS:
         scores = F.linear(x, gate, bias)
@@ -119,8 +126,12 @@ def kernel_mlp(
     )
     tensors = [tensor if tensor is None or tensor.dtype == dtype else tensor.to(dtype) for tensor in tensors]
     tokens, neurons = tensors[0].shape[0], up.shape[0]
+    trains = torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
+    if weights.group > 1:
+        y, stats = _grouped_mlp(tensors[0], Weights(*tensors[1:4], squared), plan, trains, checked)
+        return y.view(x.shape), MlpStats(stats.l1, stats.nonzeros.view(x.shape[:-1]), *stats[2:])
     scores = None if scores is None else scores.detach().reshape(tokens, neurons)
-    if torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors):
+    if trains:
         sizes = (plan.tile_slots, min(plan.ell_width, neurons), math.ceil(plan.backup_share * tokens))
         y, l1, nonzeros, fired, needed, *_ = mlp_train(*tensors, scores, plan.backend, squared, *sizes, checked)
         backup_share = needed / tokens
@@ -131,6 +142,24 @@ def kernel_mlp(
     if not flat:
         y, nonzeros = y.view(x.shape), nonzeros.view(x.shape[:-1])
     return y, MlpStats(l1, nonzeros, fired, backup_share)
+
+
+def _grouped_mlp(x: Tensor, weights: Weights, plan: Plan, trains: bool, checked: bool) -> tuple[Tensor, MlpStats]:
+    """`x` is [tokens, hidden]. `backup_share` is the fraction of all pairs of a token and a group that need room."""
+    pairs, group = x.shape[0] * weights.first.shape[0], weights.group
+    if x.is_cpu and plan.backend != "cuda-emulated":
+        run: Any = grouped.forward if not trains and _is_plain_call([x, *weights[:3]]) else grouped.grouped_forward
+        room = pairs if trains and torch.compiler.is_compiling() else 0  # a graph's sizes cannot follow the count
+        y, l1, nonzeros, fired, *_ = run(x, *weights[:3], plan.backend, weights.squared, trains, room)
+        return y, MlpStats(l1, nonzeros, by_neuron(fired if trains else fired > 0, group), l1.new_zeros(()))
+    is_planned = trains and not checked
+    if not (is_planned or can_read_counts(x)):  # room for every pair would take far more memory than dense
+        return dense_mlp(x, weights)
+    gates = activate(x, weights)
+    room = math.ceil(plan.backup_share * pairs) if is_planned else int(gates.count_nonzero())
+    y, l1 = grouped_mm_mlp(x, gates, weights.up, weights.down, room)
+    _, nonzeros, fired, _ = dense_stats(gates, l1, group)
+    return y, MlpStats(l1, nonzeros, fired, nonzeros.sum() / (pairs * group))
 
 
 def _is_plain_call(tensors: Sequence[Tensor | None]) -> bool:

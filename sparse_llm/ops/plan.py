@@ -1,5 +1,6 @@
 """Chooses each layer's path and buffer sizes from its recent counts, never from a clock."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
@@ -28,7 +29,7 @@ class Plan:
     backend: str = "dense"
     tile_slots: int = 32
     ell_width: int = 128
-    backup_share: float = 1 / 8
+    backup_share: float = 1 / 8  # of the tokens; with a shared gate, of all pairs of a token and a group
 
     @property
     def sparse(self) -> bool:
@@ -45,6 +46,7 @@ class Layer(NamedTuple):
     hidden_size: int
     neurons: int
     max_density: float | None = None  # of a run, which keeps one for all its ranks and resumes
+    group: int = 1  # the neurons that share a row of the gate
 
 
 def choose_plan(
@@ -63,10 +65,12 @@ def choose_plan(
         if tokens is not None and not _worth_calling(layer, tokens):
             return Plan()
         limit = layer.neurons * break_even_density(layer, tokens)
-        if layer.device.type == "cuda":
+        if layer.device.type == "cuda" and layer.group == 1:
             limit *= 1 - backup_share / _GPU_BREAK_EVEN_BACKUP
         if (nonzeros if previous and previous.sparse else padded) > limit:
             return Plan()
+    if layer.group > 1:
+        return _grouped_plan(layer, max(nonzeros / layer.neurons, backup_share), previous)
     least = sized_plan(layer.backend, nonzeros, layer.neurons)
     if previous is None:
         return least
@@ -79,8 +83,21 @@ def choose_plan(
     return replace(previous, backup_share=_backup_share(2 * backup_share))
 
 
+def _grouped_plan(layer: Layer, needed: float, previous: Plan | None) -> Plan:
+    if layer.backend == "cpu":  # whose kernels size their own buffers
+        return Plan(layer.backend, backup_share=1.0)
+    if previous and previous.sparse and needed <= previous.backup_share <= _pair_share(MARGIN**2 * needed):
+        return previous
+    return Plan(layer.backend, backup_share=_pair_share(MARGIN * needed))
+
+
+def _pair_share(needed: float) -> float:
+    """In steps of √2, since spare room for pairs costs as much time as what is used."""
+    return min(2 ** (math.ceil(2 * math.log2(max(needed, 2**-10))) / 2), 1.0)
+
+
 def break_even_density(layer: Layer, tokens: int | None = None) -> float:
-    given = given_break_even(layer.device, layer.dtype) if layer.max_density is None else layer.max_density
+    given = given_break_even(layer.device, layer.dtype, layer.group) if layer.max_density is None else layer.max_density
     if given is not None:
         return given
     # On AMD's processors torch reads a weight for so few tokens at half of our speed.
@@ -92,7 +109,7 @@ def break_even_density(layer: Layer, tokens: int | None = None) -> float:
         and cpu_has("sse4a")
     ):
         return 1.0
-    return expected_break_even(layer.device, layer.dtype, layer.hidden_size * layer.neurons)
+    return expected_break_even(layer.device, layer.dtype, layer.hidden_size, layer.neurons, layer.group)
 
 
 def _worth_calling(layer: Layer, tokens: int) -> bool:
@@ -114,11 +131,6 @@ def sized_plan(backend: str, nonzeros: float, neurons: int) -> Plan:
     return Plan(backend, slots, min(width, GPU_ELL_WIDTH) if backend.startswith("cuda") else width)
 
 
-def backup_shares(reported: Tensor, nonzeros: Tensor) -> Tensor:
-    """For `Planner`, from each layer's counts by token. On a GPU a dense layer too gets what its backup would hold."""
-    return torch.maximum(reported, (nonzeros > GPU_ELL_WIDTH).float().mean(1)) if nonzeros.is_cuda else reported
-
-
 def _backup_share(needed: float) -> float:
     return next((share for share in _BACKUP_SHARES if share >= needed), 1.0)
 
@@ -131,12 +143,19 @@ class Planner:
         # A new model is about half dense.
         self.plans = [choose_plan(layer, layer.neurons / 2, previous=Plan())] * layers
 
+    def backup_shares(self, reported: Tensor, nonzeros: Tensor) -> Tensor:
+        """From each layer's counts by token. On a GPU a dense layer too gets what its backup would hold."""
+        if not nonzeros.is_cuda or self._layer.group > 1:
+            return reported
+        return torch.maximum(reported, (nonzeros > GPU_ELL_WIDTH).float().mean(1))
+
     def grow(self, backup_shares: Sequence[float]) -> bool:
         """Enlarges each backup that was too small. If any was, the work must be repeated."""
         before = list(self.plans)
         for layer, needed in enumerate(backup_shares):
             if before[layer].sparse and needed > before[layer].backup_share:
-                self.plans[layer] = replace(before[layer], backup_share=_backup_share(1.5 * needed))
+                share = _backup_share(1.5 * needed) if self._layer.group == 1 else _pair_share(MARGIN * needed)
+                self.plans[layer] = replace(before[layer], backup_share=share)
         return self.plans != before
 
     def observe(self, mean_nonzeros: Sequence[float], backup_shares: Sequence[float]) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sparse_llm.ops.dense import MlpStats
+from sparse_llm.ops.dense import MlpStats, by_neuron
 from sparse_llm.ops.native.backends import open_library
 from sparse_llm.ops.native.library import Kernels
 
@@ -122,18 +122,18 @@ def quantized_mlp(
     with_stats: bool = False,
     squared: bool = False,
 ) -> tuple[Tensor, MlpStats | None]:
-    """`first` decides which neurons are active: it is the gate, or without `up` the up projection."""
-    rows, y, seen = as_rows(x, first.columns), x.new_empty(x.shape), []
+    """`first` decides which neurons are active: it is the gate, shared or not, or without `up` the up projection."""
+    rows, y, seen, neurons = as_rows(x, first.columns), x.new_empty(x.shape), [], len(down.values)
     for start in range(0, len(rows), CHUNK_TOKENS):
         part, out = rows[start : start + CHUNK_TOKENS], y.view(rows.shape)[start : start + CHUNK_TOKENS]
-        h = quantized_linear(part, first, backend)
+        h = by_neuron(quantized_linear(part, first, backend), neurons // first.rows)
         active = h > 0 if with_stats else None
         if len(part) > _FEW_TOKENS and _active_fraction(h) > _BREAK_EVEN_DENSITY:
             h = h.relu_().square_() if squared else h.relu_()
             h.mul_(1 if up is None else part @ up.values.float().T * up.scales)
             torch.mm(h * down.scales, down.values.float(), out=out)
         else:
-            cpu_kernels(part, backend, first.rows, squared).run("quantized_scores_to_output", h, part, up, down, out)
+            cpu_kernels(part, backend, neurons, squared).run("quantized_scores_to_output", h, part, up, down, out)
         if active is not None:
             seen.append(((h * active).abs().sum(1), active.sum(1, dtype=torch.int32), active.any(0, keepdim=True)))
     if not seen:

@@ -42,16 +42,17 @@ def _neurons(run: Run) -> int:
 
 
 def _cost(run: Run, is_dense: bool) -> Cost:
-    """With N neurons, k of them active and m matrices, the kernels multiply N + (m - 1) k rows forward."""
+    """With N neurons in groups of G, k of them active and m matrices, forward takes N / G + (m - 1) k rows."""
     history, neurons, layers = run.history, _neurons(run), run.settings["model.layers"]
     matrices, hidden = 3 if run.settings["model.gated"] else 2, run.settings["model.hidden_size"]
     active = neurons if is_dense else run.nonzeros or 0.0
-    in_training = 3 * matrices - 1  # the gate's two gradients are sparse too
+    group = run.settings["model.gate_group"]
+    gate, in_training = neurons / group, 3 * (matrices - 1) + 2 / group  # the gate's two gradients are sparse too
     sparse_layers, nonzeros = history.values["kernels/sparse_layers"], history.values["sparsity/nonzeros"]
-    rows = sparse_layers * (neurons + in_training * nonzeros) + (layers - sparse_layers) * 3 * matrices * neurons
+    rows = layers * gate + in_training * (sparse_layers * nonzeros + (layers - sparse_layers) * neurons)
     return Cost(
-        forward=layers * hidden * (neurons + (matrices - 1) * active),
-        training=layers * hidden * (neurons + in_training * active),
+        forward=layers * hidden * (gate + (matrices - 1) * active),
+        training=layers * hidden * (gate + in_training * active),
         whole_run=hidden * float(np.nanmean(rows)) * (history.latest("tokens") or math.nan),
         seconds=60 * float(history.minutes_at(history.steps[-1:])[0]),
     )

@@ -83,7 +83,8 @@ class L1Controller:
 def target_warning(target: float | None, break_even_density: float | None) -> str | None:
     if target is None or break_even_density is None or target * MARGIN <= break_even_density:
         return None
-    limit = break_even_density / MARGIN
+    if not (limit := break_even_density / MARGIN):
+        return "Warning: on this device the sparse kernels do not pay at any density, so every layer will stay dense."
     return (
         f"Warning: sparsity.target={target:g} lies above the break-even density: on this device a layer moves to the "
         f"sparse kernels only below {100 * limit:.2g}% active, so most layers will stay dense. For a speed-up, use "

@@ -30,8 +30,8 @@ tags:
 
 # A language model of {shape.parameters:,} parameters
 
-It has {shape.layers} layers of width {shape.hidden_size}, each with {shape.neurons} {block} neurons. Exported by \
-sparse-llm {version}.
+It has {shape.layers} layers of width {shape.hidden_size}, each with {shape.neurons} {block} neurons{groups}. \
+Exported by sparse-llm {version}.
 
 """
 _NO_SCORES = "None are recorded; `sparse-llm evaluate checkpoint=FOLDER` computes them."
@@ -132,7 +132,8 @@ def _history_sections(found: Location) -> str:
 def write_card(folder: Path, found: Location, shape: ModelConfig, is_edited: bool) -> None:
     """Writes the card into `folder`, which is the export of the weights `found`."""
     block = f"{'gated' if shape.gated else 'non-gated'} {_NAMES.get(shape.activation, shape.hidden_act)}"
-    head = _HEAD.format(shape=shape, block=block, version=__version__)
+    groups = f", in groups of {shape.gate_group} that share a gate" * (shape.gate_group > 1)
+    head = _HEAD.format(shape=shape, block=block, groups=groups, version=__version__)
     is_misread = shape.activation not in LLAMA_CPP_ACTIVATIONS
     loading = _EDITED if is_edited else _LOADING + _WARNING * is_misread
     write_atomically(folder / CARD, head + _history_sections(found) + loading)

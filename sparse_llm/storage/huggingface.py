@@ -18,6 +18,7 @@ from sparse_llm.storage.weights import SINGLE_FILE, Identity, Weight, lazily
 
 KINDS = {"llama": "Llama", "mistral": "Mistral", "qwen2": "Qwen2", "qwen3": "Qwen3", "arcee": "Arcee"}
 GENERATION = "generation_config.json"
+GATE = "mlp.gate_proj.weight"
 _STOCK = Identity()
 _TOKEN_FIELDS = ("bos_token_id", "eos_token_id", "pad_token_id")
 _BIAS_FIELDS = ("attention_bias", "mlp_bias")
@@ -90,12 +91,18 @@ def _swap_layout(name: str, weight: Weight) -> Weight:
 
 
 def as_stock(ours: Mapping[str, Weight]) -> dict[str, Weight]:
-    return {stock_name(name): _swap_layout(name, weight) for name, weight in ours.items()}
+    """A stock class has a row of the gate for each neuron, so a shared one is repeated."""
+    stock = {stock_name(name): _swap_layout(name, weight) for name, weight in ours.items()}
+    for gate in (key for key in stock if key.endswith(GATE)):
+        stock[gate] = stock[gate].with_rows(stock[gate.replace("gate_proj", "up_proj")].shape[0])
+    return stock
 
 
-def as_ours(stock: Mapping[str, Weight], names: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
-    """Reads the weights `names` (our names) in our layout, one at a time."""
-    return ((name, _swap_layout(name, stock[stock_name(name)]).read()) for name in names)
+def as_ours(stock: Mapping[str, Weight], names: Iterable[str], group: int = 1) -> Iterator[tuple[str, Tensor]]:
+    """Reads the weights `names` (our names) in our layout, one at a time. `group` neurons share a row of the gate."""
+    for name in names:
+        weight = _swap_layout(name, stock[key := stock_name(name)])
+        yield name, (weight.with_rows(weight.shape[0] // group) if key.endswith(GATE) else weight).read()
 
 
 def _kind(config: ModelConfig) -> str:
@@ -122,6 +129,7 @@ def stock_config(config: ModelConfig, context: int, metadata: SourceMetadata | N
         "num_key_value_heads": config.key_value_heads,
         "head_dim": config.head_dim,
         "hidden_act": config.hidden_act,
+        **({"gate_group": config.gate_group} if config.gate_group > 1 else {}),  # which transformers ignores
         "max_position_embeddings": context,
         "initializer_range": config.init_std,
         "rms_norm_eps": config.norm_eps,
@@ -211,6 +219,7 @@ def our_config(stock: Any, source: Path) -> ModelConfig:
         intermediate_size=stock.intermediate_size,
         vocab_size=stock.vocab_size,
         gated=kind != "arcee",
+        gate_group=getattr(stock, "gate_group", 1),
         activation=activation,
         activation_args=activation_args,
         tie_embeddings=stock.tie_word_embeddings,

@@ -26,6 +26,7 @@ from sparse_llm.storage.fingerprint import agree, meta_model, own_fingerprint, s
 from sparse_llm.storage.location import Location
 from sparse_llm.storage.weights import INDEX, SINGLE_FILE, Weight, open_safetensors, read_fingerprint
 from sparse_llm.swap.edited import EditedConfig, EditedForCausalLM
+from sparse_llm.swap.gate_groups import group_of
 
 logger = logging.getLogger(__name__)
 
@@ -271,7 +272,8 @@ def _config(fields: dict[str, Any], source: Path) -> PreTrainedConfig:
 def _match_weights_to_config(stored: dict[str, Weight], config: PreTrainedConfig, source: Path) -> dict[str, Weight]:
     """Selects the weights that transformers would use.
 
-    Like transformers, it unties the embeddings in `config` if the stored head differs from them.
+    Like transformers, it unties the embeddings in `config` if the stored head differs from them. In the same way it
+    drops the groups of a shared gate whose rows differ, as they do after training elsewhere.
     """
     bare = ("embed_tokens.", "layers.", "norm.")  # as a model without its head saves them
     weights = {"model." * key.startswith(bare) + key: weight for key, weight in stored.items()}
@@ -288,6 +290,10 @@ def _match_weights_to_config(stored: dict[str, Weight], config: PreTrainedConfig
         if not key.endswith("rotary_emb.inv_freq")
     ]
     _check_weights(source, wanted.keys() - weights.keys(), misshapen, unused, strict=True)
+    if (group := getattr(config, "gate_group", 1)) != 1:
+        gates = [weights[key] for key in wanted if key.endswith(huggingface.GATE)]
+        if type(group) is not int or group < 1 or not gates or any(group_of(gate.read()) % group for gate in gates):
+            config.gate_group = 1
     return {key: weights[key] for key in wanted}
 
 

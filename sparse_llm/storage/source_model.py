@@ -74,7 +74,8 @@ class SourceModel:
                 continue  # another activation keeps its initial weights
             own = "embedding" if name == "head" and self.shape.tie_embeddings else name
             try:
-                weight = stored.weights[own].read() if stored.is_edited else dict(as_ours(stored.weights, [own]))[own]
+                ours = as_ours(stored.weights, [own], shape.gate_group)
+                weight = stored.weights[own].read() if stored.is_edited else dict(ours)[own]
             except (KeyError, NoStockName):
                 continue
             if name == "embedding" and untrained:

@@ -21,6 +21,13 @@ class Weight(NamedTuple):
     def transposed(self) -> "Weight":
         return Weight(self.shape[::-1], lambda: self.read().T.contiguous())
 
+    def with_rows(self, rows: int) -> "Weight":
+        """A shared gate with each row repeated for its neurons, or with only the first of each group."""
+        own = self.shape[0]
+        if rows > own:
+            return Weight((rows, *self.shape[1:]), lambda: self.read().repeat_interleave(rows // own, dim=0))
+        return Weight((rows, *self.shape[1:]), lambda: self.read()[:: own // rows].contiguous())
+
 
 class Identity(NamedTuple):
     """What is stored with weights, so that they never open as another model."""

@@ -13,8 +13,9 @@ from transformers.pytorch_utils import Conv1D
 
 from sparse_llm.ops import AdaptiveMlp, MlpStats
 from sparse_llm.ops.dense import Weights, dense_mlp, dense_stats
-from sparse_llm.ops.mlp import probed_mlp
+from sparse_llm.ops.mlp import can_read_counts, probed_mlp
 from sparse_llm.sparsity.activations import kernel_of
+from sparse_llm.swap.gate_groups import GateGroups
 from sparse_llm.swap.stand_ins import Parts, StandIn, call_with, fused_stand_ins
 from sparse_llm.swap.weight_layout import as_stock_entry, rows_by_neuron, watch_optimizers
 
@@ -48,6 +49,7 @@ class SparseMlp(nn.Module):
     last: LastPass
     observer: Callable[[Tensor, MlpStats], None] | None  # gets each call's input, or if plain its h, and statistics
     said: set[str]  # shared by a model's MLPs, so that each reason for the plain path is given once
+    groups = GateGroups()
 
     @classmethod
     def swap(cls, module: Any, parts: Parts, neurons: int, backend: str, said: set[str]) -> None:
@@ -66,6 +68,15 @@ class SparseMlp(nn.Module):
         assert isinstance(first, nn.Module) and kernel is not None
         matrices = (_rows(gate, Conv1D) if gate else None, _rows(up, Conv1D), _rows(down, nn.Linear))
         return Weights(*matrices, kernel.squared, first.bias)  # type: ignore[arg-type]
+
+    def shared_weights(self, x: Tensor) -> Weights:
+        """With one row of the gate for each group of equal ones. Not for training, where each has its own gradient."""
+        weights = self.weights()
+        if type(gate := weights.gate) is not nn.Parameter or weights.bias is not None or not can_read_counts(x):
+            return weights
+        if (groups := self.groups.now(gate)) is not self.groups:
+            self.groups = groups
+        return weights if groups.size == 1 else weights._replace(gate=gate[:: groups.size])
 
     def why_plain(self, training: bool) -> str | None:
         """Why the kernels cannot stand in for the parts as they are now."""
@@ -111,7 +122,7 @@ class SparseMlp(nn.Module):
         return call_with(self.stock_class.forward, self, replaced, args, kwargs)
 
     def fused(self, x: Tensor) -> Tensor:
-        weights = self.weights()
+        weights = self.weights() if torch.is_grad_enabled() else self.shared_weights(x)
         stats: MlpStats | None
         if torch.is_grad_enabled():
             # By this input alone: activation checkpointing repeats the call, which must then take the same path.

@@ -75,12 +75,12 @@ def resolve_runtime(config: Config, shape: ModelConfig, world: World, before: Ru
     if penalty := config.penalty():
         world.run_on_rank0(lambda: check_penalty(config.sparsity.penalty, penalty, shape.neurons))
     why_edited, mismatch = world.run_on_rank0(lambda: check_model(shape, train.seq_len))
-    kernels, why_dense = world.together(lambda: _own_kernels(config, device, DTYPES[dtype], mismatch))
+    kernels, why_dense = world.together(lambda: _own_kernels(resolved, device, DTYPES[dtype], mismatch))
     if why_dense := world.first_reason(why_dense):
         kernels = "dense"
     max_density = None
     if config.kernels.backend == "auto":
-        layer = Layer(kernels, True, device, DTYPES[dtype], shape.hidden_size, shape.neurons)
+        layer = Layer(kernels, True, device, DTYPES[dtype], shape.hidden_size, shape.neurons, group=shape.gate_group)
         max_density = world.run_on_rank0(lambda: break_even_density(layer))
         if before and (before.device, before.dtype) == (device.type, dtype) and before.max_density is not None:
             if before.max_density != max_density:
@@ -107,11 +107,11 @@ def memory_gib(device: torch.device) -> float:
 def _own_kernels(
     config: Config, device: torch.device, dtype: torch.dtype, mismatch: str | None
 ) -> tuple[str, str | None]:
-    backend = config.kernels.backend
+    backend, grouped = config.kernels.backend, config.model.gate_group > 1
     if reason := config.why_dense or mismatch:
         if backend not in ("auto", "dense"):
             raise RunError(f"kernels.backend={backend} cannot run, since {reason}; use kernels.backend=dense.")
         return "dense", reason
     if backend == "auto":
-        return best_backend(device, dtype)
-    return resolve_backend(backend, device, dtype), "kernels.backend=dense" if backend == "dense" else None
+        return best_backend(device, dtype, grouped)
+    return resolve_backend(backend, device, dtype, grouped), "kernels.backend=dense" if backend == "dense" else None

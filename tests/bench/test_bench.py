@@ -12,10 +12,12 @@ import torch
 from sparse_llm.bench import llama_cpp, race
 from sparse_llm.bench.blocks import screen_candidates
 from sparse_llm.bench.energy import NoMeter, rapl
+from sparse_llm.bench.models import ModelPair
 from sparse_llm.bench.race import BenchError, Benchmark, Case, kept_bytes
 from sparse_llm.bench.suites import Suites, break_even_density
-from sparse_llm.bench.workloads import synthetic_block
+from sparse_llm.bench.workloads import synthetic_block, synthetic_model
 from sparse_llm.cli.main import main
+from sparse_llm.model.config import ModelConfig
 from sparse_llm.ops.mlp import layer_of
 from sparse_llm.ops.native.backends import open_library
 from sparse_llm.ops.native.cpu import PLAIN, SCREENED
@@ -35,6 +37,15 @@ def test_a_synthetic_block_has_the_stated_density(density):
     assert synthetic_block(400, 64, 2000, density * 2000, gated=True).mean_nonzeros() == pytest.approx(
         density * 2000, rel=0.03
     )
+
+
+def test_synthetic_weights_have_the_stated_groups():
+    block = synthetic_block(400, 64, 2000, 250, gated=True, group=16)
+    assert block.gate.shape == (125, 64) and block.mean_nonzeros() == pytest.approx(250, rel=0.03)
+    shape = ModelConfig(2, 64, 2, intermediate_size=512, vocab_size=99, gate_group=8)
+    pair = ModelPair(synthetic_model(shape, 0.125, 64, torch.device("cpu")), torch.randint(99, (2, 64)), "auto")
+    for block, nonzeros in pair.watch(pair.tokens):
+        assert block.group == 8 and nonzeros == pytest.approx(64, rel=0.3)
 
 
 def test_its_activity_is_uneven():
@@ -96,7 +107,7 @@ def test_rapl_sums_packages_across_a_wrap(tmp_path):
 @pytest.mark.slow
 @pytest.mark.usefixtures("short_turns")
 def test_every_suite_reaches_the_table_the_csv_and_the_plot(tmp_path, capsys):
-    suites = ["kernel", "block", "density", "scaling", "model", "train", "generate"]
+    suites = ["kernel", "block", "grouped", "density", "scaling", "model", "train", "generate"]
     options = ["--recipe=quickstart", "--tokens=128", "--active=0.02", "--rounds=1", "--no-compile", "--dtype=fp32"]
     main(["bench", *suites, *options, "--device=cpu", f"--out={tmp_path}"])
     with (tmp_path / "bench.csv").open() as file:
@@ -131,6 +142,7 @@ def test_a_build_of_llama_cpp_without_the_processors_instructions_is_called_out(
         (["--active=5"], "a fraction above 0"),
         (["--checkpoint=x"], "go together"),
         (["--recipe=9b"], "0.5b"),
+        (["--gate-group=7"], "does not divide the 5632 neurons"),
     ],
 )
 def test_bad_arguments(arguments, message, capsys):
@@ -170,3 +182,4 @@ def test_the_break_even_density_is_kept_only_if_asked_and_then_decides(
     assert ("add --keep" in capsys.readouterr().out) != kept
     layer = layer_of(torch.empty(1, 2048), torch.empty(1000, 0), "auto")
     assert [choose_plan(layer, nonzeros).sparse for nonzeros in (300, 320)] == [kept, False]
+    assert choose_plan(layer._replace(group=8), 320).sparse  # groups have a break-even density of their own

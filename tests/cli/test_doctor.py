@@ -75,7 +75,8 @@ def test_a_gemm_that_hangs_fails_alone_and_the_file_ends_with_a_table_without_se
     text = Path("doctor-1.txt").read_text()
     assert "screened GEMM hung" in text and "as remembered" in text and "not-for-the-report" not in text
     rows = table(text)
-    assert [result for step, result, *_ in rows if step] == ["ok"] * 3 + ["FAILED"] + ["ok"] * 5
+    assert [result for step, result, *_ in rows if step] == ["ok"] * 3 + ["FAILED"] + ["ok"] * 6
+    assert any("groups of 16 against SwiGLU" in measure for *_, measure, _ in rows)
     active = [float(value.rstrip("%")) for *_, measure, value in rows if measure == "active neurons"]
     assert active == pytest.approx([100 * 29 / 5632] * 2, rel=0.4)
     assert {"speed-up over dense", "peak memory, GiB", "validation loss"} <= {row[2] for row in rows}

@@ -28,8 +28,8 @@ def make_inputs(target, tokens, hidden, neurons, density, gated=True, seed=0):
     return [None if tensor is None else tensor.to(target.device) for tensor in tensors]
 
 
-def exact_block(x, gate, up, down):
-    activated = torch.relu(x @ (up if gate is None else gate).T)
+def exact_block(x, gate, up, down, power=1):
+    activated = torch.relu(x @ (up if gate is None else gate.repeat_interleave(len(up) // len(gate), 0)).T) ** power
     hidden = activated if gate is None else activated * (x @ up.T)
     active = activated != 0
     l1 = hidden.abs().sum() / max(x.shape[:-1].numel(), 1)

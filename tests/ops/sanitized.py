@@ -23,7 +23,7 @@ def sanitizer_environment():
 
 def run_sanitized(library, selection="", **environment):
     """`library` is an instruction set or `cuda-emulated`, and `selection` an expression for pytest's -k."""
-    names = ["test_sparse_mlp.py"] + ["test_quantized.py"] * (library != "cuda-emulated")
+    names = ["test_sparse_mlp.py"] + ["test_quantized.py", "test_grouped.py"] * (library != "cuda-emulated")
     suite = [Path(__file__).with_name(name) for name in names]
     options = ["-xq", "--capture=sys", "-p", "no:cacheprovider", "--exhaustive", "-k", selection]
     environment |= sanitizer_environment() | {"SPARSE_LLM_TEST_SANITIZE": library}

@@ -22,14 +22,15 @@ def both_blocks(name, marks=()):
     yield pytest.param(name, False, id=f"{name}-plain", marks=marks)
 
 
-def assert_whole_l1_gradient(block, gated, tokens, hidden=16, neurons=64, activation=torch.relu, device="cpu"):
+def assert_whole_l1_gradient(block, gated, tokens, hidden=16, neurons=64, activation=torch.relu, device="cpu", group=1):
     generator = torch.Generator().manual_seed(0)
     x, grad_y = torch.randn(2, tokens, hidden, generator=generator).bfloat16()
     gate, up, down = (torch.randn(3, neurons, hidden, generator=generator) / hidden**0.5).bfloat16()
     # Tokens come in pairs with opposite gradients of y, so that rounding the weights' gradients hides nothing.
     x[1::2], grad_y[1::2] = x[::2], -grad_y[::2]
+    gate = gate[::group]
     wide = [weight.double().requires_grad_() for weight in (gate, up)[not gated :]]
-    exact = activation(x.double() @ wide[0].T) * (x.double() @ wide[1].T if gated else 1)
+    exact = activation(x.double() @ wide[0].T).repeat_interleave(group, 1) * (x.double() @ wide[1].T if gated else 1)
     exact = torch.cat(torch.autograd.grad(exact.abs().sum(), wide))
     for ratio in (300, 1000):
         each = (grad_y.float() @ down.float().T).std().item() / ratio
@@ -45,6 +46,11 @@ def test_the_kernels(name, gated):
     target = open_target(name, torch.bfloat16)
     plan = Plan(target.backend, 257, ell_width=32, backup_share=1.0)  # about half of the tokens go to the backup
     assert_whole_l1_gradient(partial(planned_mlp, plan=plan), gated, 4096, device=target.device)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "cuda-emulated", "dense"])
+def test_a_shared_gate(backend):
+    assert_whole_l1_gradient(partial(planned_mlp, plan=Plan(backend, backup_share=0.7)), True, 8192, group=8)
 
 
 def trainers_formula(activation, penalty, x, gate, up, down):

@@ -72,6 +72,40 @@ def test_a_gpu_changes_over_where_the_model_says_and_keeps_its_ell_rows_short(mo
     assert [(plan.tile_slots, plan.ell_width) for plan in named] == [(32, 128), (64, 128), (257, 128)]
 
 
+@pytest.mark.parametrize(
+    ("major", "group", "active_groups", "is_sparse"),
+    [
+        (9, 128, 8, True),
+        (9, 128, 12, False),
+        (9, 16, 8, True),
+        (9, 16, 44, False),
+        (8, 128, 2, False),
+        (9, 4, 2, False),
+    ],
+)
+def test_on_a_gpu_groups_pay_only_while_few_are_active(monkeypatch, major, group, active_groups, is_sparse):
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "a GPU")
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (major, 0))
+    chooser = Planner(Layer("cuda", True, torch.device("cuda"), torch.bfloat16, 2048, 5632, group=group), 1)
+    chooser.observe([active_groups * group], [0])
+    assert chooser.plans[0].sparse == is_sparse
+
+
+def test_the_room_for_pairs_grows_at_once_stays_small_and_does_not_follow_noise():
+    chooser, rng = (
+        Planner(Layer("cuda", False, torch.device("cuda"), torch.bfloat16, 64, 1000, group=8), 1),
+        random.Random(0),
+    )
+    for mean in (0.5, 0.02, 0.3, 0.004, 0.9):
+        history = []
+        for _ in range(30):
+            needed = mean * rng.uniform(0.95, 1.05)
+            assert chooser.grow([needed]) <= (not history) and needed <= chooser.plans[0].backup_share
+            chooser.observe([1000 * needed], [needed])
+            history.append(chooser.plans[0].backup_share)
+        assert len(set(history)) <= 2 and max(history) < 2.1 * mean
+
+
 def test_on_a_gpu_the_tokens_in_the_dense_backup_count_against_the_sparse_path():
     chooser = Planner(Layer("cuda", True, torch.device("cuda"), torch.bfloat16, 2048, 5632, max_density=0.007), 3)
     chooser.observe([29, 29, 35], [0.01, 0.1, 0])  # 35 of 5632 is above 0.58%

@@ -43,6 +43,14 @@ def test_a_sparse_run_meets_the_best_dense_runs_at_its_cost(study):
     assert ladder.time_ratio(ours) == pytest.approx(8 / 10)
 
 
+def test_a_shared_gate_is_charged_for_its_own_rows(study):
+    write_run(study / "grouped", SPARSE | {"model.gate_group": 10}, loss=3.7, neurons=500)
+    (ladder,) = ladders(compare(read_runs([study]), 0.02))
+    (grouped,) = (point for point in ladder.sparse if len(point.group.runs) == 1)
+    rows = [3 * (50 + 2 * 500)] * 5 + [50 + 6.2 * (50 + 10 / step) for step in range(6, 11)]
+    assert grouped.cost[:3] == pytest.approx((30 * (50 + 2 * 50), 30 * (50 + 2 * 5 + 6 * 50), 30 * 1000 * sum(rows)))
+
+
 def test_a_shorter_dense_run_counts_in_time_and_not_per_token(study):
     write_dense(study, 800, 3.8, 500, steps=2, overrides={"train.steps": 2})
     (ladder,) = ladders(compare(read_runs([study]), 0.02))

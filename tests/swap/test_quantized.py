@@ -24,6 +24,8 @@ VARIANTS = {
     "llama": {},
     "tied": {"tie_word_embeddings": True, "num_key_value_heads": 4},
     "non-gated": {"gated": False},
+    "shared gate": {"group": 6, "sparse": False},
+    "shared silu gate": {"group": 6, "hidden_act": "silu"},
     "qwen2": {"kind": "qwen2"},
     "qwen3": {"kind": "qwen3", "head_dim": 24},
     "window": {"kind": "mistral", "sliding_window": 6},
@@ -50,7 +52,7 @@ def twins(folder, kind, /, **fields):
             if isinstance(part, NeuronRows):
                 rounded = (part.weight * part.scales[:, None]).transpose(0, int("down" in name))
             else:
-                rounded = look_up(torch.arange(len(weight)), part.matrix())
+                rounded = look_up(torch.arange(len(weight)) // getattr(part, "group", 1), part.matrix())
             assert (rounded - weight).abs().max() < 2.5 * weight.abs().max() / {"int8": 128, "int4": 8}[kind]
             weight.copy_(rounded)
     return stock, model

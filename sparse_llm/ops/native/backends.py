@@ -43,34 +43,38 @@ def _open_checked(backend: str, device: torch.device) -> Library:
 
 
 @torch.compiler.assume_constant_result
-def resolve_backend(backend: str, device: torch.device, dtype: torch.dtype) -> str:
-    """Resolves `backend` and builds and loads its library. Only `auto` may fall back to dense, with a warning."""
+def resolve_backend(backend: str, device: torch.device, dtype: torch.dtype, grouped: bool = False) -> str:
+    """Resolves `backend` and builds and loads its library. Only `auto` may fall back to dense, with a warning.
+
+    On a GPU, an MLP with a `grouped` gate runs on torch's own kernels, and needs no library.
+    """
     if backend == "dense":
         return backend
     if backend == "auto":
-        return _automatic_backend(device, dtype)
+        return _automatic_backend(device, dtype, grouped)
     if device.type == "cuda" and device.index is None:
         device = torch.device("cuda", torch.cuda.current_device())
-    dtypes = open_library(backend, device).dtypes
+    is_torchs = grouped and (backend, device.type) in (("cuda", "cuda"), ("cuda-emulated", "cpu"))
+    dtypes = (torch.bfloat16,) if is_torchs else open_library(backend, device).dtypes
     if dtype not in dtypes:
         names = " or ".join(str(name).removeprefix("torch.") for name in dtypes)
         raise KernelError(f"the {backend} kernels take {names}, not {dtype}; change the dtype")
     return backend
 
 
-def best_backend(device: torch.device, dtype: torch.dtype) -> tuple[str, str | None]:
+def best_backend(device: torch.device, dtype: torch.dtype, grouped: bool = False) -> tuple[str, str | None]:
     """The backend that `auto` resolves to and, if that is `dense`, the reason."""
     try:
         if device.type not in ("cpu", "cuda"):
             raise KernelError(f"there are no kernels for {device.type}")
-        return resolve_backend(device.type, device, dtype), None
+        return resolve_backend(device.type, device, dtype, grouped), None
     except KernelError as error:
         return "dense", str(error)
 
 
 @functools.cache
-def _automatic_backend(device: torch.device, dtype: torch.dtype) -> str:
-    backend, reason = best_backend(device, dtype)
+def _automatic_backend(device: torch.device, dtype: torch.dtype, grouped: bool) -> str:
+    backend, reason = best_backend(device, dtype, grouped)
     if reason:
         logging.getLogger(__name__).warning("The MLPs will run dense: %s.", reason)
     return backend

@@ -9,7 +9,7 @@ from sparse_llm.ops.native.library import TILE, Hybrid, Kernels, Transposed, Twe
 
 
 class Weights(NamedTuple):
-    """One MLP that the kernels can compute. Each matrix is [neurons, hidden]."""
+    """One MLP that the kernels can compute. Each matrix is [neurons, hidden], or the gate [groups, hidden]."""
 
     gate: Tensor | None
     up: Tensor
@@ -26,6 +26,11 @@ class Weights(NamedTuple):
     def second(self) -> Tensor | None:
         """The projection that is computed only for the active ones."""
         return None if self.gate is None else self.up
+
+    @property
+    def group(self) -> int:
+        """The neighbouring neurons that share a row of the gate."""
+        return 1 if self.gate is None or not self.gate.shape[0] else self.up.shape[0] // self.gate.shape[0]
 
 
 class Activations(NamedTuple):

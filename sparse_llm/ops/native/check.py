@@ -30,7 +30,7 @@ def relative_error(*pairs: tuple[Tensor, Tensor]) -> float:
     return torch.stack(errors).max().item()
 
 
-def _inputs(shape: Shape, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+def exact_inputs(shape: Shape, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
     """x, gate, up, down and the gradient of y. A few tokens are empty, and a few overflow their tiles."""
     tokens, hidden, neurons = shape
     generator = torch.Generator().manual_seed(0)
@@ -81,7 +81,7 @@ def check_kernels(
         return Result(kernel, error, error <= TOLERANCE[dtype], gemm)
 
     tokens, hidden, neurons = shape
-    x, gate, up, down, grad_y = _inputs(shape, device, dtype)
+    x, gate, up, down, grad_y = exact_inputs(shape, device, dtype)
     x64, gate64, up64, down64, grad64 = (tensor.double() for tensor in (x, gate, up, down, grad_y))
     scores = x64 @ gate64.T
     g, active = scores.relu(), (scores > 0).double()

@@ -13,6 +13,7 @@ from torch import Tensor
 from sparse_llm.ops.native.build import KernelError
 
 TILE = 256
+PAIR_BLOCK = 1024  # SL_PAIR_BLOCK
 _DTYPE_CODES = {torch.float32: 0, torch.bfloat16: 1}
 
 # (tokens, gate weight, slots per tile) -> an index into `Library.gemms`, or None for torch's GEMM.

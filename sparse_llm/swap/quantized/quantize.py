@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from sparse_llm.ops.quantized import quantize_matrix, quantize_rows
+from sparse_llm.swap.gate_groups import group_of
 from sparse_llm.swap.quantized.decoding import fused_decode, short_forward
 from sparse_llm.swap.quantized.quantized_modules import (
     Frozen,
@@ -15,6 +16,7 @@ from sparse_llm.swap.quantized.quantized_modules import (
     QuantizedEmbedding,
     QuantizedLinear,
     QuantizedMlp,
+    SharedGate,
     refuse,
 )
 from sparse_llm.swap.swap import find_mlps
@@ -62,6 +64,9 @@ def _quantized(name: str, weights: Readers, bits: int, by_neuron: bool) -> Froze
     if by_neuron:
         is_down = name.endswith("down_proj")
         return NeuronRows(quantize_rows(read().T if is_down else read()), is_down)
+    if name.endswith("gate_proj") and not read_bias and (group := group_of(read())) > 1:
+        # In 8 bits, since it is small and each of its errors reaches a whole group.
+        return SharedGate(quantize_matrix(lambda: read()[::group], 8), group)
     matrix = quantize_matrix(read, bits)
     matrix = matrix._replace(bias=read_bias().float().clone()) if read_bias else matrix
     return QuantizedEmbedding(matrix) if name.endswith("embed_tokens") else QuantizedLinear(matrix)

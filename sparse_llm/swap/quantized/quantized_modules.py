@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from sparse_llm.model.config import ModelError
 from sparse_llm.ops import AdaptiveMlp
+from sparse_llm.ops.dense import by_neuron
 from sparse_llm.ops.quantized import Matrix, Rows, look_up, quantized_linear, quantized_mlp
 from sparse_llm.sparsity.activations import kernel_of
 from sparse_llm.swap.sparse_mlp import LastPass, SparseMlp
@@ -70,6 +71,17 @@ class QuantizedLinear(Frozen):
         return f"{self.out_features}, {self.in_features}, int{self.bits}"
 
 
+class SharedGate(QuantizedLinear):
+    """It holds one row for each `group` of neurons, and gives a score for each neuron."""
+
+    def __init__(self, matrix: Matrix, group: int) -> None:
+        super().__init__(matrix)
+        self.group = group
+
+    def forward(self, x: Tensor) -> Tensor:
+        return by_neuron(super().forward(x), self.group)
+
+
 class QuantizedEmbedding(QuantizedLinear):
     def forward(self, x: Tensor) -> Tensor:
         return look_up(x, self.matrix())
@@ -92,13 +104,13 @@ class NeuronRows(Frozen):
 class QuantizedMlp(SparseMlp):
     """Takes the place of a stock MLP whose projections have been quantised."""
 
-    projection_types = (QuantizedLinear, NeuronRows)
+    projection_types = (QuantizedLinear, SharedGate, NeuronRows)
 
     def __init__(self, stock: nn.Module, parts: Parts, said: set[str]) -> None:
         super().__init__()
         for name, part in stock.named_children():
             self.add_module(name, part)
-        self.parts, self.neurons, self.said = parts, getattr(stock, parts.first).out_features, said
+        self.parts, self.neurons, self.said = parts, len(getattr(stock, parts.down).weight), said
         self.run, self.last, self.observer = AdaptiveMlp("cpu"), LastPass(), None
 
     @property

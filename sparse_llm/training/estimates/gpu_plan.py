@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from sparse_llm.config.schema import Config
 from sparse_llm.errors import ConfigError
-from sparse_llm.ops.break_even import GPU_BREAK_EVEN
+from sparse_llm.ops.break_even import GPU_BREAK_EVEN, gpu_break_even
 from sparse_llm.ops.plan import MARGIN
 from sparse_llm.sparsity.controller import target_warning
 from sparse_llm.training.estimates.gpus import GPUS
@@ -48,9 +48,11 @@ def _saving(config: Config) -> str:
     shape = config.model
     if config.why_dense or config.kernels.backend == "dense" or not config.sparsity.l1:
         return "no saving, since every layer will run dense"
-    if warning := target_warning(config.sparsity.target, GPU_BREAK_EVEN):
+    if warning := target_warning(config.sparsity.target, limit := gpu_break_even(shape.neurons, shape.gate_group)):
         return f"no saving. {warning}"
-    mlp_flops = 6 * shape.layers * (3 if shape.gated else 2) * shape.hidden_size * shape.neurons
+    if shape.gate_group > 1:
+        return f"not estimated for a shared gate, whose layers run sparse below {limit / MARGIN:.2%} active"
+    mlp_flops = 6 * shape.layers * shape.hidden_size * shape.mlp_rows
     low, high = (mlp_flops / shape.flops_per_token(config.train.seq_len) * (1 - 1 / gain) for gain in _MLP_SPEED_UPS)
     return (
         f"an estimate, not a measurement: {low:.0%} to {high:.0%} less time per step once every layer is below "

@@ -19,7 +19,7 @@ from sparse_llm.model.attention import document_mask, document_offsets
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.mlp import Mlp
 from sparse_llm.ops import MlpStats, Planner
-from sparse_llm.ops.plan import Layer, Plan, backup_shares
+from sparse_llm.ops.plan import Layer, Plan
 from sparse_llm.plugins import OPTIMIZERS
 from sparse_llm.seeding import seed_of, seeded
 from sparse_llm.sparsity.controller import L1Controller
@@ -78,7 +78,7 @@ class Learner:
         self.mask_eos = eos_id if config.train.mask_documents else None
         self._masks_loss = config.data.loss_on == "assistant"
         self.micro_batch_size = config.train.accumulation(world.size)[1]
-        sizes = (shape.hidden_size, shape.neurons, runtime.max_density)
+        sizes = (shape.hidden_size, shape.neurons, runtime.max_density, shape.gate_group)
         layer = Layer(runtime.kernels, config.kernels.backend == "auto", world.device, self.dtype, *sizes)
         self.planner = Planner(layer, shape.layers)
         self.l1 = L1Controller(config.sparsity, first_steps or config.train.steps, shape.layers, config.train.inherit)
@@ -208,7 +208,8 @@ class Learner:
                 (loss / len(micro_batches)).backward()
             nonzeros = nonzeros.flatten(1)
             means += torch.cat([ce[None], l1_norms, nonzeros.mean(1)]).detach()
-            peaks = torch.maximum(peaks, torch.stack([nonzeros.amax(1), backup_shares(shares.detach(), nonzeros)]))
+            shares = self.planner.backup_shares(shares.detach(), nonzeros)
+            peaks = torch.maximum(peaks, torch.stack([nonzeros.amax(1), shares]))
             firings += fired
         for weight in self._frozen:
             weight.grad = None
@@ -255,7 +256,8 @@ class Learner:
             name = f"blocks.{layer}.mlp.{'gate' if self.model.config.gated else 'up'}"
             if strength and dead and outcome.is_finite and (weight := self.model.get_parameter(name)).requires_grad:
                 rows, first = parallel.local_rows(weight)
-                revive(rows, first, outcome.firings[layer] > 0, strength, seed=seed, step=step, layer=layer)
+                fired = outcome.firings[layer].view(len(weight), -1).any(1)  # for each row, which a group may share
+                revive(rows, first, fired, strength, seed=seed, step=step, layer=layer)
 
     @torch.no_grad()
     def validate(self, tokens: Tensor) -> Validation:
