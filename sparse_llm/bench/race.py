@@ -111,7 +111,7 @@ class Benchmark:
 
     def take_turns(self, contenders: dict[str, Contender]) -> dict[str, list[tuple[float, float]]]:
         """Each one's seconds and joules per call, in each round."""
-        calls = {name: math.ceil(self.turn_seconds / self._turn(run, 1)[0]) for name, run in contenders.items()}
+        calls = {name: int(self.turn_seconds / self._turn(run, 1)[0]) + 1 for name, run in contenders.items()}
         turns: dict[str, list[tuple[float, float]]] = {name: [] for name in contenders}
         for round_index in range(self.rounds):
             for name in list(turns)[:: -1 if round_index % 2 else 1]:  # so that drift favours no contender

@@ -17,7 +17,7 @@ GPU_BREAK_EVEN = 0.007  # by the model of an H100 in docs/cuda.md
 # On a GPU each pair of a token and a group moves a whole row several times. With the planner's margin, this lets about
 # eight active groups a token run sparse. It is an estimate, from the bytes counted in docs/cuda.md.
 _GPU_ACTIVE_GROUPS, _GPU_GROUPED_DENSITY = 10, 0.25
-_FULL_GROUP = 16  # from this size on, a group's GEMMs run at the CPU's full speed
+_FULL_GROUP = 14  # on a CPU the break-even density grows with the groups' size, up to about this one
 _CACHED_BYTES = 2**20  # a weight of this size stays in a core's own cache
 
 

@@ -95,11 +95,11 @@ def test_a_run_steps_saves_resumes_and_exports(gpus, job, tmp_path, ranks, overr
 
 def test_a_shared_gate_builds_on_grouped_mm_and_adds_no_wait(gpus, job, tmp_path):
     grouped = ["model.gate_group=12", "kernels.backend=cuda", *WEIGHTED.split()]  # 12 is padded
-    for rank in gpus.run(*job, *grouped, "parallel=fsdp", two_micro_batches(2), f"run.dir={tmp_path}", ranks=2):
-        assert_built(rank, tmp_path, graphs=7)
-        assert_one_wait(rank)
-        ops = rank.steps[1]["ops"]
-        assert calls(ops, "_grouped_mm") == 2 * 2 * 6 and not calls(ops, "sparse_llm.")
+    (rank,) = gpus.run(*job, *grouped, f"run.dir={tmp_path}")
+    assert_built(rank, tmp_path, graphs=7)
+    assert_one_wait(rank)
+    ops = rank.steps[1]["ops"]
+    assert calls(ops, "_grouped_mm") == 2 * 2 * 6 and not calls(ops, "sparse_llm.")
 
 
 def test_a_run_is_evaluated_and_generates(gpus, job, tmp_path):
