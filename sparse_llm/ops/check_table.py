@@ -41,8 +41,8 @@ class CheckTable:
                     rows += [Row(shape, name, *result[:3]) for result in check_grouped("cpu", kind, shape)]
                 rows += [Row(shape, "integer", *result[:3]) for result in check_quantized("cpu", shape)]
             failure = verdict_of(rows).failure
-        for shape, dtype, kernel, error, passed in rows:
-            case = f"{' x '.join(map(str, shape)):<18} | {dtype:<8} | {kernel:<27}"
+        for sizes, dtype, kernel, error, passed in rows:
+            case = f"{' x '.join(map(str, sizes)):<18} | {dtype:<8} | {kernel:<27}"
             print(f"| {case} | {error:.1e} | {'ok' if passed else 'WRONG'} |", flush=True)
         return Verdict(rows, failure)
 

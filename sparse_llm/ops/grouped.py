@@ -29,7 +29,7 @@ def _outputs(x: Tensor, gate: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, T
     return x.new_empty(x.shape), x.new_empty(tokens, dtype=torch.float32), counts, fired, offsets
 
 
-def _lists(x: Tensor, room: int, width: int) -> list[Tensor]:
+def _lists(x: Tensor, room: Any, width: int) -> list[Tensor]:
     """For the pairs' tokens, gates and values."""
     return [x.new_empty(room, dtype=torch.int32), x.new_empty(room, dtype=torch.float32), x.new_empty(room, width)]
 

@@ -128,7 +128,7 @@ def kernel_mlp(
     tokens, neurons = tensors[0].shape[0], up.shape[0]
     trains = torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
     if weights.group > 1:
-        y, stats = _grouped_mlp(tensors[0], Weights(*tensors[1:4], squared), plan, trains, checked)
+        y, stats = _grouped_mlp(tensors[0], Weights(tensors[1], tensors[2], tensors[3], squared), plan, trains, checked)
         return y.view(x.shape), MlpStats(stats.l1, stats.nonzeros.view(x.shape[:-1]), *stats[2:])
     scores = None if scores is None else scores.detach().reshape(tokens, neurons)
     if trains:
