@@ -235,9 +235,14 @@ inline void add_neurons(const sl_call& call, const int32_t* active, int count, f
                         const sl_rows* up, const sl_rows& down, float* y) {
   const int64_t size = call.hidden;
   for (int i = 0; call.squared && i < count; ++i) h[active[i]] *= h[active[i]];
-  auto ups = row_dots<int8_t, int32_t>(x, size, [&](int32_t neuron, float u) { h[neuron] *= u * up->scales[neuron]; });
-  for (int i = 0; up && i < count; ++i) ups.add(active[i], up->values + active[i] * size);
-  ups.flush();
+  for (const int32_t* some = active; up && some < active + count; some += kListed) {
+    const int listed = smaller(kListed, active + count - some);
+    const int8_t* rows[kListed];
+    float products[kListed];
+    for (int i = 0; i < listed; ++i) rows[i] = up->values + some[i] * size;
+    dot_rows(x, rows, listed, size, products);
+    for (int i = 0; i < listed; ++i) h[some[i]] *= products[i] * up->scales[some[i]];
+  }
   RowSum<int8_t> sum(size);
   for (int i = 0; i < count; ++i) sum.add(h[active[i]] * down.scales[active[i]], down.values + active[i] * size);
   sum.write(y);

@@ -151,7 +151,8 @@ def _contenders(forwards: dict[str, Forward], block: Block, train: bool) -> tupl
     """Also the bytes that each keeps for its backward pass."""
     copies = _copies(block, train)
     rotation = itertools.cycle(copies)  # shared, so that no contender starts on the copy that was used last
-    upstream = (torch.randn_like(block.x), torch.full((), 1e-3, device=block.x.device))
+    grad_y = torch.randn(block.x.shape, generator=torch.Generator().manual_seed(1)).to(block.x)
+    upstream = (grad_y, torch.full((), 1e-3, device=block.x.device))
 
     def run(forward: Forward) -> Sequence[Tensor]:
         inputs = next(rotation)
