@@ -5,6 +5,7 @@
 #include <numeric>
 
 #include "quantize.h"
+#include "quantized_rows.h"
 
 namespace sl {
 
@@ -12,7 +13,6 @@ constexpr int kTileVecs = kTileRows / kLanes;
 constexpr int kWideRows = 64;           // rows per task with many tokens: as int16 they fit a core's cache
 constexpr int kRoundedTokens = 8 * 64;  // bounds the scratch memory
 constexpr int kStreams = 2;             // tiles that a single token reads at once
-constexpr int kPartNeurons = 64;        // active ones of a single token, in one task
 constexpr int kAheadBytes = 1024;       // the prefetch distance
 // An LM head's low bits are read only for tiles with a logit this close to the highest. The rest are too unlikely for
 // their errors to count.
@@ -217,58 +217,6 @@ inline void quantized_linear(const sl_call& call, const float* x, const sl_matri
   for (int64_t m = 0; m < call.tokens; m += kRoundedTokens) {
     const int tokens = smaller(kRoundedTokens, call.tokens - m);
     multiply_many(call, x + m * weight.columns, tokens, weight, out + m * weight.rows);
-  }
-}
-
-inline int list_active(const sl_call& call, const float* scores, int32_t* active) {
-  int count = 0;
-  for (int64_t n = 0; n < call.neurons; n += kLanes) {
-    for (uint32_t bits = active_lanes(load_first(scores + n, call.neurons - n)); bits; bits &= bits - 1) {
-      active[count++] = n + __builtin_ctz(bits);
-    }
-  }
-  return count;
-}
-
-// Turns these neurons' scores into h, and writes the sum of their rows of `down`.
-inline void add_neurons(const sl_call& call, const int32_t* active, int count, float* h, const float* x,
-                        const sl_rows* up, const sl_rows& down, float* y) {
-  const int64_t size = call.hidden;
-  for (int i = 0; call.squared && i < count; ++i) h[active[i]] *= h[active[i]];
-  for (const int32_t* some = active; up && some < active + count; some += kListed) {
-    const int listed = smaller(kListed, active + count - some);
-    const int8_t* rows[kListed];
-    float products[kListed];
-    for (int i = 0; i < listed; ++i) rows[i] = up->values + some[i] * size;
-    dot_rows(x, rows, listed, size, products);
-    for (int i = 0; i < listed; ++i) h[some[i]] *= products[i] * up->scales[some[i]];
-  }
-  RowSum<int8_t> sum(size);
-  for (int i = 0; i < count; ++i) sum.add(h[active[i]] * down.scales[active[i]], down.values + active[i] * size);
-  sum.write(y);
-}
-
-inline void quantized_scores_to_output(const sl_call& call, float* scores, const float* x, const sl_rows* up,
-                                       const sl_rows& down, float* y) {
-  const int64_t size = call.hidden;
-  if (call.tokens > 1) {
-    return parallel_for(call, call.tokens, [&](int64_t token) {
-      float* h = scores + token * call.neurons;
-      int32_t* active = scratch<Use::kActive, int32_t>(call.neurons);
-      add_neurons(call, active, list_active(call, h, active), h, x + token * size, up, down, y + token * size);
-    });
-  }
-  // A single token shares its neurons among the threads, in parts that do not depend on their number.
-  int32_t* active = scratch<Use::kActive, int32_t>(call.neurons);
-  const int count = list_active(call, scores, active), parts = std::max<int>(ceil_div(count, kPartNeurons), 1);
-  float* sums = scratch<Use::kPanels>(parts * size);
-  parallel_for(call, parts, [&](int64_t part) {
-    const int first = part * kPartNeurons;
-    add_neurons(call, active + first, smaller(kPartNeurons, count - first), scores, x, up, down,
-                part ? sums + part * size : y);
-  });
-  for (int part = 1; part < parts; ++part) {
-    for (int64_t k = 0; k < size; ++k) y[k] += sums[part * size + k];
   }
 }
 

@@ -52,13 +52,6 @@ inline float largest_magnitude(const float* values, int64_t size) {
   return bit_cast<float>(top);
 }
 
-// Rows of int8 end before the hardware's prefetcher gets going, so the next kRows of `count` are asked for meanwhile.
-template <int kRows, class T>
-__attribute__((always_inline)) inline void prefetch_next(const T* const* rows, int count, int64_t k) {
-  if (sizeof(T) > 1 || k % 64 || count < 2 * kRows) return;
-  for (int i = 0; i < kRows; ++i) prefetch(rows[kRows + i], k);
-}
-
 // out[i] = x . rows[i]
 template <class T, int kRows = kGroup>
 void dot_rows(const float* x, const T* const* rows, int count, int64_t size, float* out) {
@@ -66,7 +59,6 @@ void dot_rows(const float* x, const T* const* rows, int count, int64_t size, flo
     Vec sums[kRows] = {};
     int64_t k = 0;
     for (; k + kLanes <= size; k += kLanes) {
-      prefetch_next<kRows>(rows, count, k);
       const Vec xs = load(x + k);
 #pragma GCC unroll 8
       for (int i = 0; i < kRows; ++i) sums[i] = fma(xs, load(rows[i] + k), sums[i]);
@@ -90,7 +82,6 @@ __attribute__((noinline)) void add_rows(const float* factors, const T* const* ro
     for (int i = 0; i < kRows; ++i) scales[i] = splat(factors[i]), from[i] = rows[i];
     int64_t k = 0;
     for (; k + kLanes <= size; k += kLanes) {
-      prefetch_next<kRows>(rows, count, k);
       Vec total = load(sums + k);
 #pragma GCC unroll 8
       for (int i = 0; i < kRows; ++i) total = fma(scales[i], load(from[i] + k), total);
