@@ -8,9 +8,9 @@ Ours is timed eager and compiled too.
 """
 
 import copy
+import itertools
 import statistics
 import sys
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +21,7 @@ from torch import Tensor
 from transformers import AutoModelForSeq2SeqLM, AutoTokenizer
 
 import sparse_llm
+from sparse_llm.bench.race import Benchmark
 from sparse_llm.ops.native.hardware import describe_hardware, keep_freed_memory
 
 NAME, NEW_TOKENS, WARM_ROUNDS = "google-t5/t5-small", 32, 2
@@ -43,15 +44,17 @@ def compiled(model: Any) -> Any:
 
 
 def race(work: Callable[[Any, Tensor], Tensor], models: dict[str, Any], batches: Tensor) -> list[Any]:
-    seconds: dict[str, list[float]] = {name: [] for name in models}
-    for index, ids in enumerate(batches):
-        outputs = {}
-        for name in list(models)[:: 1 if index % 2 else -1]:
-            started = time.perf_counter()
-            outputs[name] = work(models[name], ids)
-            seconds[name] += [time.perf_counter() - started] * (index >= WARM_ROUNDS)
-        for name in OURS:
-            torch.testing.assert_close(outputs[name], outputs["eager"], rtol=1e-3, atol=1e-3)
+    for ids in batches[:WARM_ROUNDS]:
+        outputs = {name: work(model, ids) for name, model in models.items()}
+        torch.testing.assert_close([outputs[name] for name in OURS], [outputs["eager"]] * 2, rtol=1e-3, atol=1e-3)
+
+    def contender(model: Any) -> Callable[[], list[Tensor]]:
+        texts = itertools.cycle(batches[WARM_ROUNDS:])
+        return lambda: [work(model, next(texts))]
+
+    benchmark = Benchmark(batches.device, len(batches) - WARM_ROUNDS, turn_seconds=0)
+    turns = benchmark.take_turns({name: contender(model) for name, model in models.items()})
+    seconds = {name: [time for time, _ in own] for name, own in turns.items()}
     medians = {name: 1e3 * statistics.median(times) for name, times in seconds.items()}
     best = min("eager", "compiled", key=medians.__getitem__)
     ratios = [[stock / ours for stock, ours in zip(seconds[best], seconds[name], strict=True)] for name in OURS]

@@ -1,8 +1,11 @@
-"""Every difference between the versions of torch and transformers that we run on. Each is found by inspection."""
+"""Every difference between the versions of Python, torch and transformers that we run on."""
 
 import functools
 import inspect
 import os
+import sys
+from importlib import import_module
+from typing import Any
 
 
 @functools.cache
@@ -18,6 +21,11 @@ def varlen_gqa_options() -> dict[str, bool]:
     from torch.nn.attention.varlen import varlen_attn
 
     return {"enable_gqa": True} if "enable_gqa" in inspect.signature(varlen_attn).parameters else {}
+
+
+def zstd() -> Any:
+    """Unlike zstandard's reader, this one notices a truncated file. Only a run that has such files needs it."""
+    return import_module("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd")
 
 
 def torchrun() -> None:

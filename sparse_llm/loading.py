@@ -2,10 +2,13 @@
 
 import logging
 import os
+from collections.abc import Callable
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import torch
+from tokenizers import decoders
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from sparse_llm.model.config import ModelError
@@ -99,3 +102,21 @@ def load_stock(
 def load_tokenizer(path_or_hub_id: str | os.PathLike[str]) -> PreTrainedTokenizerBase:
     """The tokenizer that goes with `load(path_or_hub_id)`."""
     return read_tokenizer(locate(path_or_hub_id, weights=False))
+
+
+def decoder_of(tokenizer: Any) -> Callable[..., str]:
+    """Like its `decode`. A byte-level decoder would take the accents of an added word for its stand-ins for bytes."""
+    is_byte_level = isinstance(
+        getattr(getattr(tokenizer, "backend_tokenizer", None), "decoder", None), decoders.ByteLevel
+    )
+    added = tokenizer.added_tokens_decoder.items() if is_byte_level else ()
+    words = {index: token.content for index, token in added if not token.special and not token.content.isascii()}
+
+    def decode(ids: list[int], **options: Any) -> str:
+        runs = groupby(ids, words.__contains__)
+        return "".join(
+            "".join(map(words.__getitem__, run)) if is_word else tokenizer.decode(list(run), **options)
+            for is_word, run in runs
+        )
+
+    return decode

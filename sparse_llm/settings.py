@@ -39,6 +39,7 @@ class Setting(NamedTuple):
     default: Any  # `dataclasses.MISSING` if a config file must give it
     may_change: bool
     range: str | None  # in words, from `Field(description=...)`, where a bound alone would not help
+    form: str | None = None  # of a list or a mapping, in words, from `Field(title=...)`
 
     @property
     def is_required(self) -> bool:
@@ -58,7 +59,7 @@ def settings_in(section: Any) -> dict[str, Setting]:
         else:
             default = field.default_factory() if callable(field.default_factory) else field.default
             default = default if default is dataclasses.MISSING else plain(default)
-            found[field.name] = Setting(default, may_change, info.description)
+            found[field.name] = Setting(default, may_change, info.description, info.title)
     return found
 
 
@@ -143,13 +144,15 @@ def _explain(section: Any, problems: list[Any], prefix: str) -> ConfigError:
         return next((key for key in known if f"{path}.".startswith(f"{key}.")), path)
 
     first, key = problems[0], key_of(problems[0])
+    given = f"{key}={as_override(first['input'])}"
+    if key in known and (form := known[key].form):
+        return ConfigError(f"{given} is not valid; use {form}.")
     if first["type"] == "missing":
         return ConfigError(f"{key} is missing; give it a value.")
     if inner := next((other for other in known if other.startswith(f"{key}.")), None):
         return ConfigError(f"{key} is a section, not a value; set its keys, as in {inner}=.")
     if key not in known:
         return unknown_key(key, known)
-    given = f"{key}={as_override(first['input'])}"
     for name, words in _BOUNDS.items():
         if (bound := first.get("ctx", {}).get(name)) is not None:
             return ConfigError(f"{given} is out of range; use a value {known[key].range or f'{words} {bound:g}'}.")

@@ -149,5 +149,5 @@ def open_peers(stored: Stored, context: int) -> Iterator[tuple[dict[str, Any], s
                 peers["ik_llama.cpp Q4_0"] = _Fork(program, source.with_stem("Q4_0"))
             note = describe_build(peers["llama.cpp Q8_0"].build())
         except ModelError as error:
-            note = f"llama.cpp is not benchmarked. {str(error).partition('. ')[0].partition(';')[0]}."
+            note = f"llama.cpp is not benchmarked. {error}"
         yield peers, note

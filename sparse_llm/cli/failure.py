@@ -6,6 +6,8 @@ import time
 import traceback
 from typing import NoReturn
 
+from sparse_llm.errors import without_secrets
+
 _FIRST_RANK_SECONDS = 2
 
 
@@ -16,7 +18,7 @@ def fail(message: object, exit_code: int = 1, at_once: bool = False) -> NoReturn
     if int(os.environ.get("LOCAL_RANK", 0)) and "TORCHELASTIC_RUN_ID" in os.environ:
         time.sleep(_FIRST_RANK_SECONDS)
     show_traceback()
-    print(" ".join(str(message).splitlines()), file=sys.stderr, flush=True)
+    print(" ".join(without_secrets(str(message)).splitlines()), file=sys.stderr, flush=True)
     if at_once:
         sys.stdout.flush()
         os._exit(exit_code)
@@ -26,7 +28,7 @@ def fail(message: object, exit_code: int = 1, at_once: bool = False) -> NoReturn
 def show_traceback() -> None:
     """Of the exception that is being handled, on request. It includes that of another rank which was the cause."""
     if sys.exception() and os.environ.get("SPARSE_LLM_TRACEBACK", "0") not in ("", "0"):
-        traceback.print_exc()
+        print(without_secrets(traceback.format_exc()), end="", file=sys.stderr)
 
 
 def leave_process_group() -> None:

@@ -157,7 +157,7 @@ class _Stream:
     """Prints each token as it comes. transformers' `TextStreamer` would hold text back until a space."""
 
     def __init__(self, tokenizer: Any, prompt: str) -> None:
-        from sparse_llm.data.tokenizer import decoder_of
+        from sparse_llm.loading import decoder_of
 
         self._decode, self._prompt = decoder_of(tokenizer), prompt
         self._tokens: list[int] = []

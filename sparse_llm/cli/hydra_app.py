@@ -16,6 +16,7 @@ from omegaconf import DictConfig
 
 from sparse_llm.cli.failure import fail, leave_process_group, show_traceback
 from sparse_llm.config.compose import Command, config_folder, explained_errors, register_schema, typed
+from sparse_llm.distributed.slurm import adopt_srun
 from sparse_llm.errors import ConfigError, RankFailure, SparseLlmError
 
 T = TypeVar("T")
@@ -42,6 +43,7 @@ def run_with_hydra(name: str, schema: type[T], job: Callable[[T, Command], None]
             traceback.print_exc()  # now: Hydra would keep it until the sweep has ended
             _end_job(f"{type(error).__name__}: {error}", are_ranks_in_step=False)
 
+    adopt_srun()
     register_schema(name, schema)
     try:
         command = Command.parse(argv, name)

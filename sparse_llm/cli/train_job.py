@@ -20,7 +20,7 @@ from sparse_llm.config.identity import changed_settings
 from sparse_llm.config.resolve import resolve_config
 from sparse_llm.config.schema import Config
 from sparse_llm.data.errors import Outage
-from sparse_llm.errors import Diverged, RunError, Stopped
+from sparse_llm.errors import Diverged, RunError, Stopped, without_secrets
 from sparse_llm.training.api import train
 
 
@@ -52,7 +52,7 @@ def _join_sweep(argv: Sequence[str]) -> Sweep:
         # Its tasks are ranks, but only torchrun would tell them so.
         TorchDistributedEnvironment().export(set_cuda_visible_devices=False, overwrite=True)
     if int(os.environ.get("RANK", 0)) == 0:
-        print(f"\nJob {int(hydra.job.num) + 1}: {shlex.join(hydra.overrides.task)}", flush=True)
+        print(f"\nJob {int(hydra.job.num) + 1}: {shlex.join(without_secrets(list(hydra.overrides.task)))}", flush=True)
     return Sweep(hydra.sweep.dir, Command.parse(argv, "train"))
 
 

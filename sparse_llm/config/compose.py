@@ -53,7 +53,13 @@ def register_schema(name: str, schema: type) -> None:
     OmegaConf.register_new_resolver("if_target", _if_target, replace=True)
 
 
+def check_run_dir(run_dir: object) -> None:
+    if re.match(r"[a-z][a-z0-9+]+:/", str(run_dir), re.IGNORECASE):
+        raise ConfigError(f"run.dir={run_dir} is a URL; name a folder on a disk, and copy its checkpoints from there.")
+
+
 def _sweep_folder(run_dir: object) -> str:
+    check_run_dir(run_dir)  # before Hydra makes it
     return os.path.expanduser(str(run_dir or "runs/sweep"))
 
 

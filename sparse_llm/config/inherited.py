@@ -44,9 +44,7 @@ def inherited_settings(source: SourceModel, config: Config, given: set[str]) -> 
     # A run that was itself fine-tuned has a low learning rate already.
     settings["train.lr"] = stored["train.lr"] * (1 if stored["train.inherit"] else _LR_FRACTION)
     settings |= {key: setting_of(stored, key) for key in _AS_STORED}
-    last = found.run.last_metrics(
-        found.run.step_of(found.weights.resolve().with_suffix("")) if found.is_checkpoint else None
-    )
+    last = found.run.last_metrics(found.step)
     settings["sparsity.l1"] = last.get("sparsity/l1", stored["sparsity.l1"])
     if per_layer := [value for key, value in last.items() if key.startswith("layer_l1/") and settings["sparsity.l1"]]:
         settings["sparsity.layer_weights"] = [value / settings["sparsity.l1"] for value in per_layer]

@@ -7,6 +7,7 @@ from sparse_llm.config.compose import Command, register_schema
 from sparse_llm.config.first_release import Sweep, original_settings
 from sparse_llm.config.identity import folder_name, run_folder, stored_settings
 from sparse_llm.config.schema import Config
+from sparse_llm.distributed.slurm import adopt_srun
 
 
 def load_config(*overrides: str) -> Config:
@@ -14,6 +15,7 @@ def load_config(*overrides: str) -> Config:
 
     Under torchrun, call it on every rank: with `train.init_from`, rank 0 reads the source model for all of them.
     """
+    adopt_srun()
     register_schema("train", Config)
     command = Command.parse(overrides, "train")
     return resolve_config(command, command.compose(Config))

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
+from sparse_llm.config.compose import check_run_dir
 from sparse_llm.data.config import DataConfig
 from sparse_llm.errors import ConfigError
 from sparse_llm.evaluation.config import EvalConfig, KernelsConfig, check_tasks
@@ -95,6 +96,10 @@ class TrainConfig:
 class CheckpointConfig:
     every: NonNegativeInt = 250
     keep: PositiveInt | None = 3
+    keep_every: PositiveInt | None = None
+
+    def is_milestone(self, step: int) -> bool:
+        return self.keep_every is not None and step % self.keep_every == 0
 
 
 @dataclass(frozen=True)
@@ -189,6 +194,7 @@ class Config:
             raise ConfigError(
                 "eval.every has no effect without tasks; name some in eval.tasks, or use eval.every=null."
             )
+        check_run_dir(self.run.dir)
         if train.plan_gpu and not train.dry_run:
             raise ConfigError("train.plan_gpu has no effect on a real run; add train.dry_run=true, or leave it out.")
 

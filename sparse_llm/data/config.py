@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from typing_extensions import TypedDict
 
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.sources.kinds import FORMATS
 from sparse_llm.data.sources.listing import entries, is_url, local_matches
 from sparse_llm.errors import ConfigError
-from sparse_llm.settings import MayChange, parse
+from sparse_llm.settings import MayChange, parse, settings_in
 
 # What one source of a mixture may set. The first it never takes from the keys around the mixture.
 _OWN_KEYS = ("files", "validation_files", "repo", "subset")
@@ -26,6 +26,14 @@ _SOURCE_KEYS = (
 
 # Far above any book (War and Peace has about 3 million), and low enough to catch a whole corpus read as one document.
 MAX_DOCUMENT_CHARS = 50_000_000
+
+_MIX_FORM = "a list of sources, such as '[{files:a/,weight:3},{repo:o/n,weight:1}]'"
+_STAGES_FORM = (
+    "a list of stages, such as '[{from_step:801,weights:[1,3]}]', with whole steps from 1 and no weight below 0"
+)
+# Each number stays an int or a float, as it was typed, since a run's name is a hash of its settings.
+_Step, _Weight = Annotated[int | float, Field(ge=1, multiple_of=1)], Annotated[int | float, Field(ge=0)]
+_Stage = TypedDict("_Stage", {"from_step": _Step, "weights": list[_Weight]})  # noqa: UP013
 
 
 @dataclass(frozen=True)
@@ -43,7 +51,7 @@ class DataConfig:
     revision: str = "main"
 
     text_column: str = "text"
-    format: str | None = None
+    format: Literal["arrow", "csv", "json", "parquet", "tar", "text", "tokens", "tsv"] | None = None
     encoding: str | None = None
     text_unit: Literal["file", "paragraph", "line"] = "file"
     csv_quotes: bool = True
@@ -64,8 +72,8 @@ class DataConfig:
     connections: MayChange[PositiveInt] = 8
     prefetch: MayChange[PositiveInt] = 8
 
-    mix: Any = None  # a list of sources, each with a `weight`
-    stages: Any = None  # a list of changes to those weights, each with `from_step` and `weights`
+    mix: Annotated[list[dict[str, Any]] | None, Field(min_length=1, title=_MIX_FORM)] = None
+    stages: Annotated[list[_Stage] | None, Field(title=_STAGES_FORM)] = None
 
     def sources(self) -> list["DataConfig"]:
         """Each source as if it were the only one."""
@@ -84,6 +92,12 @@ class DataConfig:
             weights = stage["weights"] if stage["from_step"] <= step else weights
         return [weight / sum(weights) for weight in weights]
 
+    def defining(self) -> dict[str, Any]:
+        """One source's values that determine the tokens. Local paths are left out, since the files are pinned."""
+        fixed = {key for key, setting in settings_in(DataConfig).items() if not setting.may_change} - {"mix", "stages"}
+        settings = {key: value for key, value in vars(self).items() if key in fixed}
+        return settings | {key: list(filter(is_url, entries(settings[key], f"data.{key}"))) for key in _OWN_KEYS[:2]}
+
     def stage_starts(self) -> list[int]:
         return [int(stage["from_step"]) for stage in self.stages or ()]
 
@@ -101,9 +115,7 @@ class DataConfig:
         if self.mix is None:
             self._check_source()
         else:
-            self._check_mix()
-        if self.stages is not None:
-            _check_stages(self.stages, len(self.mix or ()))
+            self._check_mix(self.mix)
         for key in ("files", "validation_files"):
             for entry in entries(getattr(self, key), f"data.{key}"):
                 if not is_url(entry):
@@ -115,34 +127,34 @@ class DataConfig:
             raise DataError(f"data.endpoint={self.endpoint} is not a URL; write it as https://HOST.")
         if not self.text_column.strip():
             raise DataError("data.text_column is empty; name the column that holds the text.")
-        formats = sorted(set(FORMATS.values()))
-        if self.format is not None and self.format not in formats:
-            raise DataError(f"data.format={self.format} is unknown; use one of {', '.join(formats)}.")
         if self.encoding is not None:
             try:
                 "".encode(codecs.lookup(self.encoding).name)
             except LookupError:
                 raise DataError(f"data.encoding={self.encoding} is unknown; use a name such as cp1252.") from None
 
-    def _check_mix(self) -> None:
-        if not isinstance(self.mix, list) or not self.mix or not all(isinstance(entry, dict) for entry in self.mix):
-            raise DataError(
-                "data.mix is not a list of sources; write it as '[{files:a/,weight:3},{repo:o/n,weight:1}]'."
-            )
+    def _check_mix(self, mix: list[dict[str, Any]]) -> None:
         if self.files or (self.repo and self.name in ("sample", "local", "hub")):
             raise DataError(
                 f"data.{'files' if self.files else 'repo'} and data.mix are both set; move it into the mix."
             )
-        for index, entry in enumerate(self.mix):
+        for index, entry in enumerate(mix):
             with self.blaming(index):
                 _check_entry(entry, may_be_idle=bool(self.stages))
-        if not any(entry["weight"] for entry in self.mix):
+        if not any(entry["weight"] for entry in mix):
             raise DataError("All the weights of data.mix are 0; give at least one source a weight above 0.")
+        for weights in (stage["weights"] for stage in self.stages or ()):
+            if len(weights) != len(mix) or not any(weights):
+                raise DataError(f"data.stages has weights:{weights}; give {len(mix)} numbers, and one above 0.")
+        if (steps := self.stage_starts()) != sorted(set(steps)):
+            raise DataError(f"data.stages begins at the steps {steps}; put them in rising order.")
         for index, source in enumerate(self.sources()):
             with self.blaming(index):
                 source.check()
 
     def _check_source(self) -> None:
+        if self.stages is not None:
+            raise DataError("data.stages changes the weights of a mixture; name its sources in data.mix.")
         has_files = bool(entries(self.files, "data.files"))
         if self.name == "sample":
             if has_files or self.repo:
@@ -167,34 +179,9 @@ def _parsed(values: object) -> DataConfig:
         raise DataError(str(error)) from None
 
 
-def _is_weight(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value < math.inf
-
-
-def _check_stages(stages: Any, sources: int) -> None:
-    if not sources:
-        raise DataError("data.stages changes the weights of a mixture; name its sources in data.mix.")
-    keys = {"from_step", "weights"}
-    if not isinstance(stages, list) or not all(isinstance(stage, dict) and stage.keys() == keys for stage in stages):
-        raise DataError("data.stages is not a list of stages; write it as '[{from_step:801,weights:[1,3]}]'.")
-    before = 0
-    for stage in stages:
-        step, weights = stage["from_step"], stage["weights"]
-        if not _is_weight(step) or step % 1 or step <= before:
-            raise DataError(f"data.stages has from_step:{step}; use whole numbers from 1 up, in rising order.")
-        if not (
-            isinstance(weights, list) and len(weights) == sources and all(map(_is_weight, weights)) and any(weights)
-        ):
-            raise DataError(
-                f"data.stages has weights:{weights} from step {step}; "
-                f"give {sources} numbers, one for each source, none below 0 and one above."
-            )
-        before = step
-
-
 def _check_entry(entry: dict[str, Any], may_be_idle: bool) -> None:
-    weight = entry.get("weight")
-    if not _is_weight(weight) or not (weight or may_be_idle):
+    weight: Any = entry.get("weight")
+    if type(weight) not in (int, float) or not 0 <= weight < math.inf or not (weight or may_be_idle):
         raise DataError(f"its weight is {weight!r}; give a number above 0, as in weight:1, or remove the source.")
     for key in sorted(entry.keys() - {"weight"}):
         if key not in _SOURCE_KEYS:

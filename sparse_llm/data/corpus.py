@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache, cached_property
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -102,15 +102,14 @@ class Corpus:
         packer = Packer(sources, assignment, seq_len, self._encode, self._held_out, stage, state)
         return Loader(packer, self._cfg.prefetch)
 
-    def validation_sets(self, seq_len: int, max_rows: int) -> list[tuple[str, float, torch.Tensor]]:
-        """The validation sets, each as (suffix of its metric name, weight in the overall loss, rows)."""
-        if not self.is_mixed:
-            return [("", 1.0, self.validation_rows(seq_len, max_rows))]
-        given = [("", 1.0, self.validation_rows(seq_len, max_rows))] if self._manifest.given else []
-        each = -(-max_rows // len(self.parts))
+    def validation_sets(self, seq_len: int, max_rows: int) -> list[tuple[str, float, torch.Tensor, str]]:
+        """The validation sets, each as (suffix of its metric name, weight in the overall loss, rows, file)."""
+        is_given = not self.is_mixed or bool(self._manifest.given)
+        given = [("", 1.0, self.validation_rows(seq_len, max_rows), VALIDATION)] if is_given else []
+        each, files = -(-max_rows // len(self.parts)), [part.validation for part in self.parts if self.is_mixed]
         return given + [
-            (f"/{index}", 0.0 if given else fraction, self.validation_rows(seq_len, each, part.validation))
-            for index, (part, fraction) in enumerate(zip(self.parts, self.shares, strict=True))
+            (f"/{index}", 0.0 if given else self.shares[index], self.validation_rows(seq_len, each, file), file)
+            for index, file in enumerate(files)
         ]
 
     def validation_rows(self, seq_len: int, max_rows: int, file: str = VALIDATION) -> torch.Tensor:
@@ -119,8 +118,7 @@ class Corpus:
         Rows without a counted token are left out.
         """
         parts, count, is_masked = [], 0, self._cfg.loss_on == "assistant"
-        texts = read_held_out(self._folder / file)
-        chats = any(part.chats for part in self.parts if file in (part.validation, VALIDATION))
+        texts, chats = read_held_out(self._folder / file), self._has_chats(file)
         while count <= max_rows * seq_len and (some := list(islice(texts, 64))):
             for ids in self._encode(some, [chats] * len(some)):
                 parts.append(ids.astype(np.int64))
@@ -133,12 +131,26 @@ class Corpus:
         rows = torch.from_numpy(stream).unfold(0, seq_len + 1, seq_len)
         return rows[(rows[:, 1:] & UNCOUNTED == 0).any(dim=1)][:max_rows]
 
-    def bytes_per_token(self, rows: torch.Tensor) -> float:
+    def bytes_per_token(self, rows: torch.Tensor, file: str) -> float:
         """UTF-8 bytes of text for each token that is predicted in `rows`. Special tokens have none."""
-        targets = (rows[:, 1:][rows[:, 1:] & UNCOUNTED == 0] & ID_BITS).tolist()
-        if not targets:
+        if not (targets := int((rows[:, 1:] & UNCOUNTED == 0).sum())):
             raise DataError("The held-out chats have no answer to validate on; name others in data.validation_files.")
-        return len(self._tokenizer.decode(targets, skip_special_tokens=True).encode()) / len(targets)
+        sizes: list[int] = []
+        for index, text in enumerate(held_out_documents(self._folder, file)):
+            ids, own = self._encode.text_bytes(text, self._has_chats(file))
+            sizes += own[(ids & UNCOUNTED == 0) & (np.arange(len(ids)) + index > 0)].tolist()  # the first is no target
+            if len(sizes) >= targets:
+                break
+        return float(np.mean(sizes[:targets]))
+
+    def chat_lengths(self, most: int) -> list[int]:
+        """In tokens, of the first documents in each source that has chats."""
+        parts = ((self._folder / file.path for file in part.train) for part in self.parts if part.chats)
+        texts = (text for files in parts for text in islice(chain.from_iterable(map(read_held_out, files)), most))
+        return [len(self._encode([text], [True])[0]) for text in texts]
+
+    def _has_chats(self, file: str) -> bool:
+        return any(part.chats for part in self.parts if file in (part.validation, VALIDATION))
 
     @cached_property
     def _held_out(self) -> frozenset[int]:
@@ -163,11 +175,12 @@ class Corpus:
 def held_out_documents(folder: Path, file: str = VALIDATION) -> Iterator[str]:
     """As text, also where they are token ids."""
     tokenizer = cache(lambda: Tokenizer.from_file(str(folder / TOKENIZER)))
-    return (_decoded(one, tokenizer()) if isinstance(one, bytes) else str(one) for one in read_held_out(folder / file))
+    return (_decoded(one, tokenizer()) if isinstance(one, bytes) else one for one in read_held_out(folder / file))
 
 
 def _decoded(ids: bytes, tokenizer: Tokenizer) -> str:
-    return tokenizer.decode(np.frombuffer(ids, np.int32).tolist(), skip_special_tokens=False)
+    # SentencePiece's mark for a space is left as it is if it was spelt in bytes.
+    return tokenizer.decode(np.frombuffer(ids, np.int32).tolist(), skip_special_tokens=False).replace("\u2581", " ")
 
 
 def open_corpus(cfg: DataConfig, folder: Path, mask_documents: bool = False) -> Corpus:

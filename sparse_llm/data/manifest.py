@@ -1,29 +1,29 @@
 """`corpus.json`: the manifest of a run's data folder."""
 
+import hashlib
 import json
+from collections.abc import Collection
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import xxhash
+from pydantic import TypeAdapter
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.shards.reader import WHOLE_GROUPS, Sharding, ShardReader
-from sparse_llm.data.sources.listing import entries, is_url
 from sparse_llm.data.sources.network import Network
-from sparse_llm.data.sources.pinning import check_unchanged
+from sparse_llm.data.sources.pinning import find_files
 from sparse_llm.data.sources.source_file import SourceFile
 from sparse_llm.data.stream.order import DocumentOrder
 from sparse_llm.data.tokenizer import Vocabulary
-from sparse_llm.errors import one_line
-from sparse_llm.settings import settings_in
+from sparse_llm.errors import one_line, without_secrets
 
-FORMAT_VERSION = 3
-MANIFEST = "corpus.json"
+FORMAT_VERSION = 4
+MANIFEST, MOVED = "corpus.json", "moved.json"
 TOKENIZER = "tokenizer.json"
 VALIDATION = "validation.parquet"
-_OF_THE_MIX = ("mix", "stages")
 
 
 @dataclass
@@ -65,12 +65,16 @@ class Manifest:
         pieces = [count for part in self.parts for count in part.pieces]
         return xxhash.xxh3_64_hexdigest(json.dumps([shape, pieces, self.digests]).encode())
 
-    def check_unchanged(self, cfg: DataConfig) -> None:
+    def find_files(self, cfg: DataConfig) -> dict[str, str]:
+        """Raises unless the config names the same content. Returns the new place of each streamed file that has one."""
+        moved = {}
         for index, (part, source) in enumerate(zip(self.parts, cfg.sources(), strict=True)):
             with cfg.blaming(index):
-                check_unchanged(part.sources, source, part.streamed, part.takes_tars)
+                places = find_files(part.sources, source, part.streamed, part.takes_tars)
+            moved |= {old: new for old, new in places.items() if part.streamed and old != new}
         if self.mix:
-            check_unchanged(self.given, cfg, streamed=False)
+            find_files(self.given, cfg, streamed=False)
+        return moved
 
     def save(self, folder: Path) -> None:
         content = asdict(self, dict_factory=lambda pairs: {k: v for k, v in pairs if v is not None or k == "size"})
@@ -78,34 +82,17 @@ class Manifest:
         (folder / MANIFEST).write_text(json.dumps(header | content, indent=1) + "\n")
 
 
-def settings_of(cfg: DataConfig) -> dict[str, Any]:
-    """The config values that determine the tokens.
-
-    Local paths are left out, because the files themselves are pinned.
-    """
-    keys = [
-        key for key, setting in settings_in(DataConfig).items() if not setting.may_change and key not in _OF_THE_MIX
-    ]
-    settings = {key: getattr(cfg, key) for key in keys}
-    for key in ("files", "validation_files"):
-        settings[key] = [entry for entry in entries(settings[key], f"data.{key}") if is_url(entry)]
-    return settings
-
-
 def mix_of(cfg: DataConfig) -> dict[str, Any] | None:
-    return cfg.mix and {"shares": cfg.shares(), "validation_files": settings_of(cfg)["validation_files"]}
+    return cfg.mix and {"shares": cfg.shares(), "validation_files": cfg.defining()["validation_files"]}
 
 
 def file_digest(path: Path) -> str:
-    digest = xxhash.xxh3_128()
     with path.open("rb") as file:
-        while chunk := file.read(1 << 20):
-            digest.update(chunk)
-    return digest.hexdigest()
+        return hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()  # type: ignore[arg-type]
 
 
-def load_manifest(folder: Path, cfg: DataConfig) -> Manifest:
-    """Reads the manifest and checks it against the folder and the config."""
+def load_manifest(folder: Path, cfg: DataConfig, ignoring: Collection[str] = ()) -> Manifest:
+    """Reads the manifest and checks it against the folder, and against the config but for the keys `ignoring`."""
     path = folder / MANIFEST
     if not path.exists():
         raise DataError(f"{path} is missing; run.dir must be on a file system that all nodes share.")
@@ -118,36 +105,30 @@ def load_manifest(folder: Path, cfg: DataConfig) -> Manifest:
             )
         if content.pop("checksum") != _checksum(content):
             raise ValueError(f"{MANIFEST} fails its checksum")
-        manifest = _parsed(_from_format_1(content) if version == 1 else content)
+        manifest = TypeAdapter(Manifest).validate_python(_from_format_1(content) if version == 1 else content)
         _check_files(manifest, folder)
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise DataError(f"{folder} is damaged ({one_line(error)}); restore it, or delete it to rebuild it.") from None
     # The folder serves any weights.
-    before, now = (mix and mix | {"shares": len(mix["shares"])} for mix in (manifest.mix, mix_of(cfg)))
+    before, now = (mix and without_secrets(mix) | {"shares": len(mix["shares"])} for mix in (manifest.mix, mix_of(cfg)))
     changed = [] if before == now else [f"data.mix was {manifest.mix}"]
     for part, source in () if changed else zip(manifest.parts, cfg.sources(), strict=True):
-        settings = settings_of(source)
-        changed += [f"data.{key} was {then}" for key, then in part.settings.items() if settings.get(key) != then]
+        settings, was = without_secrets([source.defining(), part.settings])  # a link may be signed anew
+        changed += [
+            f"data.{key} was {was[key]}" for key in was if settings.get(key) != was[key] and key not in ignoring
+        ]
     if changed:
-        raise DataError(f"{folder} was prepared when {', '.join(changed)}; set that again or use a new run.dir.")
+        raise DataError(f"{folder} was prepared when {', '.join(changed)}", "set that again or use a new run.dir.")
+    if (folder / MOVED).exists():
+        moved = json.loads((folder / MOVED).read_bytes())
+        for part in manifest.parts:
+            part.train = [file.moved_to(moved.get(file.path, file.path)) for file in part.train]
     return manifest
 
 
 def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
     rest = {"tokenizer": {"eos_token": content.pop("eos_token")}, "digests": content.pop("digests"), "given": []}
     return {"parts": [content | {"takes_tars": False}], **rest}
-
-
-def _parsed(content: dict[str, Any]) -> Manifest:
-    def with_files(fields: dict[str, Any], *keys: str) -> dict[str, Any]:
-        return fields | {key: [SourceFile(**file) for file in fields[key]] for key in keys}
-
-    def with_sharding(part: dict[str, Any]) -> dict[str, Any]:
-        part.pop("ends_in_chats", None)  # of format 2
-        return part | {"sharding": Sharding(**part["sharding"]) if "sharding" in part else WHOLE_GROUPS}
-
-    parts = [Part(**with_sharding(with_files(part, "sources", "train"))) for part in content["parts"]]
-    return Manifest(**with_files(content | {"parts": parts}, "given"))
 
 
 def _check_files(manifest: Manifest, folder: Path) -> None:

@@ -1,10 +1,7 @@
 """Trains or fetches the tokenizer, encodes documents with it, and wraps it for transformers."""
 
-import json
 import os
-from collections.abc import Callable, Iterable, Sequence
-from itertools import groupby
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -63,6 +60,18 @@ class Encoder:
                 )
             encoded.append(ids)
         return encoded
+
+    def text_bytes(self, text: str, is_chat: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The ids, and the UTF-8 bytes of `text` that each stands for, which decoding may not give back."""
+        encoding = self._tokenizer.encode(text, add_special_tokens=False)
+        ids, raw = self._framed(text, encoding, is_chat), np.frombuffer(text.encode(), np.uint8)
+        places = np.append(np.flatnonzero(raw & 0xC0 != 0x80), len(raw))  # of each character's first byte
+        sizes = np.diff(places[np.maximum.accumulate([0, *(end for _, end in encoding.offsets)])])
+        sizes = np.pad(sizes, (len(self._start) * (encoding.ids[: len(self._start)] != self._start), 1))[: len(ids)]
+        added = self._tokenizer.get_added_tokens_decoder().items()  # an unknown word's token is special, and is text
+        return ids, sizes * ~np.isin(
+            ids & ID_BITS, [id for id, token in added if token.special and token.content in text]
+        )
 
     def _framed(self, text: str, encoding: Encoding, is_chat: bool) -> np.ndarray:
         # A chat template may have written either token already.
@@ -129,14 +138,6 @@ def open_tokenizer(name: str, config: Any = None) -> Any:
     return PreTrainedTokenizerFast.from_pretrained(name, **defaults)
 
 
-def write_tokenizer(tokenizer: "PreTrainedTokenizerFast", folder: Path) -> None:
-    tokenizer.save_pretrained(folder)
-    # transformers 4 does not know the class name that version 5 writes. This name loads in both.
-    path = folder / "tokenizer_config.json"
-    fields = json.loads(path.read_bytes()) | {"tokenizer_class": "PreTrainedTokenizerFast"}
-    path.write_text(json.dumps(fields, indent=2) + "\n")
-
-
 def fetch_tokenizer(name: str) -> tuple[Tokenizer, Attributes]:
     """Loads a tokenizer from the hub or a folder. It is changed to append no token, which would end a prompt."""
     path = os.path.expanduser(name)
@@ -178,24 +179,6 @@ def stop_appending(tokenizer: Tokenizer) -> bool:
         single = [*(token for token, _ in tokens), "$A"]
         tokenizer.post_processor = processors.TemplateProcessing(single, special_tokens=tokens) if start else None
     return bool(end)
-
-
-def decoder_of(tokenizer: Any) -> Callable[..., str]:
-    """Like its `decode`. A byte-level decoder would take the accents of an added word for its stand-ins for bytes."""
-    is_byte_level = isinstance(
-        getattr(getattr(tokenizer, "backend_tokenizer", None), "decoder", None), decoders.ByteLevel
-    )
-    added = tokenizer.added_tokens_decoder.items() if is_byte_level else ()
-    words = {index: token.content for index, token in added if not token.special and not token.content.isascii()}
-
-    def decode(ids: list[int], **options: Any) -> str:
-        runs = groupby(ids, words.__contains__)
-        return "".join(
-            "".join(map(words.__getitem__, run)) if is_word else tokenizer.decode(list(run), **options)
-            for is_word, run in runs
-        )
-
-    return decode
 
 
 def for_transformers(tokenizer: Tokenizer, attributes: Attributes) -> "PreTrainedTokenizerFast":

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 
 from sparse_llm.distributed.world import World
-from sparse_llm.errors import RunError
+from sparse_llm.errors import RankFailure, RunError, one_line
 from sparse_llm.ops.gpu import unusable_gpu, use_expandable_segments
 from sparse_llm.ops.native.hardware import keep_freed_memory
 from sparse_llm.ops.native.spinning import share_cores
@@ -28,9 +28,19 @@ def join(device_type: str, timeout_minutes: float, expect_gpu: bool = False) -> 
         share_cores()
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 and os.environ.get("SPARSE_LLM_GROUP_OF_ONE") != "1":
         return World(0, 1, device)
+    try:
+        return _meet(device, timedelta(minutes=timeout_minutes))
+    except (RuntimeError, ValueError) as error:
+        place = f"{os.environ.get('MASTER_ADDR')}:{os.environ.get('MASTER_PORT')}"
+        raise RankFailure(
+            f"Rank {os.environ.get('RANK')} did not meet the others at {place} within {timeout_minutes:g} minutes "
+            f"({one_line(error)}); check that all of them started, and MASTER_ADDR and GLOO_SOCKET_IFNAME."
+        ) from error
+
+
+def _meet(device: torch.device, timeout: timedelta) -> World:
     if not dist.is_initialized():
         on_gpu = device.type == "cuda"
-        timeout = timedelta(minutes=timeout_minutes)
         store, rank, size = next(dist.rendezvous("env://", timeout=timeout))
         # torchrun's store outlives a restart, with the last attempt's addresses and failures in it.
         store = dist.PrefixStore(f"attempt {os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
@@ -43,7 +53,9 @@ def join(device_type: str, timeout_minutes: float, expect_gpu: bool = False) -> 
             timeout=timeout,
             device_id=device if on_gpu else None,
         )
-    host, checkpoint = (dist.new_group(backend="gloo", timeout=_HOST_TIMEOUT) for _ in range(2))
+    host, checkpoint = (dist.new_group(backend="gloo", timeout=timeout) for _ in range(2))
+    for group in (host, checkpoint):  # patient only once they have met
+        group.set_timeout(_HOST_TIMEOUT)
     return World(dist.get_rank(), dist.get_world_size(), device, host, checkpoint)
 
 
@@ -81,6 +93,8 @@ def _choose_device(device_type: str) -> torch.device:
         keep_freed_memory()
         return torch.device("cpu")
     index = int(os.environ.get("LOCAL_RANK", 0))
+    if "SLURM_GPUS_PER_TASK" in os.environ and "TORCHELASTIC_RUN_ID" not in os.environ:  # each task sees only its own
+        index = 0
     if index >= torch.cuda.device_count():
         raise RunError(
             f"train.device={device_type} needs GPU {index}, but PyTorch sees {torch.cuda.device_count()} here; "

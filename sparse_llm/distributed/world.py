@@ -1,5 +1,6 @@
 """The ranks of a job, and the one way in which they agree on results and on failures."""
 
+import contextlib
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from sparse_llm.errors import LostRank, RankFailure, RunError, SparseLlmError, one_line
+from sparse_llm.errors import LostRank, RankFailure, RunError, SparseLlmError, one_line, without_secrets
 
 T = TypeVar("T")
 
@@ -85,7 +86,8 @@ class World:
 
     def say(self, text: str) -> None:
         if self.rank == 0:
-            print(text, flush=True)
+            with contextlib.suppress(OSError):  # a closed terminal must not end a run
+                print(without_secrets(text), flush=True)
 
 
 def lost_rank(rank: int, symptom: Exception) -> LostRank:

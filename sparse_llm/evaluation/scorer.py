@@ -12,9 +12,10 @@ from lm_eval.models.utils import normalize_gen_kwargs
 from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from sparse_llm.data.tokenizer import decoder_of, stop_appending
+from sparse_llm.data.tokenizer import stop_appending
 from sparse_llm.distributed.world import World
 from sparse_llm.evaluation.config import EvalConfig, EvalError
+from sparse_llm.loading import decoder_of
 from sparse_llm.ops import MlpStats
 from sparse_llm.storage.pretrained import without_stored_sampling
 from sparse_llm.swap.edited import EditedForCausalLM

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from sparse_llm.analysis.record import Analysis, AnalysisError, read_analysis
 from sparse_llm.config.identity import stored_settings
-from sparse_llm.errors import ConfigError, SparseLlmError
+from sparse_llm.errors import ConfigError, SparseLlmError, without_secrets
 from sparse_llm.model.config import ModelError
 from sparse_llm.report.history import History, finite, read_history
 from sparse_llm.sparsity.activations import has_zeros
@@ -121,7 +121,7 @@ def _read_run(path: Path, name: str) -> Run:
     run, folder = Run(path, name), RunFolder(path)
     try:
         folder.read_identity()
-        run.settings = stored_settings(folder)
+        run.settings = without_secrets(stored_settings(folder))
     except ModelError as error:
         run.notes.append(str(error).replace(f"{path}/", "Its ").replace(str(path), "It"))
         return run

@@ -8,6 +8,7 @@ from typing import Any
 
 from sparse_llm import __version__
 from sparse_llm.durable import write_atomically
+from sparse_llm.errors import without_secrets
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.storage.location import Location
 from sparse_llm.storage.run_folder import RunFolder
@@ -68,17 +69,13 @@ def _code(value: object) -> str:
 
 
 def _public(key: str, value: Any) -> Any:
-    """Keeps only the last component of a path or URL, and drops a URL's query, which may hold a secret."""
+    """Keeps only the last component of a path or URL."""
     if isinstance(value, list):
         return [_public(key, entry) for entry in value]
     if isinstance(value, dict):
         return {key: _public(key, entry) for key, entry in value.items()}
     is_hub_id = isinstance(value, str) and re.fullmatch(r"\w[\w.-]*/[\w.-]+", value) and not key.endswith("files")
-    return (
-        PurePath(re.sub(r"^\w+://[^/]*|\?\w+=.*", "", value)).name
-        if isinstance(value, str) and not is_hub_id
-        else value
-    )
+    return PurePath(re.sub(r"^\w+://[^/]*", "", value)).name if isinstance(value, str) and not is_hub_id else value
 
 
 def _section(title: str, lines: list[str]) -> str:
@@ -86,7 +83,7 @@ def _section(title: str, lines: list[str]) -> str:
 
 
 def _training(run: RunFolder, step: int | None) -> str:
-    settings, rows = run.read_settings(), run.last_metrics(step)
+    settings, rows = without_secrets(run.read_settings()), run.last_metrics(step)
     keys = [key for key in _TRAINING_KEYS if settings.get(key) is not None]
     if settings.get("data.mix"):
         keys = [key for key in keys if key in ("data.mix", "data.stages") or not key.startswith("data.")]
@@ -118,14 +115,13 @@ def _scores(path: Path) -> str:
 
 def _history_sections(found: Location) -> str:
     if run := found.run:
-        name = re.fullmatch(r"step-(\d+).*", found.weights.resolve().name)
-        step = int(name[1]) if name else None
-        return _training(run, step) + _scores(run.scores_of(found.weights) if found.is_checkpoint else run.scores)
+        scores = run.scores_of(found.weights) if found.is_checkpoint else run.scores
+        return _training(run, found.step) + _scores(scores)
     # An exported folder has no run next to it, so its existing card is the only record of its training.
     earlier = found.weights / CARD
     text = earlier.read_text(encoding="utf-8", errors="replace") if earlier.is_file() else ""
     if "- sparse-llm\n" in text and (kept := re.search("^## Training$.*?^(?=## Loading$)", text, re.S | re.M)):
-        return kept[0]
+        return re.sub(r"\?[^`\s\"]+=[^`\s\"]*", "", kept[0])  # an earlier release kept some URLs' queries
     return "## Training\n\nNo run came with these weights; see their source for their training, scores and licence.\n\n"
 
 

@@ -6,16 +6,16 @@ from dataclasses import replace
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
 from transformers import AutoTokenizer
 
-from sparse_llm.data.tokenizer import write_tokenizer
 from sparse_llm.durable import create_atomically, fill_atomically, link_or_copy
 from sparse_llm.model.config import ModelError
 from sparse_llm.storage import huggingface, pretrained
 from sparse_llm.storage.card import CARD, write_card
+from sparse_llm.storage.huggingface import write_tokenizer
 from sparse_llm.storage.location import Location
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.storage.weights import SINGLE_FILE, lazily
@@ -71,7 +71,7 @@ def export_safetensors(found: Location, out: Path, dtype: str) -> None:
         fields_of = huggingface.edited_config if stored.is_edited else huggingface.stock_config
         fields = fields_of(shape, stored.config.max_position_embeddings, metadata)
         huggingface.write_files(folder, fields, weights, metadata, fingerprint)
-        write_tokenizer(cast(Any, tokenizer), folder)
+        write_tokenizer(tokenizer, folder)
         write_card(folder, found, shape, stored.is_edited)
         warn_if_read_differently(folder, tokenizer)
         _keep_own_files(out, folder)

@@ -191,6 +191,14 @@ def write_files(
         raise ModelError(f"Cannot write the model to {folder}: {error}. Free some space and run again.") from error
 
 
+def write_tokenizer(tokenizer: Any, folder: Path) -> None:
+    tokenizer.save_pretrained(folder)
+    # transformers 4 does not know the class name that version 5 writes. This name loads in both.
+    path = folder / "tokenizer_config.json"
+    fields = json.loads(path.read_bytes()) | {"tokenizer_class": "PreTrainedTokenizerFast"}
+    path.write_text(json.dumps(fields, indent=2) + "\n")
+
+
 def our_config(stock: Any, source: Path) -> ModelConfig:
     """Our `ModelConfig` for a transformers config. Raises if our model lacks one of its features."""
     kind, advice = stock.model_type, "use a plain Llama, Mistral, Qwen2, Qwen3 or Arcee model"

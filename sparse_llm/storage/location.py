@@ -1,6 +1,8 @@
 """Resolves a model name to its weights: a run, a step's checkpoint, a model folder, or a hub model."""
 
 import os
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +17,12 @@ class Location:
     weights: Path  # a step's checkpoint, or a folder in transformers format
     run: RunFolder | None = None  # the run that contains the weights
     is_checkpoint: bool = False
+
+    @property
+    def step(self) -> int | None:
+        """Of a run's checkpoint, by its name."""
+        name = re.match(r"step-(\d+)", Path(os.path.abspath(self.weights)).name)
+        return int(name[1]) if name and self.is_checkpoint else None
 
 
 def locate(path_or_hub_id: str | os.PathLike[str], weights: bool = True) -> Location:
@@ -40,8 +48,18 @@ def _in_folder(path: Path) -> Location:
         if not saved:
             raise ModelError(f"{path} has saved no weights yet; wait for its first checkpoint.")
         return Location(saved[-1], run, is_checkpoint=saved[-1] != run.model)
-    if (path / checkpoint_format.STATE).exists() or (path / checkpoint_format.INDEX).exists():
-        run = RunFolder(path.resolve().parent.parent)
-        return Location(path, run if run.exists() else None, is_checkpoint=True)
-    run = RunFolder(path.resolve().parent)
-    return Location(path, run if run.exists() and run.model == path.resolve() else None)
+    is_checkpoint = (path / checkpoint_format.STATE).exists() or (path / checkpoint_format.INDEX).exists()
+    for index, place in enumerate(_spellings(path)):
+        run = RunFolder(place.parent.parent if is_checkpoint else place.parent)
+        if run.exists() and (place.parent == run.checkpoints if is_checkpoint else place == run.model):
+            return Location(place if index else path, run, is_checkpoint)
+    run = RunFolder(path.resolve().parent.parent)  # a checkpoint that was put in another of its run's folders
+    return Location(path, run if is_checkpoint and run.exists() else None, is_checkpoint)
+
+
+def _spellings(path: Path) -> Iterator[Path]:
+    """As it was typed, and then link by link: a checkpoint, or all of them, may have been moved to another disk."""
+    yield (place := Path(os.path.abspath(path)))
+    while place.is_symlink():
+        yield (place := Path(os.path.abspath(place.parent.resolve() / os.readlink(place))))
+    yield path.resolve()

@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import json
+import os
 import re
 import uuid
 from collections import deque
@@ -99,7 +100,7 @@ class RunFolder:
             return next(map(json.loads, deque(lines, maxlen=1)), {})
 
     def is_locked(self) -> bool:
-        # Not with filelock, which writes to the file: the folder may be another user's.
+        # It only reads, since the folder may be another user's.
         try:
             with self.lock.open("rb") as file:
                 fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -126,7 +127,7 @@ class RunFolder:
         return RunFolder(self.earlier / (f"steps-{steps}" if number == 1 else f"steps-{steps}.{number}"))
 
     def scores_of(self, checkpoint: Path) -> Path:
-        return self.scores.with_stem(f"{self.scores.stem}-{checkpoint.resolve().name}")
+        return self.scores.with_stem(f"{self.scores.stem}-{Path(os.path.abspath(checkpoint)).name}")
 
     def final_scores(self) -> list[Path]:
         """Every evaluation of the final model, the numbered ones too."""

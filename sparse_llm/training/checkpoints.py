@@ -1,7 +1,6 @@
 """A run's checkpoints: written in the background, published by rename, verified before use, and pruned."""
 
-import shutil
-import tempfile
+import os
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -10,17 +9,18 @@ import torch.distributed.checkpoint as dcp
 from torch import Tensor
 from torch.distributed.tensor import DTensor
 
+from sparse_llm.config.schema import CheckpointConfig
 from sparse_llm.distributed.world import World
-from sparse_llm.durable import sync
+from sparse_llm.durable import remove, sync
 from sparse_llm.errors import RunError
 from sparse_llm.storage.checkpoint_format import checksums, find_damage, root_cause, seal
 from sparse_llm.storage.run_folder import RunFolder
 
 
 class Checkpoints:
-    def __init__(self, run: RunFolder, keep: int | None, world: World, spared_step: int | None = None) -> None:
+    def __init__(self, run: RunFolder, config: CheckpointConfig, world: World, spared_step: int | None = None) -> None:
         self.spared_step = spared_step  # never removed, since an extended run would resume from it
-        self.run, self.root, self.keep, self.world = run, run.checkpoints, keep, world
+        self.run, self.root, self.config, self.world = run, run.checkpoints, config, world
         self._scratch = self.root / ".partial"  # whatever is here is unfinished, or on its way out
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="checkpoint")
         self._writing: Future[None] | None = None
@@ -45,7 +45,7 @@ class Checkpoints:
 
     def set_aside_damaged(self) -> None:
         for folder, damage in self._damaged.items():
-            kept = folder.rename(tempfile.mkdtemp(prefix=f"{folder.name}.damaged-", dir=self.root))
+            kept = folder.rename(f"{folder}.damaged-{os.urandom(4).hex()}")
             self.world.say(f"Checkpoint {folder} is damaged: {damage}. It is now {kept.name}; using the one before.")
 
     def save(self, step: int, tensors: dict[str, Tensor], state: dict[str, Any]) -> None:
@@ -79,18 +79,34 @@ class Checkpoints:
 
     def _publish(self, step: int, state: dict[str, Any], sums: dict[str, str]) -> None:
         seal(self._scratch, state, sums)
-        self._scratch.rename(self.run.checkpoint(step))
+        kept, place, replaced = self._kept_for_good(step), self.run.checkpoint(step), self.root / ".replaced"
+        remove(replaced)
+        if place.exists():  # saved before the scoring, and again after the callback
+            place.rename(replaced)
+        self._scratch.rename(place)
         sync(self.root)
+        remove(replaced)
         # After a skipped step these weights may be the cause, and must not push the last good ones out.
-        _, skipped_in_a_row = state.get("skipped", (0, 0))
-        for folder in self.run.saved_checkpoints()[: -self.keep] if self.keep and not skipped_in_a_row else []:
-            if self.run.step_of(folder) == self.spared_step:
-                continue
-            folder.rename(self._scratch)  # so that a kill leaves no half-deleted checkpoint under a good name
-            self._clear_scratch()
+        keep, (_, skipped_in_a_row) = self.config.keep, state.get("skipped", (0, 0))
+        for folder in self.run.saved_checkpoints()[:-keep] if keep and not skipped_in_a_row else []:
+            if self.run.step_of(folder) not in (*kept, self.spared_step):
+                folder.rename(self._scratch)  # so that a kill leaves no half-deleted checkpoint under a good name
+                self._clear_scratch()
+
+    def _kept_for_good(self, step: int) -> set[int]:
+        """They are noted in run.json, so that no later command removes them."""
+        kept = set(self.run.read_identity().get("kept_steps", ()))
+        kept |= {
+            saved
+            for saved in (*self.run.saved_steps(), step)
+            if self.config.is_milestone(saved) or not self.config.keep
+        }
+        if kept:
+            self.run.add_to_identity(kept_steps=sorted(kept))
+        return kept
 
     def _clear_scratch(self) -> None:
-        shutil.rmtree(self._scratch, ignore_errors=True)
+        remove(self._scratch)
 
     def failed(self) -> bool:
         return self._writing is not None and self._writing.done() and self._writing.exception() is not None

@@ -29,9 +29,9 @@ def hand_over_data(
     saved = read_state(checkpoint)
     data = replace(data, tokenizer=data.tokenizer or saved["tokenizer"])
     try:
-        load_manifest(run.data, data).check_unchanged(data)
+        load_manifest(run.data, data).find_files(data)
     except DataError as error:
-        raise RunError(f"train.continue_data=true needs the same data: {str(error).partition('; ')[0]}.") from error
+        raise RunError(f"train.continue_data=true needs the same data: {error.cause.rstrip('.')}.") from error
     if open_corpus(data, run.data).order(seed, batch_size) != saved["data"]["order"]:
         same = " ".join(f"{key}={settings[key]}" for key in ("train.seed", "train.batch_size"))
         raise RunError(f"train.continue_data=true needs the same order of the data; add {same}")

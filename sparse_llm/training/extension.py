@@ -1,13 +1,13 @@
 """Changing a WSD run's length. It resumes before its decay, and what came after that is kept as a run of its own."""
 
 import itertools
-import shutil
+import os
 from dataclasses import dataclass
 from typing import Any
 
 from sparse_llm.config.identity import changed_settings, stored_settings
 from sparse_llm.config.schema import Config, TrainConfig, stable_steps
-from sparse_llm.durable import link_atomically, sync, write_atomically
+from sparse_llm.durable import link_atomically, move, remove, sync, write_atomically
 from sparse_llm.errors import RunError
 from sparse_llm.storage.run_folder import RunFolder
 
@@ -34,7 +34,11 @@ class Extension:
         stored = stored_settings(folder)
         places = (folder.earlier_run(self.old_steps, number) for number in itertools.count(1))
         earlier = next(run for run in places if not run.exists() or not changed_settings(stored_settings(run), stored))
-        earlier.checkpoints.mkdir(parents=True, exist_ok=True)
+        earlier.path.mkdir(parents=True, exist_ok=True)
+        if folder.checkpoints.is_symlink() and not earlier.checkpoints.exists():  # they stay on their disk
+            (beside := folder.checkpoints.resolve() / f"earlier-{earlier.path.name}").mkdir(exist_ok=True)
+            earlier.checkpoints.symlink_to(beside)
+        earlier.checkpoints.mkdir(exist_ok=True)
         for path in (folder.data, folder.tokenizer):
             if path.exists() and not (earlier.path / path.name).exists():
                 link_atomically(path, earlier.path / path.name)
@@ -48,11 +52,10 @@ class Extension:
         scores = folder.scores_after(self.last_shared_step)
         # The model goes last of the results, and the checkpoints newest first, so that what is left is always a run.
         for path in (*scores, folder.analysis, folder.report, folder.model, *undone):
-            if path.exists():
-                target = earlier.path / path.relative_to(folder.path)
-                if target.is_dir():  # the same settings ran to the end twice, and made the same again
-                    shutil.rmtree(target)
-                path.rename(target)
+            if os.path.lexists(path):
+                # It is there if the same settings ran to the end twice, and made the same again.
+                remove(target := earlier.path / path.relative_to(folder.path))
+                move(path, target)
         for path in (earlier.checkpoints, earlier.path, folder.earlier, folder.checkpoints, folder.path):
             if path.exists():
                 sync(path)

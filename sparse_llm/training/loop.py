@@ -68,21 +68,25 @@ class Loop:
                 self.world.say(f"All ranks run eagerly from step {step}, since {learner.runtime.why_eager}.")
                 self.world.run_on_rank0(lambda: learner.runtime.save(self.checkpoints.run))
             row |= memory.read()
-            if self.config.eval.every and self._due(self.config.eval.every):
-                row |= score_during_training(state, self.checkpoints.run)
+            is_diverged, saving = state.skipped_in_a_row >= MAX_SKIPPED_IN_A_ROW, self.config.checkpoint
+            saves = self._due(saving.every) or saving.is_milestone(step) or step == self.checkpoints.spared_step
+            if self.config.eval.every and self._due(self.config.eval.every) and not is_diverged:
+                if saves:
+                    self._save_before_scoring(row)
+                row |= score_during_training(state, self.checkpoints.run, self.stop)
             if callback:
                 row |= callback(row)
             self.log.write(row)
 
-            if state.skipped_in_a_row >= MAX_SKIPPED_IN_A_ROW:
+            if is_diverged:
                 self._stop_diverged()
-            if self._due(self.config.checkpoint.every) or step == self.checkpoints.spared_step:
+            if saves:
                 self._save()
         self.checkpoints.wait()
 
     def _validate(self) -> Row:
         sets = self.state.validation_sets
-        results = [(suffix, weight, self.state.learner.validate(rows)) for suffix, weight, rows in sets]
+        results = [(suffix, weight, self.state.learner.validate(rows)) for suffix, weight, rows, _ in sets]
         return validation_row(results, self.state.bytes_per_token)
 
     def _stop_diverged(self) -> NoReturn:
@@ -121,6 +125,14 @@ class Loop:
 
     def _due(self, every: int) -> bool:
         return self.state.step == self.config.train.steps or (every > 0 and self.state.step % every == 0)
+
+    def _save_before_scoring(self, row: Row) -> None:
+        """Scoring may take longer than the job has left."""
+        self.log.write_draft(row)
+        self._save()
+        self.checkpoints.wait()
+        if self.on_step:  # which sees the scores, and may change the model; so the step is saved again after it
+            self._saved_step -= 1
 
     def _save(self) -> None:
         state = self.state

@@ -2,28 +2,27 @@
 
 import json
 import shlex
-import shutil
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from sparse_llm.config.schema import Config
-from sparse_llm.data.tokenizer import write_tokenizer
 from sparse_llm.distributed.world import World
-from sparse_llm.durable import fill_atomically
-from sparse_llm.errors import RunError
+from sparse_llm.durable import fill_atomically, remove
+from sparse_llm.errors import LostRank, RunError, one_line
 from sparse_llm.evaluation import heldout
 from sparse_llm.evaluation.config import HELDOUT, EvalConfig, EvalError
 from sparse_llm.evaluation.results import NOT_METRICS, format_results
 from sparse_llm.storage.card import add_scores, write_card
 from sparse_llm.storage.export import warn_if_read_differently
-from sparse_llm.storage.huggingface import write_model
+from sparse_llm.storage.huggingface import write_model, write_tokenizer
 from sparse_llm.storage.location import Location
 from sparse_llm.storage.result_files import save_results
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.logs.metrics import Row
 from sparse_llm.training.runtime import DTYPES, resolve_dtype
+from sparse_llm.training.signals import StopRequest
 from sparse_llm.training.start import RunState
 from sparse_llm.training.step.parallel import whole
 
@@ -51,22 +50,27 @@ def _export(state: RunState, folder: RunFolder, path: Path, world: World) -> Non
     world.run_on_rank0(lambda: fill_atomically(path, write))
 
 
-def score_during_training(state: RunState, folder: RunFolder) -> Row:
+def score_during_training(state: RunState, folder: RunFolder, stop: StopRequest) -> Row:
     """Scores an exported copy, so the run is not touched, and goes on if the scoring fails. All ranks call it."""
     config, world = state.learner.config, state.learner.world
-    remove_copy = partial(shutil.rmtree, folder.scored_copy, ignore_errors=True)
     try:
+        if any(world.gather(stop.signal)):
+            return {}
         if not (wanted := world.run_on_rank0(lambda: _possible_tasks(config, folder, world))).names:
             return {}
-        world.run_on_rank0(remove_copy)  # that of a run killed while it was scored
+        world.run_on_rank0(lambda: remove(folder.scored_copy))  # that of a run killed while it was scored
         _export(state, folder, folder.scored_copy, world)
-        tasks = _score(folder.scored_copy, wanted, config, folder, world)["tasks"]
-    except (EvalError, RunError) as error:
-        world.say(f"Warning: step {state.step} has no task scores, and training goes on. {error}")
+        score = partial(_score, folder.scored_copy, wanted, config, folder, world)
+        tasks = world.together(lambda: stop.interrupting(score))["tasks"]
+    except Exception as error:
+        if isinstance(error, LostRank) or (world.size > 1 and not getattr(error, "known_to_all", False)):
+            raise  # the ranks are out of step
+        going_on = "" if stop.signal else ", and training goes on"
+        world.say(f"Warning: step {state.step} has no task scores{going_on}. {one_line(error)}.")
         return {}
     finally:
         if world.rank == 0:
-            remove_copy()
+            remove(folder.scored_copy)
     scores = ((task, metric, value) for task, row in tasks.items() for metric, value in row.items())
     return {f"eval/{task}/{metric}": value for task, metric, value in scores if metric not in NOT_METRICS}
 

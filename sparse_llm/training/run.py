@@ -58,7 +58,7 @@ def _run(config: Config, world: World, on_step: OnStep | None) -> tuple[Path, li
 def _train(run: Run, world: World, on_step: OnStep | None) -> None:
     config, folder = run.config, run.folder
     before_decay = config.train.stable_steps if config.train.schedule == "wsd" else None
-    with contextlib.closing(Checkpoints(folder, config.checkpoint.keep, world, before_decay)) as checkpoints:
+    with contextlib.closing(Checkpoints(folder, config.checkpoint, world, before_decay)) as checkpoints:
         checkpoint = checkpoints.newest_intact(run.resumable_up_to)
         state = resume(run, world, checkpoint) if checkpoint else initialize(run, world)
         state.learner.compile_ahead()

@@ -2,18 +2,21 @@
 
 import contextlib
 import json
-import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-
-from filelock import FileLock, Timeout
+from pathlib import Path
+from typing import Any
 
 from sparse_llm.config.first_release import began_in_first_release
 from sparse_llm.config.identity import changed_settings, run_folder, stored_settings
 from sparse_llm.config.schema import Config
 from sparse_llm.data.config import DataConfig
+from sparse_llm.data.errors import DataError
+from sparse_llm.data.manifest import TOKENIZER, load_manifest
+from sparse_llm.data.tokenizer import fetch_tokenizer
 from sparse_llm.distributed.world import World
-from sparse_llm.errors import RunError
+from sparse_llm.durable import fill_atomically, locked, remove
+from sparse_llm.errors import RunError, one_line
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.extension import LENGTH_KEYS, Extension, may_change_length, plan_extension
 from sparse_llm.training.provenance import current_code, describe_code
@@ -58,19 +61,41 @@ def lock_run_dir(folder: RunFolder, held: contextlib.ExitStack) -> None:
             raise RunError(f"{folder.path} is not a run, and a run would overwrite {path}; set another run.dir.")
     folder.path.mkdir(parents=True, exist_ok=True)
     try:
-        held.enter_context(FileLock(folder.lock, blocking=False))
-    except Timeout:
+        if not held.enter_context(locked(folder.lock, wait=False)):
+            print(f"Warning: {folder.path} is on a file system without locks, so start only one job on it at a time.")
+    except BlockingIOError:
         raise RunError(f"Another process is training in {folder.path}; stop it, or set another run.dir.") from None
     if not folder.exists():
+        _check_file_system(folder.path)
         folder.write_identity()
     if not folder.read_identity().get("id"):
         raise RunError(f"{folder.identity} is damaged or not ours; restore it, or set another run.dir.")
 
 
+def _check_file_system(path: Path) -> None:
+    """A mounted bucket may lack what only the first checkpoint would need."""
+
+    def append_twice(folder: Path) -> None:
+        folder.mkdir()
+        for _ in range(2):
+            with (folder / "file").open("a") as file:
+                file.write("a")
+
+    try:
+        remove(probe := path / ".probe")
+        fill_atomically(probe, append_twice)
+        remove(probe)
+    except OSError as error:
+        raise RunError(
+            f"{path} cannot hold a run, which appends to files and renames folders ({one_line(error)}); "
+            f"set run.dir to a folder on a disk with free space."
+        ) from error
+
+
 def _create(config: Config, folder: RunFolder) -> Run:
     # An attempt that failed before its first step leaves nothing that the next must match.
     for path in (folder.data, folder.tokenizer):
-        shutil.rmtree(path, ignore_errors=True)
+        remove(path)
     folder.write_settings(config.as_dict())
     folder.add_to_identity(code=current_code())
     return Run(config, folder, folder.read_identity()["id"], config.train.steps)
@@ -88,13 +113,14 @@ def _check_resume(config: Config, folder: RunFolder) -> Run:
     changes = changed_settings(stored, config.as_dict())
     allowed = LENGTH_KEYS if may_change_length(config.train, folder, stored) else ()
     stages = changes.pop("data.stages", None)
+    why_other_data = _accept_moved_data(changes, config.data, folder)
     if refused := [
         f"{key} was {json.dumps(before)} and is now {json.dumps(after)}"
         for key, (before, after) in changes.items()
         if key not in allowed
     ]:
         raise RunError(
-            f"{folder.path} holds a run with other settings: {'; '.join(refused)}. "
+            f"{folder.path} holds a run with other settings: {'; '.join(refused + why_other_data)}. "
             f"Restore them to resume, or set another run.dir."
         )
     first_steps = identity.get("first_steps", stored["train.steps"])
@@ -105,6 +131,28 @@ def _check_resume(config: Config, folder: RunFolder) -> Run:
     if stages:
         _check_stages_lie_ahead(run, replace(config.data, stages=stages[0]))
     return run
+
+
+def _accept_moved_data(changes: dict[str, tuple[Any, Any]], data: DataConfig, folder: RunFolder) -> list[str]:
+    """Takes out of `changes` the paths that lead to the same content. If other paths do not, it says why."""
+
+    def without_paths(mix: Any) -> Any:
+        return mix and [{key: key.endswith("files") or value for key, value in source.items()} for source in mix]
+
+    moved = [key for key in ("data.files", "data.validation_files") if all(changes.get(key, [None]))]
+    if "data.mix" in changes and without_paths(changes["data.mix"][0]) == without_paths(changes["data.mix"][1]):
+        moved.append("data.mix")
+    try:
+        if moved:
+            load_manifest(folder.data, data, ignoring=["tokenizer"]).find_files(data)
+        if all(changes.get("data.tokenizer", [None])) and (folder.data / TOKENIZER).exists():
+            is_same = fetch_tokenizer(str(data.tokenizer))[0].to_str() == (folder.data / TOKENIZER).read_text("utf-8")
+            moved += ["data.tokenizer"] * is_same
+    except DataError as error:
+        return [error.cause.rstrip(".")]
+    for key in moved:
+        del changes[key]
+    return []
 
 
 def _check_stages_lie_ahead(run: Run, before: DataConfig) -> None:

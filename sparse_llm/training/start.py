@@ -11,7 +11,6 @@ from torch import Tensor
 from sparse_llm.data.corpus import Corpus, open_corpus
 from sparse_llm.data.prepare.preparation import prepare
 from sparse_llm.data.stream.loader import Loader
-from sparse_llm.data.tokenizer import write_tokenizer
 from sparse_llm.distributed.world import World
 from sparse_llm.durable import fill_atomically
 from sparse_llm.errors import RunError
@@ -19,7 +18,7 @@ from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.initial import initial_weights
 from sparse_llm.storage.checkpoint_format import identity_in, read_state
 from sparse_llm.storage.fingerprint import LONGEST_ROW, agree, identify
-from sparse_llm.storage.huggingface import SourceMetadata, stock_config
+from sparse_llm.storage.huggingface import SourceMetadata, stock_config, write_tokenizer
 from sparse_llm.storage.source_model import SourceModel, open_source
 from sparse_llm.storage.weights import Identity, lazily
 from sparse_llm.training.continuation import hand_over_data
@@ -48,7 +47,7 @@ class RunState:
         train = self.learner.config.train
         self.validation_sets = self.corpus.validation_sets(train.seq_len, -(-train.validation_tokens // train.seq_len))
         self.bytes_per_token = sum(
-            weight * self.corpus.bytes_per_token(rows) for _, weight, rows in self.validation_sets
+            weight * self.corpus.bytes_per_token(*own) for _, weight, *own in self.validation_sets
         )
 
     def open_batches(self) -> Loader:

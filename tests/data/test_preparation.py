@@ -66,7 +66,7 @@ def test_every_key_is_documented():
         ({"section_chars": 0}, "data.section_chars=0"),
         ({"timeout": float("nan")}, "data.timeout=NaN is not valid"),
         ({"encoding": "rot13"}, "data.encoding=rot13 is unknown"),
-        ({"format": "xlsx"}, "data.format=xlsx is unknown"),
+        ({"format": "xlsx"}, 'data.format="xlsx" is not valid; use one of arrow'),
         ({"text_unit": "word"}, "use one of file, paragraph, line"),
         ({"endpoint": "mirror"}, "data.endpoint=mirror is not a URL"),
     ],
@@ -127,8 +127,8 @@ def test_a_damaged_folder_is_noticed(tmp_path, files, name, damage):
 def test_a_newer_format_is_refused(tmp_path, files):
     make_corpus(tmp_path / "data", files=str(files))
     path = tmp_path / "data/corpus.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 4}))
-    with pytest.raises(DataError, match="has format 4"):
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 5}))
+    with pytest.raises(DataError, match="has format 5"):
         make_corpus(tmp_path / "data", files=str(files))
 
 

@@ -10,8 +10,9 @@ from huggingface_hub import hf_hub_download
 from tokenizers import Tokenizer, decoders, models, normalizers, pre_tokenizers, trainers
 from transformers import AutoTokenizer
 
-from sparse_llm.data.tokenizer import fetch_tokenizer, for_transformers, write_tokenizer
+from sparse_llm.data.tokenizer import fetch_tokenizer, for_transformers
 from sparse_llm.loading import load_tokenizer
+from sparse_llm.storage.huggingface import write_tokenizer
 from tests.models import stock_model
 
 SMOLLM2 = "HuggingFaceTB/SmolLM2-135M"

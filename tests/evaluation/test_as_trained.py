@@ -9,10 +9,11 @@ from transformers import GenerationConfig
 
 import sparse_llm
 from sparse_llm.cli.main import main
-from sparse_llm.data.tokenizer import decoder_of, write_tokenizer
 from sparse_llm.evaluation.config import EvalConfig, EvalError
 from sparse_llm.evaluation.harness import evaluate_folder
+from sparse_llm.loading import decoder_of
 from sparse_llm.model.config import ModelError
+from sparse_llm.storage.huggingface import write_tokenizer
 from tests.evaluation.test_harness import CPU, offline, own_task  # noqa: F401
 from tests.models import chat_tokenizer, edit_config, last_words, stock_model
 from tests.training.runs import documents

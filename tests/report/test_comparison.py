@@ -6,8 +6,8 @@ from statistics import fmean
 
 import numpy as np
 import pytest
-from filelock import FileLock
 
+from sparse_llm.durable import locked
 from sparse_llm.report.comparison import compare
 from sparse_llm.report.history import read_history
 from sparse_llm.report.labels import format_value
@@ -85,7 +85,7 @@ def test_every_state_is_shown_as_such(tmp_path):
     (tmp_path / "scores" / "eval.json").write_text('{"tasks": 3}')
     (tmp_path / "scores" / "analysis.json").write_text('{"format": 2}')
     (tmp_path / "torn" / "eval.json").write_text('{"tasks": {}, "mean_acc": null, "settings": {"limit": 5}}')
-    with FileLock(tmp_path / "running" / ".lock"):
+    with locked(tmp_path / "running" / ".lock"):
         comparison = compared(tmp_path)
     printed = describe(comparison)
     for expected in (

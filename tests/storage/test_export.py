@@ -12,9 +12,9 @@ from tokenizers import Tokenizer
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from sparse_llm.cli.main import main
-from sparse_llm.data.tokenizer import write_tokenizer
 from sparse_llm.storage import export
 from sparse_llm.storage.card import _code, _public
+from sparse_llm.storage.huggingface import write_tokenizer
 from tests.models import TEMPLATE, chat_tokenizer, copy_of, last_words, stock_model, trained_run
 from tests.training.runs import TINY, metrics
 

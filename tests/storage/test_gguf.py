@@ -17,8 +17,9 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from sparse_llm.cli.main import main
 from sparse_llm.data.formats.chat_template import DEFAULT_TEMPLATE
-from sparse_llm.data.tokenizer import EOS, for_transformers, open_tokenizer, write_tokenizer
+from sparse_llm.data.tokenizer import EOS, for_transformers, open_tokenizer
 from sparse_llm.loading import load_tokenizer
+from sparse_llm.storage.huggingface import write_tokenizer
 from tests.models import TEMPLATE, chat_tokenizer, last_words, save_sentencepiece, stock_model, trained_run
 from tests.ops.targets import unavailable
 from tests.training.runs import documents, free_port

@@ -16,7 +16,7 @@ import sparse_llm
 from sparse_llm.cli.main import main
 from sparse_llm.data.corpus import open_corpus
 from sparse_llm.data.flags import ID_BITS
-from sparse_llm.data.tokenizer import write_tokenizer
+from sparse_llm.storage.huggingface import write_tokenizer
 from tests.data.corpora import take
 from tests.models import TEMPLATE, chat_tokenizer, stock_model, trained_run
 from tests.training.runs import TINY, assert_identical, documents, launch, metrics, refusal, signal_after, weights

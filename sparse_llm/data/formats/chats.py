@@ -4,9 +4,7 @@ The chat is rendered a second time with each of its strings between two numbered
 shows which strings are missing or cut, and where the assistant's turns lie.
 """
 
-import logging
 import re
-from collections import Counter
 from collections.abc import Iterable
 from itertools import count, groupby
 from typing import Any, NamedTuple, Self
@@ -18,10 +16,10 @@ from sparse_llm.data.formats.chat_template import assistant_turn, with_arguments
 from sparse_llm.data.formats.decoding import too_long
 from sparse_llm.errors import one_line
 
-log = logging.getLogger(__name__)
-
 _TAGS = re.compile(r"(</?(?:think|tool_response)>)")  # templates split at these, so no mark may span one
-_NOT_CONTENT = ("role", "type", "id", "tool_call_id", "weight")
+_NOT_CONTENT = ("role", "type", "id", "tool_call_id")
+_FLAGS = ("weight", "train")  # 0 or false keeps an answer out of the loss
+_ROLES = ("system", "developer", "user", "assistant", "tool")
 _REASONING, _CALLS = "the reasoning", "the tool calls"
 
 
@@ -29,7 +27,7 @@ class ChatText(str):
     """A rendered chat, which is never cut into sections."""
 
     spans: list[int] | None  # the start and end of each answer, if the loss is on those alone
-    lost: list[str]  # what the template left out
+    lost: list[str]  # the parts of its row that are left out
 
     def __new__(cls, text: str, spans: list[int] | None = None, lost: Iterable[str] = ()) -> Self:
         made = super().__new__(cls, text)
@@ -41,6 +39,7 @@ class _Piece(NamedTuple):
     message: int  # -1 for the list of tools
     what: str
     text: str
+    is_essential: bool
 
 
 def render(chat: Chat, tokenizer: Any, with_spans: bool = False) -> str:
@@ -57,11 +56,11 @@ def render(chat: Chat, tokenizer: Any, with_spans: bool = False) -> str:
     marks = _Marks(next(stem for n in count() if (stem := f"QZ{n}ZQ") not in text))
     messages = [marks.message(index, message) for index, message in enumerate(chat.messages)]
     unmarked, places = marks.find(_apply(tokenizer, messages, marks.tools(chat.tools), chat.place))
-    lost = set()
+    lost = chat.lost.union(*(_ignored(message, with_spans) for message in chat.messages))
     for number, piece in enumerate(marks.pieces):
         start, end = places.get(number, (0, 0))
         if _letters(unmarked[start:end]) < _letters(piece.text):  # a template may trim or escape it
-            if piece.what == _CALLS or piece.what.startswith("the message"):
+            if piece.is_essential:
                 raise _left_out(piece.what, chat.place)
             lost.add(piece.what)
     turns = _turns([(*span, marks.pieces[number].message) for number, span in places.items()], len(unmarked))
@@ -78,11 +77,18 @@ def render(chat: Chat, tokenizer: Any, with_spans: bool = False) -> str:
     return ChatText(text, _answers(text, turns, chat, tokenizer) if with_spans else None, lost)
 
 
-def warn_of_losses(lost: Counter[str]) -> None:
-    for what, chats in sorted(lost.items()):
-        log.warning(
-            "Warning: the chat template leaves out %s in %d chats; use another template to keep it.", what, chats
-        )
+def _is_answer(message: dict[str, Any]) -> bool:
+    return message["role"] == "assistant" and all(message.get(flag) != 0 for flag in _FLAGS)
+
+
+def _ignored(message: dict[str, Any], with_spans: bool) -> Iterable[str]:
+    """What no mark can follow: an unknown role, a flag that the loss does not obey, and any other bare number."""
+    if with_spans and message["role"] not in _ROLES:
+        yield f"the loss on the role {message['role']!r}"
+    for key, value in message.items():
+        is_obeyed = key in _FLAGS and value == (_is_answer(message) or not with_spans)
+        if isinstance(value, int | float) and not is_obeyed and key not in _NOT_CONTENT:
+            yield f"the field {key!r}"
 
 
 def _apply(tokenizer: Any, messages: list[Any], tools: Any, place: str) -> str:
@@ -115,7 +121,7 @@ class _Marks:
         thought = max((i for i, part in enumerate(parts) if part == "</think>"), default=0)
         said = f"the message of {message['role']!r}"
         for i in range(0, len(parts), 2):
-            parts[i] = self._mark(parts[i], index, _REASONING if i < thought else said)
+            parts[i] = self._mark(parts[i], index, _REASONING if i < thought else said, i >= thought)
         marked = message | {"content": "".join(parts)}
         for key in message.keys() - {"content", "tool_calls", *_NOT_CONTENT, *REASONING_KEYS}:
             marked[key] = self._mark(message[key], index, f"the field {key!r}")
@@ -149,18 +155,18 @@ class _Marks:
         return "".join(parts[::3]), places
 
     def _call(self, call: dict[str, Any], index: int) -> dict[str, Any]:
-        own = {key: self._mark(call["function"][key], index, _CALLS) for key in ("name", "arguments")}
+        own = {key: self._mark(call["function"][key], index, _CALLS, True) for key in ("name", "arguments")}
         return call | {key: own[key] for key in own if key in call} | {"function": call["function"] | own}
 
-    def _mark(self, value: Any, message: int, what: str) -> Any:
+    def _mark(self, value: Any, message: int, what: str, is_essential: bool = False) -> Any:
         if isinstance(value, dict):
-            return {key: self._mark(item, message, what) for key, item in value.items()}
+            return {key: self._mark(item, message, what, is_essential) for key, item in value.items()}
         if isinstance(value, list):
-            return [self._mark(item, message, what) for item in value]
+            return [self._mark(item, message, what, is_essential) for item in value]
         if not isinstance(value, str) or not (body := value.strip()):
             return value
         mark = f"{self._stem}{len(self.pieces)}"
-        self.pieces.append(_Piece(message, what, body))
+        self.pieces.append(_Piece(message, what, body, is_essential))
         return value.replace(body, f"{mark}A{body}{mark}B", 1)
 
 
@@ -177,7 +183,7 @@ def _answers(text: str, turns: list[tuple[int, int, int, int, int]], chat: Chat,
     """What the model writes when it is asked: from after the generation prompt, up to and with the turn's end token."""
     turn, spans = assistant_turn(tokenizer), []
     for index, before, start, end, after in turns:
-        if index < 0 or chat.messages[index]["role"] != "assistant" or chat.messages[index].get("weight") == 0:
+        if index < 0 or not _is_answer(chat.messages[index]):
             continue
         opened = (at + len(header) for header in turn.headers if (at := text.rfind(header, before, start)) >= 0)
         closed = (at + len(token) for token in turn.ends if (at := text.find(token, end, after)) >= 0)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from sparse_llm.data.errors import DataError
 
-MESSAGES, INPUT_IDS = "messages", "input_ids"
+MESSAGES, INPUT_IDS, MASK = "messages", "input_ids", "attention_mask"
 SPANS = "assistant_spans"  # in the run's own files
 # The columns that make a chat: a list of messages, or a question and its answer.
 CHAT_LISTS = (MESSAGES, "conversations", "conversation")

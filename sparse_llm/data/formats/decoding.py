@@ -2,21 +2,23 @@
 
 import bz2
 import codecs
+import contextlib
 import gzip
 import io
 import lzma
+import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
+from typing import Any
 
-import zstandard
-
+from sparse_llm.compat import zstd
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
 from sparse_llm.data.errors import DataError
 from sparse_llm.errors import one_line
 
 _CHUNK_BYTES = 1 << 17
-_ZSTD_STEP_BYTES = 1 << 10  # zstd's decompressor has no output limit; this much input gives at most 32 MiB
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh.1AY&SY": bz2.open, b"\xfd7zXZ\0": lzma.open}
 
 Opener = Callable[[], io.BufferedReader]  # may be called more than once
 
@@ -99,39 +101,21 @@ def _is_utf8(opener: Opener, name: str) -> bool:
 
 
 def read_bytes(opener: Opener, name: str) -> Iterator[bytes]:
+    with decompressed(opener, name) as stream:
+        yield from iter(lambda: stream.read(_CHUNK_BYTES), b"")
+
+
+@contextlib.contextmanager
+def decompressed(opener: Opener, name: str) -> Iterator[Any]:
     """Detects compression from the content, since browsers and servers unpack files without renaming them."""
+    damage: list[type[Exception]] = [OSError, EOFError, zlib.error, lzma.LZMAError]
     try:
         with opener() as file:
             magic = file.peek(10)[:10]
-            stream: io.BufferedIOBase = file
             if magic.startswith(b"\x28\xb5\x2f\xfd") or magic[1:4] == b"\x2a\x4d\x18":
-                yield from _read_zstd(file)
-                return
-            if magic.startswith(b"\x1f\x8b"):
-                stream = gzip.GzipFile(fileobj=file)
-            elif magic.startswith(b"BZh") and magic[4:] == b"1AY&SY":
-                stream = bz2.BZ2File(file)
-            elif magic.startswith(b"\xfd7zXZ\0"):
-                stream = lzma.LZMAFile(file)  # noqa: SIM115 (`file` owns the descriptor)
-            while chunk := stream.read(_CHUNK_BYTES):
-                yield chunk
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError) as error:
+                damage.append(zstd().ZstdError)
+                yield zstd().ZstdFile(file, options={zstd().DecompressionParameter.window_log_max: 31})
+            else:
+                yield next((kind(file) for start, kind in _COMPRESSIONS.items() if re.match(start, magic)), file)
+    except tuple(damage) as error:
         raise DataError(f"{name} cannot be read ({one_line(error)}); copy or download it again.") from None
-
-
-def _read_zstd(file: io.BufferedIOBase) -> Iterator[bytes]:
-    """Decompresses frame by frame, because zstandard's own stream reader does not notice a truncated file."""
-    decompressor = zstandard.ZstdDecompressor(max_window_size=1 << 31)
-    frame = decompressor.decompressobj()
-    out = bytearray()
-    while data := (frame.eof and frame.unused_data) or file.read(_ZSTD_STEP_BYTES):
-        if frame.eof:
-            frame = decompressor.decompressobj()
-        out += frame.decompress(data)
-        if len(out) >= _CHUNK_BYTES:
-            yield bytes(out)
-            out.clear()
-    if not frame.eof:
-        raise EOFError("the file ends inside a zstd frame")
-    if out:
-        yield bytes(out)

@@ -11,8 +11,9 @@ import pyarrow.parquet as pq
 
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.formats.chat_layouts import Chat, chat_columns, row_document
-from sparse_llm.data.formats.columns import INPUT_IDS, chat_layouts, find_column, same_name
+from sparse_llm.data.flags import PADDING
+from sparse_llm.data.formats.chat_layouts import Chat, may_be_chat, row_document
+from sparse_llm.data.formats.columns import INPUT_IDS, MASK, chat_layouts, find_column, same_name
 from sparse_llm.data.formats.decoding import Opener, too_long
 from sparse_llm.errors import one_line
 
@@ -23,7 +24,7 @@ _TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa
 def arrow_errors(name: str) -> Iterator[None]:
     try:
         yield
-    except (pa.ArrowException, OSError) as error:
+    except (pa.ArrowException, OSError, UnicodeError) as error:
         raise DataError(f"{name} cannot be read ({one_line(error)}); copy or download it again.") from None
 
 
@@ -52,16 +53,23 @@ def holds_chats(schema: pa.Schema, field: str, column: str) -> bool:
     return not holds_ids(kind) and (field in firsts or pa.types.is_nested(kind))
 
 
-def as_documents(values: pa.Array, name: str, first_row: int) -> pa.Array:
+def with_padding_marked(ids: np.ndarray, mask: Any, place: str) -> np.ndarray:
+    if mask is not None and np.shape(mask) != ids.shape:
+        raise DataError(f"{place}: {MASK} is not as long as the ids; write the file again.")
+    return ids if mask is None else np.where(np.equal(mask, 0), abs(ids) | PADDING, ids)
+
+
+def as_documents(batch: pa.RecordBatch, field: str, name: str, first_row: int) -> pa.Array:
     """A column of text as strings, or one of token ids as their bytes in int32."""
-    if not holds_ids(values.type):
+    if not holds_ids((values := batch.column(field)).type):
         return as_text(values, name, first_row)
     try:
         ids = values.flatten().cast(pa.int32()).to_numpy()
     except pa.ArrowInvalid:
         rows = f"rows {first_row + 1} to {first_row + len(values)}"
         raise DataError(f"{name}, {rows}: an id is null or beyond any vocabulary; write the file again.") from None
-    lengths = pc.list_value_length(values).fill_null(0).to_numpy()
+    mask = batch.column(MASK).flatten().to_numpy(zero_copy_only=False) if MASK in batch.schema.names else None
+    ids, lengths = with_padding_marked(ids, mask, name), pc.list_value_length(values).fill_null(0).to_numpy()
     offsets = 4 * np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
     return pa.Array.from_buffers(pa.large_binary(), len(values), [None, pa.py_buffer(offsets), pa.py_buffer(ids)])
 
@@ -86,7 +94,7 @@ def parquet_documents(opener: Opener, name: str, column: str) -> Iterator[str | 
         file = pq.ParquetFile(source, pre_buffer=False, buffer_size=1 << 20, page_checksum_verification=True)
         field = text_field(file.schema_arrow, column, name)
         columns = _columns(file.schema_arrow, field, column)
-        yield from _documents(file.iter_batches(256, columns=columns, use_threads=False), columns, column, name)
+        yield from _documents(file.iter_batches(256, columns=columns, use_threads=False), field, column, name)
 
 
 def arrow_documents(opener: Opener, name: str, column: str) -> Iterator[str | bytes | Chat]:
@@ -98,35 +106,28 @@ def arrow_documents(opener: Opener, name: str, column: str) -> Iterator[str | by
             batches = map(reader.get_batch, range(reader.num_record_batches))
         else:  # what `Dataset.save_to_disk` writes
             reader = batches = pa.ipc.open_stream(source)
-        columns = _columns(reader.schema, text_field(reader.schema, column, name), column)
-        yield from _documents(batches, columns, column, name)
+        yield from _documents(batches, text_field(reader.schema, column, name), column, name)
 
 
-def _columns(schema: pa.Schema, field: str, column: str) -> list[str]:
-    """`field`, and the others that a row's chat may need."""
-    is_alone = (
-        same_name(field, "text") and not holds_chats(schema, field, column) and not chat_layouts(schema.names, column)
-    )
-    return [field] if is_alone or holds_ids(schema.field(field).type) else chat_columns(schema.names, field, column)
+def _columns(schema: pa.Schema, field: str, column: str) -> list[str] | None:
+    """None is all of them, as a chat needs: a column that it lacks is reported."""
+    if holds_ids(schema.field(field).type):
+        return [field, *[MASK] * (MASK in schema.names)]
+    is_alone = same_name(field, "text") and not holds_chats(schema, field, column)
+    return [field] if is_alone and not chat_layouts(schema.names, column) else None
 
 
-def _documents(
-    batches: Iterator[pa.RecordBatch], columns: list[str], column: str, name: str
-) -> Iterator[str | bytes | Chat]:
-    row, field = 0, columns[0]
+def _documents(batches: Iterator[pa.RecordBatch], field: str, column: str, name: str) -> Iterator[str | bytes | Chat]:
+    row = 0
     for batch in batches:
-        cells = (_cells(batch.column(key), name, row, key == field) for key in columns)
-        for values in zip(*cells, strict=True):
+        names, kind = batch.schema.names, batch.column(field).type
+        is_plain = kind in _TEXT_TYPES or pa.types.is_dictionary(kind) or holds_ids(kind)
+        values = as_documents(batch, field, name, row) if is_plain else batch.column(field)
+        for index, document in enumerate(values.to_pylist()):
             row += 1
-            document = row_document(dict(zip(columns, values, strict=True)), field, column, f"{name}, row {row}")
+            if not holds_ids(kind) and may_be_chat(document, field, names, column):
+                cells = batch.slice(index, 1).to_pylist()[0] | {field: document}
+                document = row_document(cells, field, column, f"{name}, row {row}", pads_with_nulls=True)
             if not isinstance(document, str | bytes | Chat | None):
-                kind = batch.column(field).type
                 raise DataError(f"{name}: column {field!r} holds {kind}, not text or chats; set data.text_column.")
             yield "" if document is None else document
-
-
-def _cells(values: pa.Array, name: str, first_row: int, may_hold_ids: bool) -> list[Any]:
-    is_text = values.type in _TEXT_TYPES or pa.types.is_dictionary(values.type)
-    return (
-        as_documents(values, name, first_row) if is_text or (may_hold_ids and holds_ids(values.type)) else values
-    ).to_pylist()

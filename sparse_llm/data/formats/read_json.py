@@ -9,9 +9,11 @@ import numpy as np
 
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.formats.chat_layouts import Chat, chat_columns, is_plain_text, row_document
-from sparse_llm.data.formats.columns import INPUT_IDS, find_column, same_name
+from sparse_llm.data.flags import PADDING
+from sparse_llm.data.formats.chat_layouts import Chat, may_be_chat, row_document
+from sparse_llm.data.formats.columns import INPUT_IDS, MASK, find_column, same_name
 from sparse_llm.data.formats.decoding import too_long
+from sparse_llm.data.formats.read_arrow import with_padding_marked
 
 # Files joined with `cat` carry byte-order marks between records.
 _GAP = re.compile(r"[\s\ufeff\x1a]*")
@@ -51,11 +53,9 @@ def _next_document(scanner: "_Scanner", column: str) -> str | bytes | Chat:
         keys = [key for key, _ in value]
         key, value = value[find_column(keys, column, place, may_hold_ids=True)]
         if same_name(key, INPUT_IDS) or (isinstance(value, list) and value and type(value[0]) is int):
-            return _ids(scanner.reparse_last([key])[key] or [], key, place)
-        if not is_plain_text(value, key):
-            columns = chat_columns(keys, key, column)
-            record = {key: value} if columns == [key] and isinstance(value, str) else scanner.reparse_last(columns)
-            if isinstance(document := row_document(record, key, column, place), Chat):
+            return _ids(scanner.reparse_last([key, MASK]), key, place)
+        if may_be_chat(value, key, keys, column):
+            if isinstance(document := row_document(scanner.reparse_last(keys), key, column, place), Chat):
                 return document
             value = document if isinstance(document, str) else value
     if value is None:
@@ -73,10 +73,11 @@ def _next_document(scanner: "_Scanner", column: str) -> str | bytes | Chat:
     return value
 
 
-def _ids(values: Any, key: str, place: str) -> bytes:
-    if not isinstance(values, list) or set(map(type, values)) - {int} or max(map(abs, values), default=0) >= 1 << 31:
+def _ids(record: dict[str, Any], key: str, place: str) -> bytes:
+    values, mask = record[key] or [], record.get(MASK)
+    if not isinstance(values, list) or set(map(type, values)) - {int} or max(map(abs, values), default=0) >= PADDING:
         raise DataError(f"{place}: {key!r} is not a list of token ids; repair the record, or set data.text_column.")
-    return np.array(values, np.int32).tobytes()
+    return with_padding_marked(np.array(values, np.int32), mask, place).tobytes()
 
 
 def _as_dicts(value: Any) -> Any:

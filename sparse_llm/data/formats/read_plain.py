@@ -1,6 +1,8 @@
 """Documents from text and Markdown files."""
 
+import io
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 from sparse_llm.data.config import MAX_DOCUMENT_CHARS
 from sparse_llm.data.formats.sections import sections
@@ -12,7 +14,7 @@ def plain_documents(chunks: Iterable[str], unit: str) -> Iterator[str]:
     """Yields a document over the length limit in sections, so that a huge file is never held in memory whole."""
     parts: list[str] = []
     chars, is_start, is_blank_line = 0, True, True
-    for part in chunks if unit == "file" else _cut_after_line_ends(chunks):
+    for part in chunks if unit == "file" else chain.from_iterable(map(io.StringIO, chunks)):
         parts.append(part)
         chars += len(part)
         is_blank_line = is_blank_line and part.isspace()
@@ -28,14 +30,6 @@ def plain_documents(chunks: Iterable[str], unit: str) -> Iterator[str]:
             is_blank_line = True
     if parts or unit == "file":
         yield from _ended(parts, unit, is_start)
-
-
-def _cut_after_line_ends(chunks: Iterable[str]) -> Iterator[str]:
-    for chunk in chunks:
-        *lines, rest = chunk.split("\n")
-        yield from (line + "\n" for line in lines)
-        if rest:
-            yield rest
 
 
 def _ended(parts: list[str], unit: str, is_start: bool) -> Iterator[str]:

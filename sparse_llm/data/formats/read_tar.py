@@ -1,16 +1,15 @@
 """Reads a tar archive as the folder that it would unpack to. Members are read into memory, and never extracted."""
 
-import io
 import posixpath
 import tarfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import PurePosixPath
-from typing import IO, Any, Self
+from typing import Any, Self
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.formats.decoding import Opener, read_bytes
+from sparse_llm.data.formats.decoding import Opener, decompressed
 from sparse_llm.data.sources.declared import ALL
 from sparse_llm.data.sources.kinds import format_of, is_hidden, sample_of
 from sparse_llm.data.sources.selection import choose_split
@@ -31,13 +30,13 @@ def tar_members(
     if choice.left_out:
         notes.append(choice.describe(name))
     chosen = {listing.root + member for member in choice.names}
-    for path, size, content in _members(opener, name):
+    for path, size, content in _members(opener, name, chosen.__contains__):
         if path in chosen:
             kind = format_of(path) or "text"
-            if content is None or size > _MAX_MEMBER_BYTES or kind == "tokens":
-                cause = "is a link" if content is None else "is a token shard" if kind == "tokens" else "is over 1 GiB"
+            if content is None or kind == "tokens":
+                cause = "is a token shard" if content else "is over 1 GiB" if size else "is a link"
                 raise DataError(f"{name}: {path!r} {cause}; unpack the archive, and name that folder.")
-            yield f"{name}:{path}", kind, content.read()
+            yield f"{name}:{path}", kind, content
     with_text, others = set(map(sample_of, choice.names)), set(map(sample_of, choice.left_out.get(NOT_DATA, ())))
     for _ in others - with_text if others & with_text else ():
         yield name, "text", b""  # a WebDataset sample without text, to be counted among the empty documents
@@ -46,10 +45,8 @@ def tar_members(
 def _listing(opener: Opener, name: str) -> Listing:
     """Names are relative to the folder that holds all the members."""
     sizes, declarations = {}, {}
-    for path, size, content in _members(opener, name):
-        sizes[path] = size
-        if content and size <= _MAX_MEMBER_BYTES and posixpath.basename(path) in DECLARATIONS:
-            declarations[path] = content.read().decode(errors="replace")
+    for path, size, content in _members(opener, name, lambda path: posixpath.basename(path) in DECLARATIONS):
+        sizes[path], declarations[path] = size, (content or b"").decode(errors="replace")
     root = posixpath.join(posixpath.commonpath([posixpath.dirname(path) for path in sizes] or [""]), "")
     sizes = {path.removeprefix(root): size for path, size in sizes.items()}
     return Listing(name, root, sizes, lambda member: declarations.get(root + member, ""))
@@ -62,21 +59,21 @@ def _choose(listing: Listing, cfg: DataConfig, split: str | None) -> FileChoice:
         return choose_split(listing, "data.files", replace(cfg, format=None), split, set())
     except DataError as error:
         # Globs and data.format do not reach into an archive.
-        cause, _, way_out = str(error).partition("; ")
-        settings = [word for word in way_out.split() if word.startswith("data.split=")]
-        or_else = f", or use {' or '.join(settings)}" if settings else ""
-        raise DataError(f"{cause}; unpack the archive and name the files to read{or_else}") from None
+        or_else = f", or use data.split={' or data.split='.join(error.splits)}" if error.splits else ""
+        raise DataError(f"{error.cause}; unpack the archive and name the files to read{or_else}") from None
 
 
-def _members(opener: Opener, name: str) -> Iterator[tuple[str, int, IO[bytes] | None]]:
-    stream = io.BufferedReader(_Chunks(read_bytes(opener, name)))
+def _members(opener: Opener, name: str, is_wanted: Callable[[str], bool]) -> Iterator[tuple[str, int, bytes | None]]:
+    """With the content of those that are wanted, unless they are links or too large."""
+    options: dict[str, Any] = {"mode": "r|", "ignore_zeros": True, "tarinfo": _StrictHeader}
     try:
-        with tarfile.open(fileobj=stream, mode="r|", ignore_zeros=True, tarinfo=_StrictHeader) as archive:
+        with decompressed(opener, name) as stream, tarfile.open(fileobj=stream, **options) as archive:
             while member := archive.next():
-                archive.members.clear()  # type: ignore[attr-defined]
+                archive.members.clear()
                 path = PurePosixPath(member.name.lstrip("/"))
                 if not member.isdir() and not any(map(is_hidden, path.parts)):
-                    yield str(path), member.size, archive.extractfile(member) if member.isreg() else None
+                    is_read = member.isreg() and member.size <= _MAX_MEMBER_BYTES and is_wanted(str(path))
+                    yield str(path), member.size, archive.extractfile(member).read() if is_read else None
     except tarfile.TarError as error:
         raise DataError(f"{name} is not a whole tar file ({one_line(error)}); copy or download it again.") from None
 
@@ -94,17 +91,3 @@ class _StrictHeader(tarfile.TarInfo):
             if archive.after_zeros or (may_end and isinstance(error, tarfile.EmptyHeaderError)):  # type: ignore[attr-defined]
                 raise
             raise tarfile.ReadError(str(error)) from None
-
-
-class _Chunks(io.RawIOBase):
-    def __init__(self, chunks: Iterator[bytes]) -> None:
-        self._chunks, self._rest = chunks, memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        self._rest = self._rest or memoryview(next(self._chunks, b""))
-        count = min(len(buffer), len(self._rest))
-        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
-        return count

@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Iterable, Iterator
-from itertools import chain, count
+from itertools import chain, islice
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -30,12 +30,12 @@ def check_free_space(files: list[SourceFile], cfg: DataConfig, folder: Path) -> 
     # A remote file's text is kept until the copy is complete.
     needed = sum(copy_bytes(file) * (1 + file.is_remote) for file in files)
     needed += max((file.size or 0 for file in files if file.is_remote), default=0)
-    free = shutil.disk_usage(folder).free + sum(path.stat().st_size for path in folder.glob("*/*"))
+    free = shutil.disk_usage(folder).free + sum(path.stat().st_size for path in folder.iterdir())
     if needed > free:
         sizes = [tqdm.format_sizeof(size, "B") for size in (needed, free)]
         or_else = ", or stream it with data.stream=true" * all(file_format(f, cfg) in STREAMED_FORMATS for f in files)
         raise DataError(
-            f"Copying the data into the run needs about {sizes[0]}, and {folder.parent} has {sizes[1]} free; "
+            f"Copying the data into the run needs about {sizes[0]}, and {folder.parents[1]} has {sizes[1]} free; "
             f"name fewer files, or put run.dir on a larger disk{or_else}"
         )
 
@@ -71,19 +71,13 @@ def _write_shards(
     """Returns each file, named relative to `folder`, with its number of row groups."""
     groups = _groups(texts, max(1, corpus_chars // sections.GROUPS))
     shards = []
-    for index in count():
-        if (first := next(groups, None)) is None:
-            break
+    for index, first in enumerate(groups):
         path = folder / f"{stem}-{index:05d}.parquet"
         options = {"use_dictionary": False, "write_statistics": False, "write_page_checksum": True}
         with pq.ParquetWriter(path, as_table([], with_spans).schema, compression="zstd", **options) as writer:
-            written = 0
-            for group in chain([first], groups):
+            for group in chain([first], islice(groups, sections.GROUPS - 1)):
                 writer.write_table(as_table(group, with_spans))
-                written += 1
-                if written == sections.GROUPS:
-                    break
-        shards.append((SourceFile(path.name, path.stat().st_size), written))
+        shards.append((SourceFile(path.name, path.stat().st_size), pq.read_metadata(path).num_row_groups))
     return shards
 
 

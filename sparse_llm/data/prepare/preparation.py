@@ -1,8 +1,8 @@
 """Builds a run's data folder, once: pinned sources, validation documents and the tokenizer."""
 
 import contextlib
+import json
 import math
-import shutil
 from collections import deque
 from collections.abc import Iterator
 from itertools import chain, zip_longest
@@ -16,15 +16,24 @@ from sparse_llm.data.formats.chat_template import DEFAULT_TEMPLATE
 from sparse_llm.data.formats.documents import TextOrIds, is_empty
 from sparse_llm.data.formats.sections import sections
 from sparse_llm.data.holdout import as_bytes, as_table, held_out_in_other_sources, text_hash
-from sparse_llm.data.manifest import MANIFEST, TOKENIZER, VALIDATION, Manifest, file_digest, load_manifest, mix_of
+from sparse_llm.data.manifest import (
+    MANIFEST,
+    MOVED,
+    TOKENIZER,
+    VALIDATION,
+    Manifest,
+    file_digest,
+    load_manifest,
+    mix_of,
+)
 from sparse_llm.data.prepare.parts import PreparedSource, list_files, prepare_part
-from sparse_llm.data.prepare.source_reader import FETCHED, SourceReader
+from sparse_llm.data.prepare.source_reader import SourceReader
 from sparse_llm.data.sources.network import Network
 from sparse_llm.data.sources.pinning import with_digest
 from sparse_llm.data.sources.selection import select
 from sparse_llm.data.stream.order import DocumentOrder, no_training_text
 from sparse_llm.data.tokenizer import Encoder, fetch_tokenizer, for_transformers, train_tokenizer, vocabulary_of
-from sparse_llm.durable import sync
+from sparse_llm.durable import fill_atomically, remove, write_atomically
 from sparse_llm.errors import one_line
 
 _SAMPLE_CHARS, _SAMPLE_GROUPS = 1 << 16, 4  # sampled from each source to estimate its token count
@@ -39,39 +48,29 @@ def prepare(cfg: DataConfig, folder: Path, for_qwen2: bool = False) -> str:
     """
     cfg.check()
     if (folder / MANIFEST).exists():
-        load_manifest(folder, cfg).check_unchanged(cfg)
-        return "Data: as when the run began"
-    partial = folder.with_name(f"{folder.name}.partial")
-    network = Network(cfg)
+        if (moved := load_manifest(folder, cfg).find_files(cfg)) or (folder / MOVED).exists():
+            write_atomically(folder / MOVED, json.dumps(moved))  # for the other ranks, which list nothing
+        return "Data: as when the run began" + f", with {len(moved):,} of its files in another place" * bool(moved)
+    # This keeps the text of the remote files read so far, which a failed start leaves for the next.
+    network, fetched = Network(cfg), folder.with_name(f"{folder.name}.partial") / "fetched"
     try:
         if folder.exists() and any(folder.iterdir()):
             raise DataError(f"{folder} holds other files; move them, or use another run.dir.")
-        _clear(partial)
-        partial.mkdir(parents=True, exist_ok=True)
-        line = _build(cfg, partial, network, for_qwen2)
-        shutil.rmtree(partial / FETCHED, ignore_errors=True)
-        for path in [*partial.iterdir(), partial]:
-            sync(path)
-        partial.rename(folder)
-        sync(folder.parent)
+        fetched.mkdir(parents=True, exist_ok=True)
+        line = fill_atomically(folder, lambda partial: _build(cfg, partial, fetched, network, for_qwen2))
+        remove(fetched.parent)
         return line
     except OSError as error:
         raise DataError(f"{folder} cannot be written ({one_line(error)}); free space or change run.dir.") from None
     finally:
         network.stopped.set()
-        _clear(partial)
+        with contextlib.suppress(OSError):  # unless they are empty
+            fetched.rmdir()
+            fetched.parent.rmdir()
 
 
-def _clear(partial: Path) -> None:
-    """Removes an unfinished folder, except what has been fetched into it."""
-    for path in filter(Path.is_file, partial.glob("*")):
-        path.unlink()
-    for folder in (partial / FETCHED, partial):
-        with contextlib.suppress(OSError):  # unless it is empty
-            folder.rmdir()
-
-
-def _build(cfg: DataConfig, folder: Path, network: Network, for_qwen2: bool) -> str:
+def _build(cfg: DataConfig, folder: Path, fetched: Path, network: Network, for_qwen2: bool) -> str:
+    folder.mkdir()
     # The quick checks come first, before any data is read.
     sources, listed = cfg.sources(), []
     given = select(cfg.mix and cfg.validation_files, "data.validation_files", cfg, network, split=None).files
@@ -86,12 +85,12 @@ def _build(cfg: DataConfig, folder: Path, network: Network, for_qwen2: bool) -> 
         for_chats.chat_template = "{{ bos_token }}" * bos + DEFAULT_TEMPLATE
     vocabulary = vocabulary_of(*pretrained) if pretrained else None
 
-    given_texts = SourceReader(cfg, network, folder, for_chats, vocabulary).validation(given)
+    given_texts = SourceReader(cfg, network, fetched, for_chats, vocabulary).validation(given)
     prepared, lines, has_answers = [], [], False
     for index, (source, (files, validation_files, line)) in enumerate(zip(sources, listed, strict=True)):
         with cfg.blaming(index):
-            reader = SourceReader(source, network, folder, for_chats, vocabulary)
-            prepared.append(prepare_part(reader, files, validation_files, given_texts, cfg.mix and index))
+            reader = SourceReader(source, network, fetched, for_chats, vocabulary)
+            prepared.append(prepare_part(reader, folder, files, validation_files, given_texts, cfg.mix and index))
             has_answers |= reader.answers
             more = [f"and so on in {len(reader.notes) - 2:,} more archives"] * (len(reader.notes) > 2)
             lines.append("; ".join([line, *reader.notes[:2], *more]))

@@ -4,6 +4,8 @@ import logging
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError
 from sparse_llm.data.formats.chat_layouts import Chat
@@ -16,12 +18,14 @@ from sparse_llm.data.sources.kinds import STREAMED_FORMATS
 from sparse_llm.data.sources.network import Network
 from sparse_llm.data.sources.source_file import SourceFile
 from sparse_llm.data.stream.order import count_pieces
+from sparse_llm.data.stream.row_assignment import count_lanes
 from sparse_llm.data.tokenizer import Vocabulary
 
 log = logging.getLogger(__name__)
 
 STREAM_FROM_BYTES = 256 << 20
 _FEW_FILES = 32
+_UNEVEN = 0.25  # the relative spread of the lanes' loads at which about a tenth of an epoch is repeats
 _MAX_BUFFER_BYTES = 2 << 30  # of all the lanes together
 _CHECKED_TOKENS, _TOKENS_AT_ONCE = 1 << 27, 1 << 22
 
@@ -48,7 +52,7 @@ def plan_streaming(
         _refuse_unreadable_ids(tokens[0] if tokens else largest, others, vocabulary)
         if cfg.stream is False and not only_ids:
             raise DataError(f"{largest.name} holds token ids, which are never copied; use data.stream=null")
-        shards.sharding = Sharding(holds_ids=True)
+        shards.sharding = Sharding(holds_ids=True, drops_padding=True)
         return _plan_tables(files, shards) if is_large and not tokens else _plan_tokens(files, shards)
     if only_ids:
         return None
@@ -79,6 +83,11 @@ def plan_streaming(
         log.warning(
             "These few files are read front to back, so batches mix little; data.stream=false shuffles them all"
         )
+    # Each lane reads equally many pieces in an epoch, so one whose pieces are small starts the next too early.
+    sizes = np.repeat(np.divide(plan.sizes, plan.pieces), plan.pieces)
+    lanes = count_lanes(cfg.lanes, cfg.lanes, len(sizes))
+    if lanes > 1 and sizes.std() * np.sqrt(lanes / len(sizes)) > _UNEVEN * sizes.mean():
+        log.warning("Warning: files of unequal size make documents repeat within an epoch; use data.stream=false.")
     return plan
 
 
@@ -120,6 +129,10 @@ def _plan_tokens(files: list[SourceFile], shards: ShardReader) -> Plan:
     largest = shards.ids(largest_file := max(files, key=_size))
     if isinstance(largest, TokenFile):
         shards.sharding = replace(shards.sharding, token_dtype=largest.dtype.str)
+        head = largest.ids(0, 0 if largest.starts else min(largest.count, 1 << (17 if largest_file.is_remote else 20)))
+        if len(head) and not np.isin(head, [shards.vocabulary.eos, *shards.vocabulary.bos]).any():
+            cause = f"no document ends in the first {len(head):,} ids of {largest_file.name}"
+            log.warning("Warning: %s; use a data.tokenizer whose end-of-text token (EOS) ends them.", cause)
     counts, budget = [], _CHECKED_TOKENS
     for file in files:
         if isinstance(largest, TokenFile) and file.is_remote and len(files) > _FEW_FILES:

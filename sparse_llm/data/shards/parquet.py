@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.formats.columns import SPANS, chat_layouts
+from sparse_llm.data.formats.columns import MASK, SPANS, chat_layouts
 from sparse_llm.data.formats.read_arrow import arrow_errors, as_documents, holds_chats, holds_ids, text_field
 from sparse_llm.data.shards.shard import WINDOW_BYTES, Window
 from sparse_llm.data.sources.network import Network
@@ -29,9 +29,10 @@ class ParquetShard:
             schema = metadata.schema.to_arrow_schema()
         # A parsed footer is several times the size of its bytes, so large ones are kept as bytes.
         self._footer = metadata if len(footer) <= _SMALL_FOOTER_BYTES else footer
-        field = text_field(schema, column, file.name)
-        paths = [metadata.schema.column(i).path for i in range(metadata.num_columns)]
-        self._column = paths.index(field) if field in paths else [p.startswith(f"{field}.") for p in paths].index(True)
+        field = self._field = text_field(schema, column, file.name)
+        paths = [f"{metadata.schema.column(i).path}." for i in range(metadata.num_columns)]
+        names = [field, *[MASK] * (MASK in schema.names and holds_ids(schema.field(field).type))]
+        self._columns = [[path.startswith(f"{name}.") for path in paths].index(True) for name in names]
         self.groups: int = metadata.num_row_groups
         self.holds_ids, self.holds_chats = holds_ids(schema.field(field).type), holds_chats(schema, field, column)
         self.has_chats_too = bool(chat_layouts(schema.names, column))
@@ -49,9 +50,9 @@ class ParquetShard:
                 yield Window(self._whole(group, name), 1.0)
                 return
             done, reader = 0, self._reader(group, in_pages=True)
-            for batch in reader.iter_batches(max(1, rows * WINDOW_BYTES // size), [group], [self._column], False):
+            for batch in reader.iter_batches(max(1, rows * WINDOW_BYTES // size), [group], self._columns, False):
                 done += batch.num_rows
-                yield Window(as_documents(batch.column(0), name, done - batch.num_rows), done / rows)
+                yield Window(as_documents(batch, self._field, name, done - batch.num_rows), done / rows)
 
     def buffer_bytes(self) -> int:
         """Arrow keeps the dictionary and the current page, which some writers make as large as the row group."""
@@ -67,22 +68,18 @@ class ParquetShard:
         return _parsed(self._footer) if isinstance(self._footer, bytes) else self._footer
 
     def _chunk(self, group: int) -> pq.ColumnChunkMetaData:
-        return self._metadata.row_group(group).column(self._column)
+        return self._metadata.row_group(group).column(self._columns[0])
 
     def _decoded_bytes(self, group: int) -> int:
         chunk = self._chunk(group)
         return int(4 * chunk.num_values if self.holds_ids else chunk.total_uncompressed_size)
 
     def _whole(self, group: int, name: str) -> pa.Array:
+        reader = self._reader(group, in_pages=False)
         if self._has_spans:
-            return (
-                self._reader(group, in_pages=False)
-                .read_row_group(group, use_threads=False)
-                .to_struct_array()
-                .combine_chunks()
-            )
-        table = self._reader(group, in_pages=False).read_row_group(group, [self._column], use_threads=False)
-        parts = [as_documents(part, name, 0) for part in table.column(0).chunks]
+            return reader.read_row_group(group, use_threads=False).to_struct_array().combine_chunks()
+        table = reader.read_row_group(group, self._columns, use_threads=False)
+        parts = [as_documents(batch, self._field, name, 0) for batch in table.to_batches()]
         return parts[0] if len(parts) == 1 else pa.concat_arrays(parts)
 
     def _reader(self, group: int, in_pages: bool) -> pq.ParquetReader:

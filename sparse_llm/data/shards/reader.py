@@ -28,6 +28,7 @@ class Sharding:
     token_dtype: str | None = None  # of the largest token file
     max_lanes: int | None = None  # a limit for files that take much memory to read
     whole_groups: bool = False  # formats 1 and 2 read a row group of any size as one window
+    drops_padding: bool = False  # formats 1 to 3 ignored a table's attention mask
 
 
 WHOLE_GROUPS = Sharding(whole_groups=True)
@@ -61,7 +62,7 @@ class ShardReader:
         if file_format(file, self._cfg) == "tokens":
             return TokenFile(file, self.network, self.vocabulary.size, self._cfg.token_dtype, self.sharding.token_dtype)
         if file not in self._tables:
-            self._tables[file] = IdsInMemory(self.table(file), file.name)
+            self._tables[file] = IdsInMemory(self.table(file), file.name, self.sharding.drops_padding)
         return self._tables[file]
 
     def check_kind(self, documents: pa.Array, file: SourceFile) -> None:
@@ -77,4 +78,5 @@ class ShardReader:
         if self.sharding.group_tokens:
             return TokenShard(file.name, self.ids(file), self.vocabulary, self.sharding.group_tokens)
         table = self.table(file)
-        return IdsTable(file.name, table, self.vocabulary) if self.sharding.holds_ids else table
+        holds_ids, drops_padding = self.sharding.holds_ids, self.sharding.drops_padding
+        return IdsTable(file.name, table, self.vocabulary, drops_padding) if holds_ids else table

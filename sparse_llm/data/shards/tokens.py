@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparse_llm.data.errors import DataError
+from sparse_llm.data.flags import PADDING
 from sparse_llm.data.shards.shard import Shard, Window
 from sparse_llm.data.tokenizer import Vocabulary
 
@@ -70,10 +71,10 @@ class TokenShard:
 class IdsInMemory:
     """A small table's `input_ids`, end to end, so that it gives the order of a token file."""
 
-    def __init__(self, table: Shard, name: str) -> None:
+    def __init__(self, table: Shard, name: str, drops_padding: bool) -> None:
         windows = (window for group in range(table.groups) for window in table.windows(group))
         documents = [_as_ids(window.documents, name) for window in windows]
-        self._ids, edges = _joined([document for some in documents for document in some])
+        self._ids, edges = _joined([document for some in documents for document in some], drops_padding)
         self.count = len(self._ids)
         self.starts: Callable[[int, int], np.ndarray] | None = lambda *span: edges[slice(*np.searchsorted(edges, span))]
 
@@ -88,6 +89,7 @@ class IdsTable:
     name: str
     table: Shard
     vocabulary: Vocabulary
+    drops_padding: bool
 
     @property
     def groups(self) -> int:
@@ -100,7 +102,7 @@ class IdsTable:
         return self.table.buffer_bytes()
 
     def _bare(self, documents: pa.Array) -> pa.Array:
-        ids, edges = _joined(_as_ids(documents, self.name))
+        ids, edges = _joined(_as_ids(documents, self.name), self.drops_padding)
         return bare_documents(checked(ids, self.vocabulary, self.name), edges, self.vocabulary)
 
 
@@ -134,5 +136,10 @@ def _as_ids(documents: pa.Array, name: str) -> list[bytes]:
     return [value or b"" for value in values]
 
 
-def _joined(documents: list[bytes]) -> tuple[np.ndarray, np.ndarray]:
-    return np.frombuffer(b"".join(documents), np.int32), np.cumsum([0, *map(len, documents)]) // 4
+def _joined(documents: list[bytes], drops_padding: bool) -> tuple[np.ndarray, np.ndarray]:
+    ids, edges = np.frombuffer(b"".join(documents), np.int32), np.cumsum([0, *map(len, documents)]) // 4
+    if not len(padding := np.flatnonzero(ids >= PADDING)):
+        return ids, edges
+    return (
+        (np.delete(ids, padding), edges - np.searchsorted(padding, edges)) if drops_padding else (ids % PADDING, edges)
+    )

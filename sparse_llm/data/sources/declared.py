@@ -29,10 +29,10 @@ def card_patterns(configs: Any, place: str, subset: str | None, split: str) -> t
         return ["**"], False
     try:
         config = _choose_config(configs, place, subset)
-        declared = _as_list(config.get("data_files") or "**")
+        declared = as_list(config.get("data_files") or "**")
         splits = {"train": declared} if config.get("data_files") else {split: declared}
         if isinstance(declared[0], dict):
-            splits = {entry["split"]: _as_list(entry["path"]) for entry in declared}
+            splits = {entry["split"]: as_list(entry["path"]) for entry in declared}
         folder = f"{config['data_dir'].rstrip('/')}/" if config.get("data_dir") else ""
         paths = [path for name in _wanted(splits, split, place) for path in splits[name]]
         return [re.sub(r"(^|(?<=/))\./", "", folder + path) for path in paths], bool(config.get("data_files"))
@@ -89,5 +89,5 @@ def _choose_config(configs: list[dict[str, Any]], place: str, subset: str | None
     raise DataError(f"data.subset={subset or 'null'} is not a subset of {place}; use one of {listed}.")
 
 
-def _as_list(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]

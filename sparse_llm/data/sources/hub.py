@@ -1,11 +1,15 @@
 """Lists a data set on the Hugging Face hub, pinned to the commit that its revision currently points to."""
 
 import re
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
 
+from huggingface_hub import constants, snapshot_download
+
 from sparse_llm.data.errors import DataError
-from sparse_llm.data.sources.declared import card_patterns, matching
+from sparse_llm.data.sources.declared import card_configs, card_patterns, matching
 from sparse_llm.data.sources.network import Network
 from sparse_llm.data.sources.source_file import SourceFile
 from sparse_llm.data.sources.splits import Listing
@@ -39,10 +43,28 @@ def list_url(network: Network, url: str) -> tuple[Listing, SourceFile]:
 def _listing(
     network: Network, place: str, root: str, folder: SourceFile, sizes: dict[str, int], **kind: bool
 ) -> Listing:
-    return Listing(place, root, sizes, lambda name: network.text(folder.url(network.endpoint) + quote(name)), **kind)
+    def read(name: str) -> str:
+        file = replace(folder, path=folder.path + name)
+        return Path(path).read_text("utf-8") if (path := file.on_disk()) else network.text(file.url(network.endpoint))
+
+    return Listing(place, root, sizes, read, **kind)
+
+
+def _snapshot(repo: str, revision: str) -> Path:
+    try:
+        return Path(snapshot_download(repo, repo_type="dataset", revision=revision, local_files_only=True))
+    except (OSError, ValueError):
+        way_out = f"unset it, or first run `hf download --repo-type dataset {repo}`."
+        raise DataError(f"{repo} is not in the hub's cache, and HF_HUB_OFFLINE is set", way_out) from None
 
 
 def _info(network: Network, repo: str, revision: str) -> dict[str, Any]:
+    if constants.HF_HUB_OFFLINE:
+        card = _snapshot(repo, revision) / "README.md"
+        return {
+            "sha": card.parent.name,
+            "cardData": {"configs": card.exists() and card_configs(card.read_text("utf-8"))},
+        }
     url = f"{network.endpoint}/api/datasets/{repo}/revision/{quote(revision, safe='')}?expand=sha&expand=cardData"
     info, _ = network.json(url)
     if not isinstance(info, dict) or "sha" not in info:
@@ -57,6 +79,9 @@ def _fixed_folder(pattern: str) -> str:
 def _list_matches(network: Network, repo: str, commit: str, patterns: list[str]) -> dict[str, int]:
     folders = set(map(_fixed_folder, patterns))
     sizes: dict[str, int] = {}
+    if constants.HF_HUB_OFFLINE:
+        root, folders = _snapshot(repo, commit), set()
+        sizes = {str(path.relative_to(root)): path.stat().st_size for path in root.rglob("*") if path.is_file()}
     for folder in sorted(folders):
         if any(other != folder and (not other or folder.startswith(f"{other}/")) for other in folders):
             continue

@@ -21,6 +21,7 @@ _README_OR_LICENSE = re.compile(
     r"(readme|licen[cs]e([-_][\w-]+(\.\d)?)?|copying|copyright|notice|citation|changelog|authors|(md5|sha\d+)sums"
     r"|datasheet)(\.(md|markdown|txt|rst|cff))?"
 )
+_BESIDE_TOKENS = re.compile(r"\.(idx|ds\.(index|metadata|loss))$|(?<![a-z])(masks?|labels?|index)[-_.\d]*\.(npy|bin)$")
 _MEDIA = mimetypes.MimeTypes()  # Python's own table: the system's differs from machine to machine
 
 
@@ -37,8 +38,8 @@ def is_numbered_tar(name: str) -> bool:
 
 
 def is_token_index(name: str) -> bool:
-    """Whether this is a file that Megatron or datatrove writes beside a token shard."""
-    return name.lower().endswith((".idx", ".ds.index", ".ds.metadata", ".ds.loss"))
+    """Whether this is a file that Megatron, datatrove or OLMo writes beside a token shard, and that holds no ids."""
+    return _BESIDE_TOKENS.search(name.lower()) is not None
 
 
 def index_path(shard: str) -> str | None:

@@ -33,8 +33,9 @@ def local_matches(entry: str, key: str, any_suffix: bool) -> list[str]:
     """The files and folders that `entry` names, by absolute path."""
     path = os.path.expanduser(entry)
     # A name that exists is never a pattern: `a[1].txt` means itself.
-    # Megatron names a shard without its extension.
-    if not (matches := [name for name in (path, f"{path}.bin") if os.path.exists(name)][:1] or _glob(path)):
+    # Megatron names a shard without its extension, and keeps its cache in a folder of that very name.
+    names = [f"{path}.bin"] * os.path.exists(f"{path}.idx") + [path, f"{path}.bin"]
+    if not (matches := [name for name in names if os.path.exists(name)][:1] or _glob(path)):
         raise DataError(f"{key}={entry} matches no file (looked from {Path.cwd()}); check the path.")
     if os.path.isfile(path) and not (any_suffix or format_of(path)):
         raise DataError(
@@ -48,9 +49,7 @@ def list_local(entry: str, key: str, any_suffix: bool) -> Listing:
     """Lists files relative to the named folder, or to the folder in which the glob begins."""
     matches, path = local_matches(entry, key, any_suffix), os.path.abspath(os.path.expanduser(entry))
     root = path
-    while not os.path.isdir(root) or (
-        root != path and os.path.commonpath([root, *map(os.path.dirname, matches)]) != root
-    ):
+    while not os.path.isdir(root) or os.path.commonpath([root, *matches]) != root or (root != path and root in matches):
         root = os.path.dirname(root)
     root = os.path.join(root, "")
     paths = [file for match in matches for file in (_walk(match, set()) if os.path.isdir(match) else [match])]

@@ -18,7 +18,7 @@ from huggingface_hub.utils import httpx, parse_ratelimit_headers
 
 from sparse_llm.data.config import DataConfig
 from sparse_llm.data.errors import DataError, NotFound, Outage
-from sparse_llm.errors import one_line
+from sparse_llm.errors import one_line, without_secrets
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -52,12 +52,6 @@ def in_background(work: Callable[[], T]) -> Future[T]:
 
     threading.Thread(target=run, name="sparse-llm-data", daemon=True).start()
     return future
-
-
-def without_secrets(url: str) -> str:
-    """A URL for messages: passwords and signed queries stay out of logs."""
-    parsed = httpx.URL(url)
-    return f"{parsed.scheme}://{parsed.netloc.decode()}{parsed.path}"
 
 
 class Network:
@@ -103,7 +97,7 @@ class Network:
         # A one-byte GET, because signed URLs often refuse HEAD.
         def take(response: httpx.Response) -> RemoteFileInfo:
             if response.headers.get("content-type", "").startswith("text/html"):
-                raise DataError(f"{without_secrets(url)} is a web page, not a data file; use the link to the raw file.")
+                raise DataError(f"{url} is a web page, not a data file; use the link to the raw file.")
             total = response.headers.get("content-range", "").rpartition("/")[2]
             return RemoteFileInfo(int(total) if total.isdigit() else None, response.headers.get("etag"))
 
@@ -117,7 +111,7 @@ class Network:
                 raise _RetryableError("the server ignored the Range header")
             same_range = response.headers.get("content-range") == f"bytes {start}-{end - 1}/{size}"
             if not same_range or (etag and response.headers.get("etag", etag) != etag):
-                raise DataError(f"{without_secrets(url)} changed since the run began; restore it or use a new run.dir.")
+                raise DataError(f"{url} changed since the run began; restore it or use a new run.dir.")
             if len(body := response.read()) != end - start:
                 raise _RetryableError(f"got {len(body)} of {end - start} bytes")
             return body
@@ -174,12 +168,10 @@ class Network:
             headers = {**headers, "Authorization": f"Bearer {token}"}  # httpx drops it on a redirect to another host
         try:
             with get_session().stream("GET", url, headers=headers, timeout=self._cfg.timeout) as response:
-                _check_status(response, without_secrets(url), on_hub)
+                _check_status(response, url, on_hub)
                 return take(response)
         except OfflineModeIsEnabled:
-            raise DataError(
-                f"{without_secrets(url)} cannot be fetched while HF_HUB_OFFLINE is set; unset it."
-            ) from None
+            raise DataError(f"{url} is not in the cache, and HF_HUB_OFFLINE is set; unset it.") from None
         except httpx.TimeoutException:
             raise _RetryableError(f"no answer for {self._cfg.timeout:g} s") from None
         except httpx.RequestError as error:

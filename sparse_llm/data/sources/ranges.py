@@ -6,6 +6,8 @@ from concurrent.futures import CancelledError
 from dataclasses import replace
 from typing import Any
 
+from huggingface_hub import constants
+
 from sparse_llm.data.errors import DataError, NotFound
 from sparse_llm.data.sources.network import Network
 from sparse_llm.data.sources.pinning import check_local_file
@@ -19,12 +21,12 @@ _FIRST_STEP_BYTES, _MAX_STEP_BYTES = 1 << 20, 4 << 20
 def read_range(file: SourceFile, network: Network, start: int, end: int) -> bytes:
     if (end := min(end, file.size or 0)) <= start:
         return b""
-    if file.is_remote:
+    if not (path := file.on_disk()):
         return network.read(file.url(network.endpoint), start, end, file.size or 0, file.etag)
     if network.stopped.is_set():
         raise CancelledError
     try:
-        with open(file.path, "rb") as source:
+        with open(path, "rb") as source:
             if file.digest:
                 check_local_file(file, streamed=True)
             source.seek(start)
@@ -35,9 +37,9 @@ def read_range(file: SourceFile, network: Network, start: int, end: int) -> byte
 
 def sibling(file: SourceFile, network: Network, path: str) -> SourceFile | None:
     """Another file of the same disk, server or commit, if it exists."""
-    if not file.is_remote:
-        return SourceFile(path, os.path.getsize(path)) if os.path.exists(path) else None
-    other = replace(file, path=path)
+    other = replace(file, path=path, digest=None)
+    if (cached := other.on_disk()) or (file.repo and constants.HF_HUB_OFFLINE):
+        return replace(other, size=os.path.getsize(cached)) if cached and os.path.exists(cached) else None
     try:
         found = network.describe(other.url(network.endpoint))
     except NotFound:

@@ -15,12 +15,13 @@ from sparse_llm.data.sources.declared import ALL
 from sparse_llm.data.sources.listing import entries, is_url, list_local
 from sparse_llm.data.sources.network import Network
 from sparse_llm.data.sources.source_file import SourceFile
-from sparse_llm.data.sources.splits import FileChoice, Listing, choose_files, no_training_files
+from sparse_llm.data.sources.splits import NO_SPLIT, FileChoice, Listing, choose_files, no_training_files
 
 
 class Selection(NamedTuple):
     files: list[SourceFile]  # each once, in the order of the entries
     notes: list[str]  # what was taken from each folder, and what was left out
+    leaves_out: bool = False
 
 
 def select_training(cfg: DataConfig, network: Network, taken: Collection[SourceFile]) -> Selection:
@@ -28,7 +29,7 @@ def select_training(cfg: DataConfig, network: Network, taken: Collection[SourceF
     if not cfg.repo:
         return select(cfg.files, "data.files", cfg, network, cfg.split, taken)
     listing, folder = hub.list_repo(network, cfg.repo, cfg.revision, cfg.subset, cfg.split)
-    files, note = _choose(listing, folder, "data.repo", cfg, cfg.split, taken)
+    files, (note,), _ = _choose(listing, folder, "data.repo", cfg, cfg.split, taken)
     return Selection(files, [f"{note}, at commit {folder.revision}"])
 
 
@@ -40,7 +41,7 @@ def select(
     `split=None` selects for validation: a folder's validation split, or else its test split, or else all of it.
     """
     files: list[SourceFile] = []
-    notes = []
+    notes, leaves_out = [], False
     for entry in entries(value, key):
         if is_url(entry) and not entry.startswith("hf://"):
             try:
@@ -59,20 +60,21 @@ def select(
         if [listing.root + name for name in listing.sizes] == [named]:
             files += _pinned(listing, folder, key, list(listing.sizes))  # a file named explicitly is always read
         else:
-            chosen, note = _choose(listing, folder, key, cfg, split, taken)
-            files += chosen
-            notes.append(note)
+            chosen = _choose(listing, folder, key, cfg, split, taken)
+            files, notes, leaves_out = files + chosen.files, notes + chosen.notes, leaves_out or chosen.leaves_out
     if files and not (files := [file for file in dict.fromkeys(files) if file not in taken]):
         raise no_training_files()
-    return Selection(files, notes)
+    return Selection(files, notes, leaves_out)
 
 
 def _choose(
     listing: Listing, folder: SourceFile, key: str, cfg: DataConfig, split: str | None, taken: Collection[SourceFile]
-) -> tuple[list[SourceFile], str]:
+) -> Selection:
     held = {file.path.removeprefix(folder.path) for file in taken if file.repo == folder.repo}
     choice = choose_split(listing, key, cfg, split, held)
-    return _pinned(listing, folder, key, choice.names), choice.describe(listing.place)
+    return Selection(
+        _pinned(listing, folder, key, choice.names), [choice.describe(listing.place)], bool(choice.left_out)
+    )
 
 
 def choose_split(listing: Listing, key: str, cfg: DataConfig, split: str | None, held: set[str]) -> FileChoice:
@@ -86,7 +88,7 @@ def choose_split(listing: Listing, key: str, cfg: DataConfig, split: str | None,
     for split in () if listing.is_glob else ("validation", "test"):
         with contextlib.suppress(DataError):
             # Skip a match that is only a word in a file's title, as in "Nuclear test ban.txt".
-            if "of no split" not in (choice := choose(split)).left_out:
+            if NO_SPLIT not in (choice := choose(split)).left_out:
                 return choice
     return choose(ALL)
 

@@ -1,9 +1,11 @@
 """One file of a source, pinned so that a change is noticed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from urllib.parse import quote
 
-from sparse_llm.data.sources.network import without_secrets
+from huggingface_hub import try_to_load_from_cache
+
+from sparse_llm.errors import without_secrets
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,16 @@ class SourceFile:
         if self.repo:
             return f"{self.repo}/{self.path}"
         return without_secrets(self.path) if self.is_remote else self.path
+
+    def on_disk(self) -> str | None:
+        """A hub file is on the disk if the hub's cache has it at this commit."""
+        if self.repo is None:
+            return None if self.is_remote else self.path
+        cached = try_to_load_from_cache(self.repo, self.path, revision=self.revision, repo_type="dataset")
+        return cached if isinstance(cached, str) else None
+
+    def moved_to(self, path: str) -> "SourceFile":
+        return self if path == self.path else replace(self, path=path, mtime_ns=None)
 
     def url(self, endpoint: str) -> str:
         if self.repo:

@@ -22,7 +22,7 @@ from sparse_llm.data.sources.kinds import (
 )
 
 DECLARATIONS = ("README.md", "dataset_dict.json", "state.json")  # the files that can define splits
-NOT_DATA = "that are not data"
+NOT_DATA, NO_SPLIT = "that are not data", "of no split"
 
 # The words and separators by which `datasets` recognises a split.
 _WORDS = {
@@ -102,8 +102,8 @@ def choose_files(
         raise no_training_files()
     if not choice.names:
         raise DataError(
-            f"{key}={listing.place} has no file that ends in {', '.join(FORMATS)}; "
-            "check the path, or name the format, as in data.format=text."
+            f"{key}={listing.place} has no file that ends in {', '.join(FORMATS)}",
+            "check the path, or name the format, as in data.format=text.",
         )
     if settled and split != ALL:
         choice.what = f"the {split} split"
@@ -151,8 +151,8 @@ def _refuse_unknown_kinds(listing: Listing, key: str, data: list[str], unknown: 
         largest = max(sorted(unknown), key=listing.sizes.__getitem__)
         known = [_setting(key, f"{listing.root}**/*{PurePosixPath(name).suffix}") for name in data[:1]]
         raise DataError(
-            f"Most of {listing.place} is in files whose format cannot be inferred from the name, such as {largest}; "
-            + " or leave those out, as in ".join(["name the format, as in data.format=text", *known])
+            f"Most of {listing.place} is in files whose format cannot be inferred from the name, such as {largest}",
+            " or leave those out, as in ".join(["name the format, as in data.format=text", *known]),
         )
 
 
@@ -199,18 +199,18 @@ def _pick_split(listing: Listing, choice: FileChoice, splits: dict[str, SplitHin
         alone = f"{_setting(key, _glob_of(listing, mine))} to read the train split alone or " if mine else ""
         raise DataError(
             f"{listing.place} has the splits {', '.join(others)}, and {len(unclear)} file(s) of no clear split, "
-            f"such as {unclear[0]}; use {alone}data.split={ALL} to read every file."
+            f"such as {unclear[0]}",
+            f"use {alone}data.split={ALL} to read every file.",
+            (ALL,),
         )
     if mine:
-        choice.keep([name for name, (_, found) in splits.items() if found], "of no split")
+        choice.keep([name for name, (_, found) in splits.items() if found], NO_SPLIT)
         choice.keep(mine, "of other splits")
         choice.what = f"the {wanted} split"
     elif wanted != "train" or not (unclear or listing.is_glob):
-        way_out = f"data.split={others[0]} or data.split={ALL}" if others else "data.split=train"
-        raise DataError(
-            f"{listing.place} has no {split} split, only {', '.join(others) or 'files of none'}; "
-            f"use {way_out} to read them."
-        )
+        cause = f"{listing.place} has no {split} split, only {', '.join(others) or 'files of none'}"
+        settling = (others[0], ALL) if others else ("train",)
+        raise DataError(cause, f"use data.split={' or data.split='.join(settling)} to read them.", settling)
     elif named := [name for name, (_, found) in splits.items() if found]:
         choice.what = f"all files (none is named as a train split, so {named[0]} too)"
 

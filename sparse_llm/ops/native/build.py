@@ -12,9 +12,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from filelock import FileLock
-
-from sparse_llm.durable import write_atomically
+from sparse_llm.durable import locked, write_atomically
 from sparse_llm.errors import SparseLlmError
 
 T = TypeVar("T")
@@ -56,7 +54,7 @@ def build_library(name: str, command: Sequence[str], version: str, folders: Iter
         return library
     try:
         library.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(library.with_suffix(".lock")):
+        with locked(library.with_suffix(".lock")):
             if not library.exists():
                 _compile(command, library)
     except OSError as error:
@@ -78,7 +76,7 @@ def cached_result(library: Path, key: object, compute: Callable[[], T], refresh:
             if not refresh:
                 return json.loads(record.read_text())
         with contextlib.suppress(OSError, ValueError):  # a read-only cache cannot be locked
-            held.enter_context(FileLock(record.with_suffix(".lock")))
+            held.enter_context(locked(record.with_suffix(".lock")))
             if not refresh:
                 return json.loads(record.read_text())
         result = compute()

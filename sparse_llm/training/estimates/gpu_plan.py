@@ -40,6 +40,7 @@ def _disk(config: Config) -> str:
     count = -(-train.steps // checkpoint.every) if checkpoint.every else 1
     # One more while the next is written, and under WSD the one from before the decay.
     count = min(count, (checkpoint.keep or count) + 1) + (train.schedule == "wsd")
+    count += train.steps // checkpoint.keep_every if checkpoint.keep_every and checkpoint.keep else 0
     model = 4 * config.model.parameters / GIB
     return f"about {count * each + model:,.1f} GiB: {count:,} checkpoints of {each:,.1f} and a model of {model:,.1f}"
 

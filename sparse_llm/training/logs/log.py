@@ -1,5 +1,6 @@
 """Sends each step's row to metrics.jsonl, the screen and wandb, from rank 0."""
 
+import contextlib
 from typing import Self
 
 from sparse_llm.config.schema import Config
@@ -23,14 +24,22 @@ class Log:
         self._progress = Progress(steps_done, config.train.steps)
 
     def write(self, row: Row) -> None:
-        """A failure is kept for `sync`, where all ranks learn of it; raised here, it would leave the others waiting."""
+        self.write_draft(row)
+        if self._world.rank == 0:
+            self._wandb.write(row)
+            with contextlib.suppress(OSError):  # the terminal has closed, and the run must still save
+                self._progress.write(row)
+
+    def write_draft(self, row: Row) -> None:
+        """To the file alone, where the step's whole row will replace it.
+
+        A failure is kept for `sync`, where all ranks learn of it; raised here, it would leave the others waiting.
+        """
         if self._world.rank == 0:
             try:
                 self._file.write(row)
             except OSError as error:
                 self._error = OSError(error.errno, error.strerror, str(self._file.path))
-            self._wandb.write(row)
-            self._progress.write(row)
 
     def failed(self) -> bool:
         return self._error is not None
@@ -49,5 +58,6 @@ class Log:
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         if self._world.rank == 0:
-            self._progress.close()
+            with contextlib.suppress(OSError):
+                self._progress.close()
             self._wandb.close(failed=error is not None and not isinstance(error, Stopped))

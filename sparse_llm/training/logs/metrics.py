@@ -49,7 +49,7 @@ def step_row(
     row = {
         "step": step,
         "tokens": step * config.train.step_tokens,
-        "loss/ce": outcome.ce,
+        "loss/ce": outcome.ce if outcome.counted else math.nan,
         **({"data/counted_tokens": outcome.counted} if config.data.loss_on == "assistant" else {}),
         "optimizer/lr": lr,
         "optimizer/grad_norm": outcome.grad_norm,
@@ -105,7 +105,7 @@ class MetricsFile:
     """Each step once: rows after `step`, which a resume is about to repeat, and a torn last line are cut off."""
 
     def __init__(self, path: Path, step: int) -> None:
-        self.path = path
+        self.path, self._last = path, (0, 0)  # the last row's step, and where it begins
         with path.open("a+b") as file:
             file.seek(0)
             end = 0
@@ -121,8 +121,12 @@ class MetricsFile:
 
     def write(self, row: Row) -> None:
         nulls = {key: None for key, value in row.items() if isinstance(value, float) and not math.isfinite(value)}
-        with self.path.open("a") as file:
-            file.write(json.dumps(row | nulls) + "\n")  # JSON has no NaN
+        with self.path.open("ab") as file:
+            if row["step"] == self._last[0]:
+                file.truncate(self._last[1])
+            else:
+                self._last = row["step"], file.tell()
+            file.write(json.dumps(row | nulls).encode() + b"\n")  # JSON has no NaN
 
     def sync(self) -> None:
         sync(self.path)

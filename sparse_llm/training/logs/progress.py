@@ -25,11 +25,13 @@ class Progress:
         step, now = row["step"], time.monotonic()
         if "val/ce" in row:
             self._validation = f"  val {row['val/ce']:.3f}"
+        loss = row["loss/ce"] if row.get("data/counted_tokens", 1) else None
+        shown = "no counted token" if loss is None else f"loss {loss:.3f}"
         status = (
-            f"loss {row['loss/ce']:.3f}{self._validation}  active {row['sparsity/active_fraction']:.1%}  "
+            f"{shown}{self._validation}  active {row['sparsity/active_fraction']:.1%}  "
             f"{row['perf/tokens_per_second']:,.0f} tokens/s"
         )
-        if not math.isfinite(row["loss/ce"] + row["optimizer/grad_norm"] + row["sparsity/l1_norm"]):
+        if not math.isfinite((loss or 0) + row["optimizer/grad_norm"] + row["sparsity/l1_norm"]):
             tqdm.write(f"Step {step} is not finite, and was skipped.", file=sys.stdout)
         if self._bar is not None:
             self._bar.set_description_str(status, refresh=False)

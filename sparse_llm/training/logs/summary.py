@@ -14,6 +14,7 @@ from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.runtime import Runtime, read_runtime
 from sparse_llm.training.step.learner import Learner
 
+_MEASURED_CHATS = 10_000
 _MANY_PASSES = 4  # up to about here, repeated text teaches nearly as much as new text (Muennighoff et al., 2023)
 
 
@@ -32,10 +33,22 @@ def opening(learner: Learner, corpus: Corpus, folder: RunFolder) -> str:
         if runtime.why_edited
         else "The model exports to a stock transformers class",
         _method(config),
+        world.rank == 0 and _long_chats(corpus, train.seq_len),
         f"Device {world.device.type}, {dtype}, kernels {runtime.describe_kernels()}{attention}{compiled}{ranks}",
         runtime.kernels != "dense" and target_warning(config.sparsity.target, runtime.max_density),
     ]
     return "\n".join(line for line in lines if isinstance(line, str))
+
+
+def _long_chats(corpus: Corpus, seq_len: int) -> str | None:
+    lengths = corpus.chat_lengths(_MEASURED_CHATS)
+    if not (count := sum(length > seq_len + 1 for length in lengths)):
+        return None
+    return (
+        f"Warning: {count:,} of {'the first ' * (len(lengths) >= _MEASURED_CHATS)}{len(lengths):,} chats do not fit "
+        f"train.seq_len={seq_len}, so their ends are trained on without their beginnings; the longest has "
+        f"{max(lengths):,} tokens."
+    )
 
 
 def _method(config: Config) -> str:
@@ -108,10 +121,11 @@ def _results(row: dict[str, float], runtime: Runtime | None) -> list[str]:
     bpb = f" ({row['val/bpb']:.3f} bits per byte)" if row.get("val/bpb") else ""
     skipped = f", of which {count:,} skipped as not finite" if (count := row.get("optimizer/skipped_steps")) else ""
     empty = f", {row['data/empty_documents']:,} empty documents skipped" if row["data/empty_documents"] else ""
+    training = _loss(row.get("loss/ce")) if row.get("data/counted_tokens", 1) else "no counted token"
     why = f": {runtime.describe_kernels()}" if runtime else ""
     return [
         f"Finished {row['step']:,} steps{skipped}.",
-        f"  loss         {_loss(row.get('loss/ce'))} in training, {_loss(row.get('val/ce'))} in validation{bpb}",
+        f"  loss         {training} in training, {_loss(row.get('val/ce'))} in validation{bpb}",
         f"  neurons      {row['sparsity/active_fraction']:.1%} active ({row['sparsity/nonzeros']:.1f} per token, from "
         f"{min(by_layer):.1f} to {max(by_layer):.1f} by layer){dead}",
         f"  kernels      {row['kernels/sparse_layers']} of {len(by_layer)} layers ran sparse in the last step{why}",

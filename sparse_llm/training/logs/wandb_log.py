@@ -2,12 +2,13 @@
 
 import contextlib
 import shlex
+import sys
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any, Literal
 
 from sparse_llm.config.schema import Config
-from sparse_llm.errors import one_line
+from sparse_llm.errors import one_line, without_secrets
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.logs.metrics import Row
 from sparse_llm.training.runtime import read_runtime
@@ -54,11 +55,16 @@ def _start(config: Config, folder: RunFolder, run_id: str) -> Any:
             project=config.wandb.project,
             entity=config.wandb.entity,
             dir=folder.path,
-            config=config.as_dict() | ({"setup": asdict(runtime)} if (runtime := read_runtime(folder)) else {}),
+            config=without_secrets(config.as_dict())
+            | ({"setup": asdict(runtime)} if (runtime := read_runtime(folder)) else {}),
             allow_val_change=True,
             reinit="create_new",
             settings=wandb.Settings(
-                console="off", silent=True, init_timeout=_CONNECT_SECONDS, finish_timeout=_UPLOAD_SECONDS
+                console="off",
+                silent=True,
+                init_timeout=_CONNECT_SECONDS,
+                finish_timeout=_UPLOAD_SECONDS,
+                x_disable_meta=without_secrets(sys.argv) != sys.argv,  # which has the command line
             ),
         )
         # wandb drops rows whose own step goes back, as ours does after a resume; so ours is an ordinary column.

@@ -205,3 +205,49 @@ def test_a_long_chat_is_rendered_twice_however_many_messages_it_has(monkeypatch)
     calls, apply = [], TOKENIZER.apply_chat_template
     monkeypatch.setattr(TOKENIZER, "apply_chat_template", lambda *a, **k: calls.append(1) or apply(*a, **k))
     assert rendered({"messages": TURNS * 5000}, TEMPLATE).count("So.") == 5000 and len(calls) == 2
+
+
+@pytest.mark.parametrize(
+    ("answer", "text"),
+    [
+        *((text, text) for text in ('[{"value": 3}]', '[{"role": "nurse", "content": "nights"}]')),
+        *((value, json.dumps(value)) for value in (0, 4.5, False, {"due": None}, [{"value": 3}], [1, 2])),
+    ],
+)
+def test_an_answer_is_trained_on_as_it_was_written(answer, text):
+    chat = row_document({"prompt": 0, "completion": answer, "input": float("nan")}, "prompt", "text", "here")
+    assert render(chat, with_template(TEMPLATE)) == f"<s>user: 0<|end|>assistant: {text}<|end|>" and not chat.lost
+
+
+def test_a_null_in_a_call_stays_or_is_reported(tmp_path, caplog):
+    call = {"function": {"name": "f", "arguments": {"id": 7, "due": None}}}
+    rows, tokenizer = [{"messages": [{"role": "assistant", "tool_calls": [call]}]}], with_template(DEFAULT_TEMPLATE)
+    assert '"due": null' in next(read_documents(write(tmp_path / "a.jsonl", rows), tokenizer=tokenizer))
+    assert list(read_documents(write(tmp_path / "a.parquet", rows), tokenizer=tokenizer))
+    assert "leaves out the nulls of tools and calls" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["a.jsonl", "a.parquet", "a.csv"])
+def test_one_warning_names_all_that_is_left_out(tmp_path, caplog, name):
+    turns = [TURNS[0] | {"score": None}, {"role": "bing", "content": "So.", "score": 3}, TURNS[1] | {"content": None}]
+    rows = [{"messages": turns, "history": "Hi", "train": False, "blank": ""}] * 2
+    assert list(read_documents(write(tmp_path / name, rows), tokenizer=with_template(TEMPLATE), loss_on="assistant"))
+    (warning,) = caplog.messages
+    for part in ("column 'history'", "column 'train'", "field 'score'", "role 'bing'"):
+        assert f"{part} in 2 chats" in warning
+    assert "a null message of 'assistant'" in warning and "blank" not in warning
+
+
+@pytest.mark.parametrize(
+    ("flag", "with_spans", "answers", "is_reported"),
+    [
+        ({"train": False}, True, 0, False),
+        ({"train": True}, True, 1, False),
+        ({"weight": 0.5}, True, 1, True),
+        ({"train": False}, False, 0, True),
+        ({"weight": 1}, False, 0, False),
+    ],
+)
+def test_a_flag_is_obeyed_or_reported(flag, with_spans, answers, is_reported):
+    text = rendered({"messages": [TURNS[0], TURNS[1] | flag]}, TEMPLATE, with_spans)
+    assert (len(text.spans or ()) // 2, bool(text.lost)) == (answers, is_reported)

@@ -157,7 +157,7 @@ REFUSED = [
     ("a.txt", "one\ntwo".encode("utf-16")[:-1], "line 2: byte 0x6f is not valid utf-16-le"),
     ("a.txt", "version https://git-lfs.github.com/spec/v1\n", "is a Git LFS pointer"),
     ("a.txt.gz", gzip.compress(PROSE.encode())[:-9], "cannot be read"),
-    ("a.txt.zst", zstandard.compress(PROSE.encode())[:-3], "cannot be read (the file ends inside a zstd frame)"),
+    ("a.txt.zst", zstandard.compress(PROSE.encode())[:-3], "cannot be read (Compressed file ended before"),
     ("a.parquet", parquet_bytes(TEXTS)[:-20], "cannot be read"),
     ("a.parquet", b"", "cannot be read"),
     ("a.parquet", parquet_bytes([b"ok", b"\xff"]), "rows 1 to 2: the text is not valid UTF-8"),

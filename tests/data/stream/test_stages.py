@@ -90,21 +90,21 @@ def test_the_batches_before_a_stage_do_not_depend_on_it(tmp_path, files):
 @pytest.mark.parametrize(
     ("stages", "words"),
     [
-        ({"from_step": 3, "weights": [1, 1]}, "not a list of stages"),
-        ([{"step": 3, "weights": [1, 1]}], "not a list of stages"),
-        ([{"from_step": 0, "weights": [1, 1]}], "from_step:0"),
-        ([{"from_step": 2.5, "weights": [1, 1]}], "from_step:2.5"),
+        ({"from_step": 3, "weights": [1, 1]}, "use a list of stages"),
+        ([{"step": 3, "weights": [1, 1]}], "use a list of stages"),
+        ([{"from_step": 0, "weights": [1, 1]}], "=0 is not valid"),
+        ([{"from_step": 2.5, "weights": [1, 1]}], "=2.5 is not valid"),
         ([{"from_step": 5, "weights": [1, 1]}] * 2, "rising order"),
         ([{"from_step": 5, "weights": [1]}], "give 2 numbers"),
         ([{"from_step": 5, "weights": [0, 0]}], "one above"),
-        ([{"from_step": 5, "weights": [2, -1]}], "none below 0"),
+        ([{"from_step": 5, "weights": [2, -1]}], "no weight below 0"),
     ],
 )
 def test_bad_stages_are_refused(files, stages, words):
     with pytest.raises(DataError, match=words):
         DataConfig(**options(files) | {"stages": stages}).check()
     with pytest.raises(DataError, match=r"name its sources in data\.mix"):
-        DataConfig(stages=stages).check()
+        DataConfig(stages=[{"from_step": 3, "weights": [1]}]).check()
 
 
 def mix(files, first=7, second=1):
