@@ -32,7 +32,8 @@ _STAGES_FORM = (
     "a list of stages, such as '[{from_step:801,weights:[1,3]}]', with whole steps from 1 and no weight below 0"
 )
 # Each number stays an int or a float, as it was typed, since a run's name is a hash of its settings.
-_Step, _Weight = Annotated[int | float, Field(ge=1, multiple_of=1)], Annotated[int | float, Field(ge=0)]
+_Step = Annotated[int | float, Field(ge=1, multiple_of=1)]
+_Weight = Annotated[int | float, Field(ge=0)]
 _Stage = TypedDict("_Stage", {"from_step": _Step, "weights": list[_Weight]})  # noqa: UP013
 
 

@@ -67,7 +67,7 @@ class Manifest:
 
     def find_files(self, cfg: DataConfig) -> dict[str, str]:
         """Raises unless the config names the same content. Returns the new place of each streamed file that has one."""
-        moved = {}
+        moved: dict[str, str] = {}
         for index, (part, source) in enumerate(zip(self.parts, cfg.sources(), strict=True)):
             with cfg.blaming(index):
                 places = find_files(part.sources, source, part.streamed, part.takes_tars)
@@ -83,12 +83,12 @@ class Manifest:
 
 
 def mix_of(cfg: DataConfig) -> dict[str, Any] | None:
-    return cfg.mix and {"shares": cfg.shares(), "validation_files": cfg.defining()["validation_files"]}
+    return {"shares": cfg.shares(), "validation_files": cfg.defining()["validation_files"]} if cfg.mix else None
 
 
 def file_digest(path: Path) -> str:
     with path.open("rb") as file:
-        return hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()  # type: ignore[arg-type]
+        return hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()
 
 
 def load_manifest(folder: Path, cfg: DataConfig, ignoring: Collection[str] = ()) -> Manifest:

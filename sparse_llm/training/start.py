@@ -47,7 +47,7 @@ class RunState:
         train = self.learner.config.train
         self.validation_sets = self.corpus.validation_sets(train.seq_len, -(-train.validation_tokens // train.seq_len))
         self.bytes_per_token = sum(
-            weight * self.corpus.bytes_per_token(*own) for _, weight, *own in self.validation_sets
+            weight * self.corpus.bytes_per_token(rows, file) for _, weight, rows, file in self.validation_sets
         )
 
     def open_batches(self) -> Loader:

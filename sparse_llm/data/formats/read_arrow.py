@@ -56,7 +56,7 @@ def holds_chats(schema: pa.Schema, field: str, column: str) -> bool:
 def with_padding_marked(ids: np.ndarray, mask: Any, place: str) -> np.ndarray:
     if mask is not None and np.shape(mask) != ids.shape:
         raise DataError(f"{place}: {MASK} is not as long as the ids; write the file again.")
-    return ids if mask is None else np.where(np.equal(mask, 0), abs(ids) | PADDING, ids)
+    return ids if mask is None else np.where(np.equal(mask, 0), np.abs(ids) | PADDING, ids)
 
 
 def as_documents(batch: pa.RecordBatch, field: str, name: str, first_row: int) -> pa.Array:

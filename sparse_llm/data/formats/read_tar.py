@@ -69,11 +69,12 @@ def _members(opener: Opener, name: str, is_wanted: Callable[[str], bool]) -> Ite
     try:
         with decompressed(opener, name) as stream, tarfile.open(fileobj=stream, **options) as archive:
             while member := archive.next():
-                archive.members.clear()
+                archive.members.clear()  # type: ignore[attr-defined]
                 path = PurePosixPath(member.name.lstrip("/"))
                 if not member.isdir() and not any(map(is_hidden, path.parts)):
                     is_read = member.isreg() and member.size <= _MAX_MEMBER_BYTES and is_wanted(str(path))
-                    yield str(path), member.size, archive.extractfile(member).read() if is_read else None
+                    file = archive.extractfile(member) if is_read else None
+                    yield str(path), member.size, file.read() if file else None
     except tarfile.TarError as error:
         raise DataError(f"{name} is not a whole tar file ({one_line(error)}); copy or download it again.") from None
 

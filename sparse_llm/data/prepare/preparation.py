@@ -90,7 +90,8 @@ def _build(cfg: DataConfig, folder: Path, fetched: Path, network: Network, for_q
     for index, (source, (files, validation_files, line)) in enumerate(zip(sources, listed, strict=True)):
         with cfg.blaming(index):
             reader = SourceReader(source, network, fetched, for_chats, vocabulary)
-            prepared.append(prepare_part(reader, folder, files, validation_files, given_texts, cfg.mix and index))
+            place = index if cfg.mix else None
+            prepared.append(prepare_part(reader, folder, files, validation_files, given_texts, place))
             has_answers |= reader.answers
             more = [f"and so on in {len(reader.notes) - 2:,} more archives"] * (len(reader.notes) > 2)
             lines.append("; ".join([line, *reader.notes[:2], *more]))

@@ -41,7 +41,8 @@ def select(
     `split=None` selects for validation: a folder's validation split, or else its test split, or else all of it.
     """
     files: list[SourceFile] = []
-    notes, leaves_out = [], False
+    notes: list[str] = []
+    leaves_out = False
     for entry in entries(value, key):
         if is_url(entry) and not entry.startswith("hf://"):
             try:
