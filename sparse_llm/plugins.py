@@ -33,8 +33,8 @@ class FunctionTable(dict[str, Callable[..., Any] | None]):
         import_plugins()
         if name not in self:
             raise ConfigError(
-                f"{self._key}={name} is not registered; use {', '.join(self)}, or add the module that registers it to "
-                f"SPARSE_LLM_PLUGINS."
+                f"{self._key}={name} is not registered; use one of {', '.join(self)}, or add the module that registers "
+                f"it to SPARSE_LLM_PLUGINS."
             )
         if (function := self[name]) is None:
             if keywords:

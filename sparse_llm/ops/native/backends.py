@@ -73,7 +73,7 @@ def best_backend(device: torch.device, dtype: torch.dtype, grouped: bool = False
 
 
 @functools.cache
-def _automatic_backend(device: torch.device, dtype: torch.dtype, grouped: bool) -> str:
+def _automatic_backend(device: torch.device, dtype: torch.dtype, grouped: bool = False) -> str:
     backend, reason = best_backend(device, dtype, grouped)
     if reason:
         logging.getLogger(__name__).warning("The MLPs will run dense: %s.", reason)
