@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import re
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Sequence
@@ -26,15 +27,19 @@ class JobFailed(Exception):
     """Hydra goes on to a sweep's other jobs, and at the end raises the first of these."""
 
 
-def run_with_hydra(name: str, schema: type[T], job: Callable[[T, Command], None], argv: Sequence[str]) -> None:
-    """Calls `job` with its config and its command, once, or under `--multirun` once for each point of the sweep."""
+def run_with_hydra(name: str, schema: type[T], job: Callable[[T, Command], object], argv: Sequence[str]) -> None:
+    """Calls `job` with its config and its command, once, or under `--multirun` once for each point of the sweep.
 
-    def task(composed: DictConfig) -> None:
+    What it returns is the objective of a searching sweeper.
+    """
+
+    def task(composed: DictConfig) -> object:
         _show_our_logs()
         overrides = HydraConfig.get().overrides
         searchpath = [override for override in overrides.hydra if override.startswith("hydra.searchpath=")]
         try:
-            job(typed(schema, composed), replace(command, overrides=(*searchpath, *overrides.task)))
+            _refuse_the_ignored(command)
+            return job(typed(schema, composed), replace(command, overrides=(*searchpath, *overrides.task)))
         except SparseLlmError as error:
             _end_job(error, are_ranks_in_step=not isinstance(error, RankFailure))
         except Exception as error:
@@ -59,6 +64,14 @@ def run_with_hydra(name: str, schema: type[T], job: Callable[[T, Command], None]
 
 def in_sweep() -> bool:
     return HydraConfig.get().mode == RunMode.MULTIRUN
+
+
+def _refuse_the_ignored(command: Command) -> None:
+    if in_sweep():
+        if command.names("hydra.sweep.dir") and command.names("run.dir"):
+            raise ConfigError("run.dir would be ignored beside hydra.sweep.dir; leave one of them out.")
+    elif ignored := [word for word in command.overrides if re.match(r"\+*hydra[./](sweep|launcher)", word)]:
+        raise ConfigError(f"{ignored[0]} has no effect on a single run; add --multirun, or leave it out.")
 
 
 def _has_other_ranks() -> bool:

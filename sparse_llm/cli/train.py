@@ -9,9 +9,10 @@ usage: sparse-llm train [KEY=VALUE ...] [--multirun] [--config-dir DIR] [--cfg j
 Pretrain a model with sparse MLP activations. Run the same command again to resume.
 
 common settings (docs/configuration.md has all):
-  recipe=NAME            quickstart (the default), small, 0.5b, 1b, 1.5b, 2b, or sparsify
+  recipe=NAME            quickstart (the default), small, ladder, 0.5b, 1b, 1.5b, 2b, or sparsify
   data=NAME              sample, local (with data.files=PATH), fineweb_edu or fineweb_edu_dedup
   train.init_from=NAME   fine-tune a run, a folder or a hub model, in its own shape
+  train.branch_from=DIR  go on from RUN/checkpoints/step-N as a new run, with all of its state
   sparsity.l1=2e-5       the L1 coefficient, in the paper's units
   sparsity.target=F      steer it until this fraction of neurons is active: 0.005 pays on a GPU, 0.01 on a CPU
   train.optimizer=NAME   muon or adamw

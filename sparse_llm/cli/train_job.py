@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 import re
 import shlex
@@ -14,6 +15,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 from sparse_llm.cli.failure import fail, leave_process_group
 from sparse_llm.cli.hydra_app import in_sweep
+from sparse_llm.config.branch import inherits
 from sparse_llm.config.compose import Command
 from sparse_llm.config.first_release import Sweep
 from sparse_llm.config.identity import changed_settings
@@ -24,10 +26,11 @@ from sparse_llm.errors import Diverged, RunError, Stopped, without_secrets
 from sparse_llm.training.api import train
 
 
-def run_job(composed: Config, command: Command, argv: Sequence[str]) -> None:
+def run_job(composed: Config, command: Command, argv: Sequence[str]) -> float:
+    """Returns the final validation loss."""
     config = resolve_config(command, composed, _join_sweep(argv) if in_sweep() else None)  # as `load_config` does
     try:
-        train(config)
+        metrics = train(config).metrics
     except Stopped as stopped:
         _tell_launcher("signal")
         leave_process_group()
@@ -36,12 +39,14 @@ def run_job(composed: Config, command: Command, argv: Sequence[str]) -> None:
             signal.raise_signal(signal.SIGUSR2)
         fail(stopped, 128 + stopped.signal)
     except Diverged as diverged:
-        changes = changed_settings(composed.as_dict(), config.as_dict())
+        # A branch without a recipe takes these from its parent by itself.
+        changes = {} if inherits(command, composed) else changed_settings(composed.as_dict(), config.as_dict())
         kept = {key: value for key, (_, value) in changes.items() if key.startswith(("train.", "sparsity."))}
         raise RunError(f"{diverged} {_command_line(command, kept | diverged.overrides)}") from diverged
     except Outage:
         _tell_launcher("outage")
         raise
+    return math.inf if not metrics or metrics[-1].get("val/ce") is None else metrics[-1]["val/ce"]
 
 
 def _join_sweep(argv: Sequence[str]) -> Sweep:

@@ -24,12 +24,14 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 import sparse_llm
+from sparse_llm.config.resolvers import register_resolvers
 from sparse_llm.errors import ConfigError
 from sparse_llm.settings import flatten, parse, settings_in, unknown_key
 
 T = TypeVar("T")
 
 _DEFAULTS = "schema_defaults"  # the configs in this group are made from the dataclasses
+_DASHED_SETTING = re.compile(r"--(\w+\.[\w.]+|recipe|model|data|mlp|parallel)(=.*)?", re.DOTALL)
 
 
 def config_folder() -> Path:
@@ -48,30 +50,7 @@ def register_schema(name: str, schema: type) -> None:
             node = node.setdefault(section, {})
         node[last] = "???" if setting.is_required else setting.default
     ConfigStore.instance().store(name, defaults, group=_DEFAULTS, package="_global_")
-    OmegaConf.register_new_resolver("sweep_folder", _sweep_folder, replace=True)
-    OmegaConf.register_new_resolver("decay_share", _decay_share, replace=True)
-    OmegaConf.register_new_resolver("if_target", _if_target, replace=True)
-
-
-def check_run_dir(run_dir: object) -> None:
-    if re.match(r"[a-z][a-z0-9+]+:/", str(run_dir), re.IGNORECASE):
-        raise ConfigError(f"run.dir={run_dir} is a URL; name a folder on a disk, and copy its checkpoints from there.")
-
-
-def _sweep_folder(run_dir: object) -> str:
-    check_run_dir(run_dir)  # before Hydra makes it
-    return os.path.expanduser(str(run_dir or "runs/sweep"))
-
-
-def _decay_share(fraction: float, *, _parent_: DictConfig) -> int | None:
-    """For `train.decay_steps`. Steps that are not a number are refused under their own name."""
-    steps = _parent_.steps
-    return round(fraction * steps) if _parent_.schedule == "wsd" and isinstance(steps, int | float) else None
-
-
-def _if_target(value: object, otherwise: object, *, _parent_: DictConfig) -> object:
-    """For the keys that need `sparsity.target`, so that one override switches a recipe's controller off."""
-    return otherwise if _parent_.target is None else value
+    register_resolvers()
 
 
 @dataclass(frozen=True)
@@ -91,9 +70,17 @@ class Command:
         parser.add_argument("--config-path", "-cp", nargs="?", type=_search_path)
         parser.add_argument("--config-dir", "-cd", nargs="?", type=Path)
         options, rest = parser.parse_known_args(["--cfg" if word == "-c" else word for word in words])
-        command = cls(tuple(map(_quoted_if_need_be, map(_adding_if_need_be, rest))), **vars(options))
+        rest = [_quoted_if_need_be(_adding_if_need_be(_without_dashes(word))) for word in rest]
+        # Hydra's parser takes no override after an option that follows one.
+        command = cls(tuple(sorted(rest, key=lambda word: not re.match(r"~|[^-].*=", word))), **vars(options))
+        for key in ("hydra.run.dir", "hydra.sweep.subdir"):
+            if command.names(key):
+                raise ConfigError(f"{key} would be ignored; name the folder of a run or a sweep with run.dir.")
         command._refuse_shadowed_files()
         return command
+
+    def names(self, key_or_group: str) -> bool:
+        return any(word.partition("=")[0].lstrip("+") == key_or_group for word in self.overrides)
 
     def options(self) -> list[str]:
         """Those that say where the configs are."""
@@ -119,6 +106,8 @@ class Command:
         keys = set(flatten({override.key_or_group: override.value() for override in overrides}))
         if any(override.key_or_group == "model" and isinstance(override.value(), str) for override in overrides):
             keys |= {"model.layers", "model.hidden_size", "model.heads"}  # a size was chosen by name
+        if any(override.key_or_group == "data" and isinstance(override.value(), str) for override in overrides):
+            keys.add("data.name")
         _, repository = loader._parse_overrides_and_create_caching_repo(self.config_name, list(self.overrides))
         for entry in loader.compute_defaults_list(self.config_name, list(self.overrides), RunMode.RUN).defaults:
             file = repository.load_config(entry.config_path or "")
@@ -156,6 +145,15 @@ def typed(schema: type[T], composed: DictConfig) -> T:
 
 def _search_path(text: str) -> str:
     return text if "://" in text else os.path.abspath(text)
+
+
+def _without_dashes(word: str) -> str:
+    """`wandb agent` writes a setting as `--key=value`, and null as Python does."""
+    if not (match := _DASHED_SETTING.fullmatch(word)):
+        return word
+    if match[2] is None:
+        raise ConfigError(f"{word} lacks its `=`; write it as {match[1]}=VALUE.")
+    return match[1] + ("=null" if match[2] == "=None" else match[2])
 
 
 def _adding_if_need_be(word: str) -> str:

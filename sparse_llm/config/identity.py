@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from sparse_llm.config.schema import Config
@@ -39,14 +39,17 @@ def changed_settings(before: Mapping[str, Any], after: Mapping[str, Any]) -> dic
     return {key: (old.get(key), new.get(key)) for key in sorted({*old, *new}) if old.get(key) != new.get(key)}
 
 
-def folder_name(config: Config) -> str:
-    """From the settings, never the clock: all ranks, and the same command tomorrow, arrive at the same folder."""
+def folder_name(config: Config, only: Collection[str] = ()) -> str:
+    """From the settings, never the clock: all ranks, and the same command tomorrow, arrive at the same folder.
+
+    `only` has the keys that count, for a branch whose other settings will be its parent's.
+    """
     always = {f"{section}.{name}" for section, names in _ALWAYS_HASHED.items() for name in names.split()}
     defaults = defaults_of(Config)
     hashed = {
         key: value
         for key, value in defining_settings(config.as_dict()).items()
-        if key in always or value != defaults.get(key)
+        if (".".join(key.split(".")[:2]) in only if only else key in always or value != defaults.get(key))
     }
     digest = hashlib.sha256(json.dumps([hashed, config.kernels.backend], sort_keys=True).encode()).hexdigest()
     return f"{config.run.name}-{digest[:8]}"

@@ -32,9 +32,7 @@ def config_from_pretrained(config: Config, given: Collection[str]) -> Config:
 def _from_source(config: Config, given: Collection[str]) -> Config:
     folder, train = run_folder(config), config.train
     if folder.exists() and folder.has_begun():
-        stored = stored_settings(folder)
-        kept = {key: setting_of(stored, key) for key in inherited.KEYS} if train.inherit else {}
-        return _as_it_began(inherited.with_settings(config, kept, set(given)), given, stored)
+        return as_it_began(config, given, stored_settings(folder))
     source = open_source(str(train.init_from), weights=not train.dry_run)
     if train.inherit:
         config = inherited.with_settings(config, inherited.inherited_settings(source, config, set(given)), set(given))
@@ -59,7 +57,10 @@ def _with_shape(model: ModelConfig, source: ModelConfig, given: Collection[str])
     return model
 
 
-def _as_it_began(config: Config, given: Collection[str], stored: dict[str, Any]) -> Config:
+def as_it_began(config: Config, given: Collection[str], stored: dict[str, Any]) -> Config:
+    """With what a run of these `stored` settings took from its source."""
+    kept = {key: setting_of(stored, key) for key in inherited.KEYS} if config.train.inherit else {}
+    config = inherited.with_settings(config, kept, set(given))
     stored = {**stored, "model.rope_scaling": setting_of(stored, "model.rope_scaling")}
     keys = [key for key in (*_FIXED, *ADJUSTABLE_KEYS) if f"model.{key}" in stored.keys() - given]
     data = config.data

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from sparse_llm.config.compose import check_run_dir
+from sparse_llm.config.resolvers import check_run_dir
 from sparse_llm.data.config import DataConfig
 from sparse_llm.errors import ConfigError
 from sparse_llm.evaluation.config import EvalConfig, KernelsConfig, check_tasks
@@ -34,6 +34,8 @@ class TrainConfig:
     seed: NonNegativeInt = 0
     init_from: str | None = None
     continue_data: bool = False
+    branch_from: str | None = None  # a step's checkpoint to go on from, with all of its state
+    tokens_per_parameter: PositiveFloat | None = None  # sets `steps`
     inherit: bool = False  # the source's activation, sparsity and length of a row, and a tenth of its learning rate
     mask_documents: bool = False
 

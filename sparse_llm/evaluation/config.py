@@ -1,6 +1,7 @@
 """What to evaluate. The usual tasks are checked without torch or lm-eval, which take seconds to load."""
 
 import difflib
+import hashlib
 import json
 from dataclasses import dataclass
 from pathlib import Path
@@ -33,6 +34,15 @@ class EvalConfig:
         if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
             raise EvalError(f"eval.tasks={json.dumps(self.tasks)} is not valid; use a list of names, such as [piqa].")
         return list(dict.fromkeys(names))
+
+    def identity(self) -> dict[str, Any]:
+        """All that changes a model's scores. The batch size does not."""
+        own = {name: Path(name).expanduser().read_bytes() for name in self.names if is_own_task(name)}
+        return {
+            "tasks": self.names,
+            **{key: getattr(self, key) for key in ("limit", "data_dir", "num_fewshot", "max_length")},
+            "files": {name: hashlib.sha256(content).hexdigest()[:16] for name, content in own.items()},
+        }
 
     def data_file(self, task: str) -> Path:
         assert self.data_dir is not None

@@ -124,11 +124,8 @@ def _sparsity(model: PreTrainedModel, by_layer: list[float]) -> dict[str, Any]:
 def _settings(model: PreTrainedModel, config: EvalConfig) -> dict[str, Any]:
     embedding = model.get_input_embeddings()
     return {
-        "tasks": config.names,
-        "limit": config.limit,
-        "data_dir": config.data_dir,
+        **config.identity(),
         "batch_size": config.batch_size,
-        "max_length": config.max_length,
         "backend": next((mlp.run.backend for mlp in sparse_mlps(model) if not mlp.why_plain(False)), "dense"),
         "device": model.device.type,
         "dtype": str(model.dtype).removeprefix("torch."),

@@ -27,6 +27,12 @@ def summarise_scores(raw: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def settings_of(results: dict[str, Any]) -> dict[str, Any]:
+    """Earlier releases recorded the shots only with each task, and no file's digest."""
+    shots = max((task.get("num_fewshot") or 0 for task in results["tasks"].values()), default=0)
+    return {"num_fewshot": shots or None, "files": {}} | results.get("settings", {})
+
+
 def _number(value: object) -> float | None:
     """lm-eval writes "N/A" for an error that it cannot estimate, and JSON has no infinity."""
     return float(value) if isinstance(value, Real) and math.isfinite(value) else None

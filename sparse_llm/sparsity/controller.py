@@ -75,9 +75,16 @@ class L1Controller:
         return asdict(self._shared) | layers
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """A branch may have no target, and then takes no correction. Or it may steer other parts than its parent."""
+        if self.config.target is None:
+            return
         self._shared = _Correction(state["error"], state["integral"])
-        if self.config.target_per_layer:
+        if "layers" in state and self.config.target_per_layer:
             self._layers = [_Correction(**layer) for layer in state["layers"]]
+        elif "layers" in state:
+            self._shared = _Correction(
+                **{key: state[key] + fmean(layer[key] for layer in state["layers"]) for key in ("error", "integral")}
+            )
 
 
 def target_warning(target: float | None, break_even_density: float | None) -> str | None:

@@ -83,6 +83,11 @@ def read_state(folder: Path) -> dict[str, Any]:
     return state
 
 
+def tokens_in(state: dict[str, Any], step_tokens: int) -> int:
+    """In formats 1 and 2, all of a run's steps had one size."""
+    return state.get("tokens", state["step"] * step_tokens)
+
+
 def identity_in(state: dict[str, Any]) -> Identity:
     """Formats 1 and 2 held only stock models."""
     return Identity(**state.get("identity", {}))

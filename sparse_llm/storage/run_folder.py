@@ -21,6 +21,10 @@ from sparse_llm.settings import flatten
 FORMAT = 1
 
 
+def _new_id() -> str:
+    return uuid.uuid4().hex[:16]
+
+
 class RunFolder:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path).expanduser()
@@ -28,6 +32,7 @@ class RunFolder:
         self.config = self.path / "config.yaml"
         self.setup = self.path / "setup.json"
         self.metrics = self.path / "metrics.jsonl"
+        self.trunk = self.path / "trunk.jsonl"  # of a branch: the metrics of the steps before its own
         self.data = self.path / "data"
         self.tokenizer = self.path / "tokenizer"
         self.checkpoints = self.path / "checkpoints"
@@ -55,8 +60,17 @@ class RunFolder:
         return not is_addition and any(path.is_relative_to(place) for place in own)
 
     def write_identity(self) -> None:
-        identity = {"format": FORMAT, "id": uuid.uuid4().hex[:16], "version": __version__}
+        identity = {"format": FORMAT, "id": _new_id(), "version": __version__}
         write_atomically(self.identity, json.dumps(identity) + "\n")
+
+    def note_place(self) -> None:
+        """A run that was moved keeps its id. A copy, whose original is still in the noted place, gets a new one."""
+        identity = self.read_identity()
+        original = RunFolder(identity.get("place", self.path))
+        with contextlib.suppress(OSError, ModelError):
+            if not original.path.samefile(self.path) and original.read_identity().get("id") == identity["id"]:
+                identity["id"] = _new_id()
+        self.add_to_identity(id=identity["id"], place=str(self.path.resolve()))
 
     def read_identity(self) -> dict[str, Any]:
         try:
@@ -83,10 +97,10 @@ class RunFolder:
         except (OSError, ValueError, AttributeError, yaml.YAMLError) as error:
             raise ModelError(f"{self.config} is missing or damaged; restore it, or use another folder.") from error
 
-    def read_metrics(self) -> list[dict[str, Any]]:
+    def read_metrics(self, with_trunk: bool = False) -> list[dict[str, Any]]:
         """Every whole row. A line that a crash or an editor has damaged is not one."""
-        rows = []
-        for line in self.metrics.read_bytes().splitlines() if self.metrics.exists() else []:
+        rows, files = [], [path for path in (*[self.trunk] * with_trunk, self.metrics) if path.exists()]
+        for line in (line for path in files for line in path.read_bytes().splitlines()):
             with contextlib.suppress(ValueError):
                 rows.append(json.loads(line))
         return rows

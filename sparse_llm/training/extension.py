@@ -11,7 +11,8 @@ from sparse_llm.durable import link_atomically, move, remove, sync, write_atomic
 from sparse_llm.errors import RunError
 from sparse_llm.storage.run_folder import RunFolder
 
-LENGTH_KEYS = ("train.steps", "train.decay_steps")
+LENGTH_KEYS = ("train.steps", "train.decay_steps", "train.tokens_per_parameter")
+_LASTING_FACTS = {"first_steps", "trunk", "parameters"}  # in run.json
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,13 @@ class Extension:
         for path in (folder.data, folder.tokenizer):
             if path.exists() and not (earlier.path / path.name).exists():
                 link_atomically(path, earlier.path / path.name)
-        for path in (folder.config, folder.metrics, folder.setup, folder.questions):
+        for path in (folder.config, folder.metrics, folder.trunk, folder.setup, folder.questions):
             if path.exists():
                 write_atomically(earlier.path / path.name, path.read_text(encoding="utf-8"))
         if not earlier.exists():
             earlier.write_identity()
-        earlier.add_to_identity(first_steps=folder.read_identity()["first_steps"])
+        identity = folder.read_identity()
+        earlier.add_to_identity(**{key: identity[key] for key in identity.keys() & _LASTING_FACTS})
         undone = [folder.checkpoint(step) for step in reversed(folder.saved_steps()) if step > self.last_shared_step]
         scores = folder.scores_after(self.last_shared_step)
         # The model goes last of the results, and the checkpoints newest first, so that what is left is always a run.
@@ -73,7 +75,8 @@ def plan_extension(config: Config, folder: RunFolder, stored: dict[str, Any], fi
     if train.schedule != "wsd":
         raise RunError(
             f"{folder.path} holds a run of {old_steps} steps on a cosine schedule, which cannot be extended. To train "
-            f"on, set a new run.dir with train.init_from={folder.path} train.continue_data=true."
+            f"on, branch from one of its checkpoints (train.branch_from), or set a new run.dir with "
+            f"train.init_from={folder.path} train.continue_data=true."
         )
     if train.steps < first_steps and config.sparsity.target and not config.sparsity.target_steps:
         raise RunError(

@@ -50,17 +50,19 @@ class Loop:
             started, runtime = time.perf_counter(), learner.runtime
             lr, l1, factors = learning_rate(train, step), learner.l1.coefficient(step), learner.l1.layer_factors()
             batch, data_metrics = self._next_batch_or_stop()
-            outcome = learner.accumulate_gradients(batch.tokens, l1, step)
+            learner.step = step
+            outcome = learner.accumulate_gradients(batch.tokens, l1)
             updating = time.perf_counter()
             learner.update(outcome, step, lr)
             updated = time.perf_counter()
             learner.revive_dead_neurons(outcome, step)
-            state.step, state.position = step, batch.state
+            state.step, state.tokens, state.position = step, state.tokens + train.step_tokens, batch.state
             state.skipped_in_a_row = 0 if outcome.is_finite else state.skipped_in_a_row + 1
             state.skipped += not outcome.is_finite
 
             seconds = (time.perf_counter() - started, updated - updating)
-            row = step_row(learner, step, outcome, lr=lr, skipped=state.skipped, seconds=seconds) | data_metrics
+            row = {"step": step, "tokens": state.tokens}
+            row |= step_row(learner, step, outcome, lr=lr, skipped=state.skipped, seconds=seconds) | data_metrics
             row |= penalty_row(outcome, l1, factors, self.config.sparsity.l1_scale)
             if self._due(train.validate_every):
                 row |= self._validate()

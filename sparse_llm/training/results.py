@@ -13,7 +13,7 @@ from sparse_llm.durable import fill_atomically, remove
 from sparse_llm.errors import LostRank, RunError, one_line
 from sparse_llm.evaluation import heldout
 from sparse_llm.evaluation.config import HELDOUT, EvalConfig, EvalError
-from sparse_llm.evaluation.results import NOT_METRICS, format_results
+from sparse_llm.evaluation.results import NOT_METRICS, format_results, settings_of
 from sparse_llm.storage.card import add_scores, write_card
 from sparse_llm.storage.export import warn_if_read_differently
 from sparse_llm.storage.huggingface import write_model, write_tokenizer
@@ -61,7 +61,7 @@ def score_during_training(state: RunState, folder: RunFolder, stop: StopRequest)
         world.run_on_rank0(lambda: remove(folder.scored_copy))  # that of a run killed while it was scored
         _export(state, folder, folder.scored_copy, world)
         score = partial(_score, folder.scored_copy, wanted, config, folder, world)
-        tasks = world.together(lambda: stop.interrupting(score))["tasks"]
+        results = world.together(lambda: stop.interrupting(score))
     except Exception as error:
         if isinstance(error, LostRank) or (world.size > 1 and not getattr(error, "known_to_all", False)):
             raise  # the ranks are out of step
@@ -71,8 +71,13 @@ def score_during_training(state: RunState, folder: RunFolder, stop: StopRequest)
     finally:
         if world.rank == 0:
             remove(folder.scored_copy)
-    scores = ((task, metric, value) for task, row in tasks.items() for metric, value in row.items())
-    return {f"eval/{task}/{metric}": value for task, metric, value in scores if metric not in NOT_METRICS}
+    return _as_row(results)
+
+
+def _as_row(results: dict[str, Any]) -> Row:
+    scores = ((task, metric, value) for task, row in results["tasks"].items() for metric, value in row.items())
+    mean = {"eval/mean_acc": results["mean_acc"]} if len(results["tasks"]) > 1 else {}
+    return {f"eval/{task}/{metric}": value for task, metric, value in scores if metric not in NOT_METRICS} | mean
 
 
 def _score(model: Path, tasks: EvalConfig, config: Config, folder: RunFolder, world: World) -> dict[str, Any]:
@@ -89,11 +94,14 @@ def _score(model: Path, tasks: EvalConfig, config: Config, folder: RunFolder, wo
     )
 
 
-def evaluate_run(config: Config, folder: RunFolder, world: World) -> None:
-    """Scores the final model on `eval.tasks`, unless the folder has those scores. All ranks call it."""
+def evaluate_run(config: Config, folder: RunFolder, world: World) -> tuple[Row, bool]:
+    """The final model's scores on `eval.tasks`, and whether they had to be computed. All ranks call it."""
     wanted = world.run_on_rank0(lambda: _possible_tasks(config, folder, world))
-    if not wanted.names or world.run_on_rank0(lambda: _has_scores(folder, wanted)):
-        return
+    if not wanted.names:
+        return {}, False
+    dtype = str(DTYPES[resolve_dtype(config, world)]).removeprefix("torch.")
+    if (stored := world.run_on_rank0(lambda: _stored_scores(folder, wanted.identity() | {"dtype": dtype}))) is not None:
+        return stored, False
     world.say(f"The model is saved. Evaluating it on {', '.join(wanted.names)}.")
     try:
         results = _score(folder.model, wanted, config, folder, world)
@@ -101,6 +109,7 @@ def evaluate_run(config: Config, folder: RunFolder, world: World) -> None:
         results["checkpoint"] = str(folder.model)
         world.say(world.run_on_rank0(lambda: save_results(results, folder.scores)))
         world.run_on_rank0(lambda: add_scores(folder))
+        return _as_row(results), True
     except (EvalError, RunError) as error:
         raise type(error)(
             f"Training finished and {folder.model} is saved, but the evaluation failed: {error} "
@@ -119,15 +128,15 @@ def _possible_tasks(config: Config, folder: RunFolder, world: World) -> EvalConf
     return config.eval
 
 
-def _has_scores(folder: RunFolder, config: EvalConfig) -> bool:
-    wanted = {"tasks": config.names, "limit": config.limit, "max_length": config.max_length}
+def _stored_scores(folder: RunFolder, wanted: dict[str, Any]) -> Row | None:
     for path in folder.final_scores():
         try:
-            if wanted.items() <= json.loads(path.read_text(encoding="utf-8"))["settings"].items():
-                return True
-        except (ValueError, KeyError, TypeError):  # not results; they are left alone
+            results = json.loads(path.read_bytes())
+            if wanted.items() <= settings_of(results).items():
+                return _as_row(results)
+        except (ValueError, KeyError, TypeError, AttributeError):  # not results; they are left alone
             continue
-    return False
+    return None
 
 
 def _command(config: EvalConfig, folder: RunFolder) -> str:

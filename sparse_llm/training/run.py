@@ -18,6 +18,7 @@ from sparse_llm.training.checkpoints import Checkpoints
 from sparse_llm.training.logs import summary
 from sparse_llm.training.logs.log import Log
 from sparse_llm.training.logs.metrics import Row
+from sparse_llm.training.logs.wandb_log import WandbLog
 from sparse_llm.training.loop import Loop
 from sparse_llm.training.results import evaluate_run, export_model
 from sparse_llm.training.run_dir import Run, open_run
@@ -41,21 +42,22 @@ def run(config: Config, on_step: OnStep | None) -> tuple[Path, list[Row]]:
 
 
 def _run(config: Config, world: World, on_step: OnStep | None) -> tuple[Path, list[Row]]:
-    with open_run(config, world) as opened:
+    with open_run(config, world) as opened, WandbLog(opened.config, opened.folder) as wandb:
         folder = opened.folder
         if opened.is_finished:
             world.run_on_rank0(opened.commit)
             world.say(f"{folder.path} has already finished. To train again, set another run.dir.")
         else:
             _release_memory(world)
-            _train(opened, world, on_step)
+            _train(opened, world, wandb, on_step)
             _release_memory(world)
-        evaluate_run(opened.config, folder, world)
+        scores, are_new = evaluate_run(opened.config, folder, world)
+        world.run_on_rank0(lambda: wandb.write_scores(scores, are_new))
         world.run_on_rank0(lambda: world.say(summary.closing(folder)))
         return folder.path, world.run_on_rank0(folder.read_metrics)
 
 
-def _train(run: Run, world: World, on_step: OnStep | None) -> None:
+def _train(run: Run, world: World, wandb: WandbLog, on_step: OnStep | None) -> None:
     config, folder = run.config, run.folder
     before_decay = config.train.stable_steps if config.train.schedule == "wsd" else None
     with contextlib.closing(Checkpoints(folder, config.checkpoint, world, before_decay)) as checkpoints:
@@ -68,8 +70,12 @@ def _train(run: Run, world: World, on_step: OnStep | None) -> None:
                 world.run_on_rank0(checkpoints.set_aside_damaged)
                 world.run_on_rank0(run.commit)
                 world.run_on_rank0(lambda: state.learner.runtime.save(folder))
+                parameters = sum(weight.numel() for weight in state.learner.model.parameters())
+                world.run_on_rank0(lambda: folder.add_to_identity(parameters=parameters))
+                if state.step and not checkpoint:  # so that a branch outlives its parent's checkpoint
+                    checkpoints.save(state.step, *state.checkpoint())
                 world.say(summary.opening(state.learner, state.corpus, folder))
-                with Log(config, folder, run.id, state.step, world) as log:
+                with Log(config, folder, wandb, state.step, world) as log:
                     Loop(state, batches, checkpoints, log, stop, on_step).run()
             export_model(state, folder, world)
             if signal := max(world.gather(stop.signal)):  # too late for this run, but a sweep must not go on

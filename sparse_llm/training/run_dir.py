@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from sparse_llm.config.branch import check_branch, read_trunk
 from sparse_llm.config.first_release import began_in_first_release
 from sparse_llm.config.identity import changed_settings, run_folder, stored_settings
 from sparse_llm.config.schema import Config
@@ -15,7 +16,7 @@ from sparse_llm.data.errors import DataError
 from sparse_llm.data.manifest import TOKENIZER, load_manifest
 from sparse_llm.data.tokenizer import fetch_tokenizer
 from sparse_llm.distributed.world import World
-from sparse_llm.durable import fill_atomically, locked, remove
+from sparse_llm.durable import fill_atomically, locked, remove, write_atomically
 from sparse_llm.errors import RunError, one_line
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.extension import LENGTH_KEYS, Extension, may_change_length, plan_extension
@@ -26,7 +27,6 @@ from sparse_llm.training.provenance import current_code, describe_code
 class Run:
     config: Config
     folder: RunFolder
-    id: str
     first_steps: int  # the length that it began with, which the sparsity schedules keep
     is_finished: bool = False
     extension: Extension | None = None
@@ -42,6 +42,7 @@ class Run:
         if self.extension:
             self.folder.add_to_identity(first_steps=self.first_steps)
             print(self.extension.apply(self.folder), flush=True)
+        self.folder.note_place()
         self.folder.write_settings(self.config.as_dict())
 
 
@@ -94,11 +95,26 @@ def _check_file_system(path: Path) -> None:
 
 def _create(config: Config, folder: RunFolder) -> Run:
     # An attempt that failed before its first step leaves nothing that the next must match.
-    for path in (folder.data, folder.tokenizer):
+    for path in (folder.data, folder.tokenizer, folder.trunk):
         remove(path)
+    identity = {key: value for key, value in folder.read_identity().items() if key not in ("trunk", "first_steps")}
+    identity["code"] = current_code()
+    if config.train.branch_from is not None:
+        identity |= _begin_branch(config, folder)
     folder.write_settings(config.as_dict())
-    folder.add_to_identity(code=current_code())
-    return Run(config, folder, folder.read_identity()["id"], config.train.steps)
+    write_atomically(folder.identity, json.dumps(identity) + "\n")
+    return Run(config, folder, identity.get("first_steps", config.train.steps))
+
+
+def _begin_branch(config: Config, folder: RunFolder) -> dict[str, Any]:
+    """Returns the facts for its run.json."""
+    parent, trunk = read_trunk(str(config.train.branch_from))
+    stored = stored_settings(parent)
+    check_branch(config, stored, trunk)
+    rows = (row for row in parent.read_metrics(with_trunk=True) if row["step"] <= trunk.step)
+    write_atomically(folder.trunk, "".join(f"{json.dumps(row)}\n" for row in rows))
+    first_steps = parent.read_identity().get("first_steps", stored["train.steps"])  # which a set point keeps
+    return {"trunk": trunk._asdict()} | ({"first_steps": first_steps} if stored["sparsity.target"] else {})
 
 
 def _check_resume(config: Config, folder: RunFolder) -> Run:
@@ -125,7 +141,7 @@ def _check_resume(config: Config, folder: RunFolder) -> Run:
         )
     first_steps = identity.get("first_steps", stored["train.steps"])
     extension = plan_extension(config, folder, stored, first_steps) if changes else None
-    run = Run(config, folder, identity["id"], first_steps, folder.model.exists() and not extension, extension)
+    run = Run(config, folder, first_steps, folder.model.exists() and not extension, extension)
     if not run.is_finished and (then := identity.get("code")) and then["digest"] != (now := current_code())["digest"]:
         print(f"Warning: this run began on other code ({describe_code(then)}) than this ({describe_code(now)}).")
     if stages:

@@ -1,4 +1,4 @@
-"""Brings a run to its next step: from its checkpoint, from `train.init_from`, or from random weights."""
+"""Brings a run to its next step: from a checkpoint, from `train.init_from`, or from random weights."""
 
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -8,17 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sparse_llm.config.identity import changed_settings, stored_settings
+from sparse_llm.config.schema import Config
 from sparse_llm.data.corpus import Corpus, open_corpus
 from sparse_llm.data.prepare.preparation import prepare
 from sparse_llm.data.stream.loader import Loader
 from sparse_llm.distributed.world import World
 from sparse_llm.durable import fill_atomically
-from sparse_llm.errors import RunError
+from sparse_llm.errors import RunError, without_secrets
 from sparse_llm.model.config import ModelConfig
 from sparse_llm.model.initial import initial_weights
-from sparse_llm.storage.checkpoint_format import identity_in, read_state
+from sparse_llm.settings import as_override
+from sparse_llm.storage.checkpoint_format import identity_in, read_state, tokens_in
 from sparse_llm.storage.fingerprint import LONGEST_ROW, agree, identify
 from sparse_llm.storage.huggingface import SourceMetadata, stock_config, write_tokenizer
+from sparse_llm.storage.location import locate
+from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.storage.source_model import SourceModel, open_source
 from sparse_llm.storage.weights import Identity, lazily
 from sparse_llm.training.continuation import hand_over_data
@@ -39,6 +44,7 @@ class RunState:
     context: int  # of the export: `train.seq_len`, or the longer one that came with `train.init_from`
     metadata: SourceMetadata
     step: int = 0
+    tokens: int = 0
     position: dict[str, Any] | None = None  # in the data
     skipped: int = 0  # steps that were not finite
     skipped_in_a_row: int = 0
@@ -77,6 +83,7 @@ class RunState:
         tensors, fields = self.learner.state()
         return tensors, fields | {
             "step": self.step,
+            "tokens": self.tokens,
             "model": asdict(self.learner.model.config),
             "identity": self.identify()._asdict(),
             "tokenizer": self.tokenizer,
@@ -88,15 +95,30 @@ class RunState:
 
 
 def resume(run: Run, world: World, checkpoint: Path) -> RunState:
-    config, saved = run.config, world.together(lambda: read_state(checkpoint))
+    saved = world.together(lambda: read_state(checkpoint))
+    return _restore(run, world, checkpoint, saved, run.folder)
+
+
+def _branch(run: Run, world: World) -> RunState:
+    found = world.run_on_rank0(lambda: locate(str(run.config.train.branch_from)))
+    assert found.run is not None
+    saved = world.together(lambda: read_state(found.weights))
+    _, position = world.run_on_rank0(lambda: hand_over_data(found, run.folder, run.config))
+    saved |= {"data": position, "skipped": (saved.get("skipped", [0])[0], 0)}
+    return _restore(run, world, found.weights, saved, found.run)
+
+
+def _restore(run: Run, world: World, checkpoint: Path, saved: dict[str, Any], owner: RunFolder) -> RunState:
+    """`owner` is the run that saved the checkpoint."""
+    config, stored = run.config, world.run_on_rank0(lambda: stored_settings(owner))
     corpus = _open_data(run, world, saved["tokenizer"])
     skipped, in_a_row = saved.get("skipped", (0, 0))
-    before = world.run_on_rank0(lambda: read_runtime(run.folder))
+    before = world.run_on_rank0(lambda: read_runtime(owner))
     learner = _learner(
         run, world, ModelConfig.from_stored(saved["model"]), corpus, before, updates=saved["step"] - skipped
     )
-    world.together(lambda: learner.restore(checkpoint, saved))
-    world.say(f"Resuming from {checkpoint}")
+    world.together(lambda: learner.restore(checkpoint, saved, has_rates=bool(stored["sparsity.balance"])))
+    world.say(f"Resuming from {checkpoint}" if owner is run.folder else _branch_line(checkpoint, stored, config))
     # Checkpoints without a context are those of the release that rounded part of the penalty away.
     if "context" not in saved and learner.dtype == torch.bfloat16 and config.sparsity.l1:
         world.say(
@@ -105,19 +127,30 @@ def resume(run: Run, world: World, checkpoint: Path) -> RunState:
         )
     context = saved.get("context", config.train.seq_len)
     metadata = SourceMetadata(**saved.get("heritage", {})).with_tokens(corpus.tokenizer, corpus.turn_ends())
-    state = RunState(
-        learner, corpus, saved["tokenizer"], context, metadata, saved["step"], saved["data"], skipped, in_a_row
-    )
+    tokens = tokens_in(saved, stored["train.batch_size"] * stored["train.seq_len"])
+    progress = (saved["step"], tokens, saved["data"], skipped, in_a_row)
+    state = RunState(learner, corpus, saved["tokenizer"], context, metadata, *progress)
     then, now = identity_in(saved), state.identify()
     if (not now.fingerprint or not agree(now.fingerprint, then.fingerprint)) if then.fingerprint else now.why_edited:
         raise RunError(
             f"{checkpoint} holds a model that this code does not compute; go back to the code and the plugins that "
-            f"trained it, whose commit is in {run.folder.identity}, or set another run.dir."
+            f"trained it, whose commit is in {owner.identity}, or set another run.dir."
         )
     return state
 
 
+def _branch_line(checkpoint: Path, stored: dict[str, Any], config: Config) -> str:
+    changes = [
+        f"{key}={as_override(now)} in place of {as_override(before)}"
+        for key, (before, now) in changed_settings(stored, config.as_dict()).items()
+        if key != "train.branch_from"
+    ]
+    return without_secrets(f"Branching from {checkpoint}, with {', '.join(changes) or 'the same settings'}")
+
+
 def initialize(run: Run, world: World) -> RunState:
+    if run.config.train.branch_from is not None:
+        return _branch(run, world)
     if (name := run.config.train.init_from) is None:
         state = _initialize_at_random(run, world)
     else:
@@ -142,8 +175,7 @@ def _initialize_from(source: SourceModel, run: Run, world: World) -> RunState:
     tokenizer: str | None = config.data.tokenizer or str(source.tokenizer)
     position = None
     if train.continue_data:
-        hand_over = partial(hand_over_data, source.found, run.folder, config.data, train.seed, train.batch_size)
-        tokenizer, position = world.run_on_rank0(hand_over)
+        tokenizer, position = world.run_on_rank0(lambda: hand_over_data(source.found, run.folder, config))
     corpus = _open_data(run, world, tokenizer)
     learner = _learner(run, world, _shape(config.model, corpus, source.shape.vocab_size or 0), corpus)
     model = learner.model

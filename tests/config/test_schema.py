@@ -18,6 +18,7 @@ from sparse_llm.config.identity import folder_name
 from sparse_llm.config.schema import Config
 from sparse_llm.errors import ConfigError
 from sparse_llm.settings import defaults_of, flatten, parse
+from sparse_llm.training.api import RunResult
 from tests.training.runs import ROOT
 
 # As `train.dry_run=true` printed them in the latest release. The first release gave the first three too.
@@ -131,7 +132,7 @@ def test_load_config_gives_what_the_command_line_gives(tmp_path, monkeypatch):
     (mine := tmp_path / "mine/recipe/mine.yaml").parent.mkdir(parents=True)
     mine.write_text("# @package _global_\ndefaults: [small, _self_]\ntrain: {steps: 77}\n")
     words, trained = ["--config-dir", "mine", "recipe=mine", "model.gated=false", "run.dir=a [b]"], []
-    monkeypatch.setattr("sparse_llm.cli.train_job.train", trained.append)
+    monkeypatch.setattr("sparse_llm.cli.train_job.train", lambda config: trained.append(config) or RunResult("", []))
     main(["train", *words])
     config = sparse_llm.load_config(*words)
     assert [config] == trained and (config.sparsity.warmup_steps, config.run.name) == (77, "mine")

@@ -138,7 +138,7 @@ def test_no_failure_of_the_scoring_ends_a_run_and_a_callback_is_in_its_checkpoin
         model.norm.weight.detach().fill_(row.get("eval/heldout/acc", 1))
 
     monkeypatch.setattr(results, "_score", score)
-    monkeypatch.setattr("sparse_llm.training.run.evaluate_run", lambda *_: None)
+    monkeypatch.setattr("sparse_llm.training.run.evaluate_run", lambda *_: ({}, False))
     train(*scored, "checkpoint.every=4", f"run.dir={tmp_path / 'run'}", on_step=on_step)
     rows = metrics(tmp_path / "run")
     assert len(rows) == 20 and [row["step"] for row in rows if "eval/heldout/acc" in row] == [16, 20]

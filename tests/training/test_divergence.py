@@ -64,6 +64,7 @@ def test_several_in_a_row_stop_the_run_with_a_command_that_works(tiny, reference
     assert "not finite in steps 13 to 15" in message and "from step 10" in message
     assert ("2 ranks" in output) == (ranks == 2)
     stopped, sequel = metrics(run), metrics(tmp_path / f"{run.name}-retry")
+    assert [row["step"] for row in sequel] == list(range(11, 21))
     assert [row["data/epoch"] for row in sequel] == pytest.approx(
         [row["data/epoch"] for row in metrics(reference)[10:]]
     )

@@ -145,11 +145,13 @@ def test_a_sequel_goes_on_in_the_data(tiny, tmp_path, capsys):
     assert losses("second", *after("first")) == pytest.approx(straight[4:7], abs=1e-5)
     assert losses("third", *after("second")) == pytest.approx(straight[7:], abs=1e-5)
     assert losses("branch", *after("first/checkpoints/step-2")) == pytest.approx(straight[2:5], abs=1e-5)
+    doubled = losses("doubled", *after("first"), "train.batch_size=16")
+    assert doubled == pytest.approx([(straight[i] + straight[i + 1]) / 2 for i in (4, 6, 8)], abs=1e-5)
     other = f"data.files={write_documents(tmp_path / 'other.jsonl', 30, seed=1)}"
     shutil.copytree(tmp_path / "first/model", tmp_path / "bare")
     for overrides, words in [
         ((*after("first"), other), "needs the same data"),
-        ((*after("first"), "train.seed=1"), "add train.seed=0 train.batch_size=8"),
+        ((*after("first"), "train.seed=1"), "add train.seed=0"),
         (after("bare"), "is in no run"),
         (("train.continue_data=true",), "name it with train.init_from"),
     ]:

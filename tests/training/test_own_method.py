@@ -278,12 +278,11 @@ def test_noise_follows_the_seed_through_a_resume_recomputation_and_ranks(tiny, r
     launch(*command, *other, ranks=2, prepare=register_noisy).check()
     assert_same_curve(tmp_path / "other", tmp_path / "run")
     register_noisy()
-    losses = [
-        learner("kernels.backend=auto", "model.activation=noisy", f"train.seed={seed}")
-        .accumulate_gradients(TOKENS, L1, step)
-        .ce
-        for seed, step in ((0, 1), (0, 1), (1, 1), (0, 2))
-    ]
+    losses = []
+    for seed, step in ((0, 1), (0, 1), (1, 1), (0, 2)):
+        noisy = learner("kernels.backend=auto", "model.activation=noisy", f"train.seed={seed}")
+        noisy.step = step
+        losses.append(noisy.accumulate_gradients(TOKENS, L1).ce)
     assert losses[0] == losses[1] and len(set(losses)) == 3
 
 

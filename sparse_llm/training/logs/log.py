@@ -5,7 +5,6 @@ from typing import Self
 
 from sparse_llm.config.schema import Config
 from sparse_llm.distributed.world import World
-from sparse_llm.errors import Stopped
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training.logs.metrics import MetricsFile, Row
 from sparse_llm.training.logs.progress import Progress
@@ -13,14 +12,14 @@ from sparse_llm.training.logs.wandb_log import WandbLog
 
 
 class Log:
-    def __init__(self, config: Config, folder: RunFolder, run_id: str, steps_done: int, world: World) -> None:
-        self._world = world
+    def __init__(self, config: Config, folder: RunFolder, wandb: WandbLog, steps_done: int, world: World) -> None:
+        self._world, self._wandb = world, wandb
         self._error: OSError | None = None
-        world.run_on_rank0(lambda: self._open(config, folder, run_id, steps_done))
+        world.run_on_rank0(lambda: self._open(config, folder, steps_done))
 
-    def _open(self, config: Config, folder: RunFolder, run_id: str, steps_done: int) -> None:
+    def _open(self, config: Config, folder: RunFolder, steps_done: int) -> None:
         self._file = MetricsFile(folder.metrics, steps_done)
-        self._wandb = WandbLog(config, folder, run_id)
+        self._wandb.start()
         self._progress = Progress(steps_done, config.train.steps)
 
     def write(self, row: Row) -> None:
@@ -56,8 +55,7 @@ class Log:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+    def __exit__(self, *_: object) -> None:
         if self._world.rank == 0:
             with contextlib.suppress(OSError):
                 self._progress.close()
-            self._wandb.close(failed=error is not None and not isinstance(error, Stopped))

@@ -47,8 +47,6 @@ def step_row(
     config, shape, world = learner.config, learner.model.config, learner.world
     speed = config.train.step_tokens / seconds[0]
     row = {
-        "step": step,
-        "tokens": step * config.train.step_tokens,
         "loss/ce": outcome.ce if outcome.counted else math.nan,
         **({"data/counted_tokens": outcome.counted} if config.data.loss_on == "assistant" else {}),
         "optimizer/lr": lr,

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 
+from sparse_llm.config.schedule import schedule_warnings
 from sparse_llm.config.schema import Config
 from sparse_llm.data.corpus import Corpus
 from sparse_llm.model.config import EDITED
@@ -33,6 +34,7 @@ def opening(learner: Learner, corpus: Corpus, folder: RunFolder) -> str:
         if runtime.why_edited
         else "The model exports to a stock transformers class",
         _method(config),
+        *schedule_warnings(config),
         world.rank == 0 and _long_chats(corpus, train.seq_len),
         f"Device {world.device.type}, {dtype}, kernels {runtime.describe_kernels()}{attention}{compiled}{ranks}",
         runtime.kernels != "dense" and target_warning(config.sparsity.target, runtime.max_density),
@@ -59,7 +61,7 @@ def _method(config: Config) -> str:
     line = (
         f"Learning rate {train.lr:.3g} with {train.optimizer}; L1 coefficient {sparsity.l1:.3g}{ramp}{target}{answers}"
     )
-    is_restart = train.init_from and ramp and not train.continue_data
+    is_restart = train.init_from and ramp and not (train.continue_data or train.branch_from)
     return line + (
         ". To keep the source's sparsity at a lower learning rate, use recipe=finetune" if is_restart else ""
     )

@@ -105,6 +105,7 @@ class Learner:
             else Optimizer(self.model, config.train, self.dtype, updates)
         )
         self._frozen: list[torch.Tensor] = []
+        self.step = 1  # which seeds the noise of a user's modules
 
     def _calls(self) -> list[Any]:
         return [self.model.loss, *(vars(block).get("forward") for block in self.model.blocks)]
@@ -124,10 +125,10 @@ class Learner:
         fields = {"kernels": self.planner.state_dict(), "controller": self.l1.state_dict()}
         return self._own_tensors() | moments, fields | {"optimizer": rest, "frozen": frozen}
 
-    def restore(self, checkpoint: Path, saved: dict[str, Any]) -> None:
-        self.optimizer.restore(
-            saved.get("optimizer"), lambda moments: load_tensors(checkpoint, self._own_tensors() | moments)
-        )
+    def restore(self, checkpoint: Path, saved: dict[str, Any], has_rates: bool = True) -> None:
+        """A branch's parent has no firing rates if it did not balance its penalty."""
+        own = {name: tensor for name, tensor in self._own_tensors().items() if has_rates or name != "firing_rates"}
+        self.optimizer.restore(saved.get("optimizer"), lambda moments: load_tensors(checkpoint, own | moments))
         self.planner.load_state_dict(saved["kernels"])
         self.l1.load_state_dict(saved["controller"])
         for name, weight in self.model.named_parameters():
@@ -143,22 +144,22 @@ class Learner:
             token = 0 if self.mask_eos else 1  # not an EOS, so that a row is one document
             rows = torch.full((self.micro_batch_size, self.config.train.seq_len + 1), token)
             with self._passes():
-                self._forward_backward(self._micro_batches(rows), l1=1.0, ce_scale=1.0, step=0)
+                self._forward_backward(self._micro_batches(rows), l1=1.0, ce_scale=1.0)
             parallel.clear_gradients(self.wrapped)
 
-    def accumulate_gradients(self, tokens: Tensor, l1: float, step: int = 1) -> Outcome:
+    def accumulate_gradients(self, tokens: Tensor, l1: float) -> Outcome:
         """Leaves the global batch's clipped gradients on the model. `tokens` is this rank's [rows, seq_len + 1]."""
         micro_batches, repeats = self._micro_batches(tokens), 0
         total = tokens[:, 1:].numel() * self.world.size
         counted = sum(self.world.gather(_count_targets(tokens))) if self._masks_loss else total
         ce_scale = total / max(counted, 1)  # from the mean over all tokens to that over the counted ones
         with self._passes():
-            outcome = self._forward_backward(micro_batches, l1, ce_scale, step)
+            outcome = self._forward_backward(micro_batches, l1, ce_scale)
             # Every rank sees the same backup fractions, so all repeat together, and no weight has changed yet.
             while self.planner.grow(outcome.backup_shares):
                 parallel.clear_gradients(self.wrapped)
                 repeats += 1
-                outcome = self._forward_backward(micro_batches, l1, ce_scale, step)
+                outcome = self._forward_backward(micro_batches, l1, ce_scale)
         outcome.repeats, outcome.counted = repeats, counted
         return outcome
 
@@ -185,7 +186,7 @@ class Learner:
             mlp.balance, mlp.weight_by_norm = balance[layer] if balance else None, sparsity.weight_by_norm
 
     def _forward_backward(
-        self, micro_batches: list[tuple[Tensor, Tensor | None]], l1: float, ce_scale: float, step: int
+        self, micro_batches: list[tuple[Tensor, Tensor | None]], l1: float, ce_scale: float
     ) -> Outcome:
         plans = list(self.planner.plans)
         layers, neurons = self.model.config.layers, self.model.config.neurons
@@ -196,7 +197,7 @@ class Learner:
         for index, (rows, documents) in enumerate(micro_batches, start=1):
             # By the micro-batch's place in the global batch, so that noise does not depend on the number of ranks.
             noise = seeded(
-                seed_of(self.config.train.seed, step, self.world.rank * len(micro_batches) + index), rows.device
+                seed_of(self.config.train.seed, self.step, self.world.rank * len(micro_batches) + index), rows.device
             )
             with noise, parallel.gradient_sync(self.wrapped, enabled=index == len(micro_batches)):
                 with parallel.autocast(self.world, self.dtype):
