@@ -33,7 +33,7 @@ def _percent(text: str) -> float:
 
 
 def main(argv: Sequence[str]) -> None:
-    description = "Turn runs into a table, CSV files, PNG figures and one self-contained page."
+    description = "Turn runs into tables as CSV and LaTeX, figures as PNG and PDF, and one self-contained page."
     parser = command_parser("report", description, _EXAMPLES)
     add = parser.add_argument
     add("folders", nargs="+", type=Path, metavar="RUN_OR_SWEEP", help="a run, or any folder with runs beneath it")

@@ -1,11 +1,15 @@
 """One small figure with the report's look. Each holds a single plot, so that it can be read on a phone."""
 
+import hashlib
 import io
 import math
+import os
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from statistics import fmean, stdev
 from typing import Any
 
 import matplotlib.style
@@ -19,6 +23,8 @@ from sparse_llm.analysis.printable import escaped, printable
 
 INK, GREY, BLUE, ORANGE = "#1c2430", "#6b7480", "#1f6fb2", "#d9600f"
 PALETTE = (BLUE, ORANGE, "#1a9468", "#b8439a", "#c79a00", "#54aede", "#6f4fc4", "#c8323c", "#7d9b2a", "#8c5a3c")
+MARKERS = "osD^vP"
+RING: dict[str, Any] = {"marker": "o", "markersize": 13, "markerfacecolor": "none", "color": INK, "linestyle": ""}
 
 _WIDTH, _HEIGHT, _LEGEND_LINE = 4.8, 3.3, 0.19  # inches
 _LEGEND_CHARACTERS, _HANDLE_CHARACTERS = 66, 6
@@ -44,6 +50,7 @@ _STYLE = {
     "legend.handlelength": 1.7,
     "legend.handletextpad": 0.5,
     "savefig.dpi": 170,
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
     **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"), INK),
     **dict.fromkeys(("xtick.color", "ytick.color"), GREY),
 }
@@ -54,6 +61,13 @@ class Picture:
     name: str
     title: str
     png: bytes
+    pdf: bytes
+
+
+def file_stem(name: str) -> str:
+    """A name as a file name. If it had to be changed, a hash keeps it distinct from similar names."""
+    stem = re.sub(r"[^A-Za-z0-9_.=-]+", "_", name)[-80:]
+    return stem if stem == name else f"{stem}-{hashlib.sha256(os.fsencode(name)).hexdigest()[:6]}"
 
 
 def report_style() -> AbstractContextManager[None]:
@@ -84,6 +98,15 @@ class Chart:
             (line,) = self.axes.plot(x, y, **{"marker": "o" if len(x) == 1 else "", **style})
             self.add_legend_entry(label, line)
 
+    def band(self, x: Any, seeds: Sequence[Sequence[float]], label: str, **style: Any) -> None:
+        """The mean over seeds at each x, and one standard deviation on either side: as bars, if there is no line."""
+        means, spreads = np.array([(fmean(y), stdev(y) if len(y) > 1 else 0) for y in seeds]).reshape(-1, 2).T
+        self.line(x, means, label, **style)
+        if spreads.any() and (len(x) == 1 or style.get("linestyle") == ""):
+            self.axes.errorbar(x, means, spreads, fmt="none", color=style["color"], linewidth=1, capsize=3)
+        elif spreads.any():
+            self.axes.fill_between(x, means - spreads, means + spreads, color=style["color"], alpha=0.2, linewidth=0)
+
     def add_legend_entry(self, label: str, artist: Any) -> None:
         if label:
             self._legend.setdefault(label, artist)
@@ -92,16 +115,16 @@ class Chart:
         self.axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
         self.axes.xaxis.set_major_formatter(_plain)
 
-    def use_log_scale(self, axis: Axis, values: Iterable[float]) -> None:
+    def use_log_scale(self, axis: Axis, values: Iterable[float], span: float = 5) -> None:
         """Switches to a log scale if the values span a wide range, or to symlog if one is zero, as for a dead layer."""
         values = list(values)
         positive = [value for value in values if value > 0]
-        if not positive or max(positive) < 5 * min(positive):
+        if not positive or max(positive) < span * min(positive):
             return
         set_scale = self.axes.set_xscale if axis is self.axes.xaxis else self.axes.set_yscale
         if len(positive) == len(values):
             set_scale("log")
-            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if max(values) < 300 * min(values) else (1,)))
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if max(values) < 100 * min(values) else (1,)))
         else:
             set_scale("symlog", linthresh=10 ** math.floor(math.log10(min(positive))), linscale=0.5)
         axis.set_major_formatter(_plain)
@@ -119,6 +142,8 @@ class Chart:
     def picture(self) -> Picture:
         if self._legend:
             self._add_legend([escape_missing_glyphs(label) for label in self._legend])
-        png = io.BytesIO()
+        png, pdf = io.BytesIO(), io.BytesIO()
         self.figure.savefig(png, format="png", metadata={"Software": None})
-        return Picture(self.name, self.title, png.getvalue())
+        self.figure.set_layout_engine("none")  # laying out takes most of the time, and is done
+        self.figure.savefig(pdf, format="pdf", metadata=dict.fromkeys(("Creator", "Producer", "CreationDate")))
+        return Picture(self.name, self.title, png.getvalue(), pdf.getvalue())

@@ -3,7 +3,8 @@
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from statistics import fmean
+from itertools import product
+from statistics import fmean, stdev
 from typing import Any
 
 from sparse_llm.analysis.printable import printable
@@ -11,7 +12,7 @@ from sparse_llm.config.identity import defining_settings
 from sparse_llm.report.labels import SEED, Labels, format_value
 from sparse_llm.report.runs import Run
 
-_REINIT = "sparsity.reinit"
+_REINIT, _BRANCH = "sparsity.reinit", "train.branch_from"
 
 
 @dataclass(eq=False)
@@ -32,11 +33,18 @@ class SeedGroup:
         run = self.runs[0]
         return run.can_be_sparse and not run.has_target and run.l1 == 0
 
+    @property
+    def is_dense(self) -> bool:
+        return self.is_baseline or not self.runs[0].can_be_sparse
+
     def measured(self, quantity: str) -> list[float]:
         return [value for run in self.finished if (value := getattr(run, quantity)) is not None]
 
     def mean(self, quantity: str) -> float | None:
         return fmean(values) if (values := self.measured(quantity)) else None
+
+    def std(self, quantity: str) -> float | None:
+        return stdev(values) if len(values := self.measured(quantity)) > 1 else None
 
     def loss_change(self, run: Run | None = None) -> float | None:
         """The loss relative to the baseline's (0.01 is 1% higher), for one run or for the mean over seeds."""
@@ -57,16 +65,40 @@ class Comparison:
     def runs(self) -> list[Run]:
         return [run for group in self.groups for run in group.runs]
 
+    @property
+    def finished(self) -> list[SeedGroup]:
+        return [group for group in self.groups if group.finished]
+
+    @property
+    def comparable(self) -> list[list[SeedGroup]]:
+        """The finished configs, in sets that were validated on the same tokens."""
+        sets = defaultdict(list)
+        for group in self.finished:
+            sets[held_out(group.runs[0])].append(group)
+        return list(sets.values())
+
+    @property
+    def best(self) -> list[SeedGroup]:
+        return [min(some, key=lambda group: fmean(group.measured("loss"))) for some in self.comparable if len(some) > 1]
+
 
 def signature(run: Run, keys: Iterable[str], without: Collection[str] = ()) -> str:
     return repr([(key, format_value(run.settings.get(key))) for key in sorted(keys) if key not in without])
 
 
+def held_out(run: Run) -> str:
+    """Equal for runs that were validated on the same tokens."""
+    data = [key for key in defining_settings(run.settings) if key.startswith("data.")]
+    # Given a text to validate on, it does not matter what was trained on.
+    trained_on = ("data.files", "data.mix") if run.settings.get("data.validation_files") else ()
+    same_tokenizer = run.settings.get("data.tokenizer") or run.settings.get("train.init_from")
+    free = ("data.stages", "data.lanes", *(trained_on if same_tokenizer else ()))
+    return signature(run, [*data, "train.validation_tokens"], without=free)
+
+
 def _family(run: Run) -> str:
-    keys = [
-        key for key in defining_settings(run.settings) if not key.startswith(("sparsity.", "eval.", "model.activation"))
-    ]
-    return signature(run, [*keys, "train.validation_tokens"], without=(SEED,))
+    keys = [key for key in defining_settings(run.settings) if not key.startswith("sparsity.")]
+    return signature(run, [*keys, "train.validation_tokens"], without=(SEED, _BRANCH))
 
 
 def _order(run: Run, labels: Labels) -> tuple[Any, ...]:
@@ -96,8 +128,6 @@ def compare(runs: Sequence[Run], within: float) -> Comparison:
         best, verdict = _choose(family, within)
         chosen += [best] if best else []
         verdicts += [verdict] if verdict else []
-    if not verdicts:
-        verdicts = ["There is nothing to choose from yet; that needs a finished ReLU run with L1, and one without."]
     return Comparison(groups, labels, _unique({run: labels.of(run) for run in runs}), chosen, verdicts, within)
 
 
@@ -111,8 +141,11 @@ def _unique(labels: Mapping[Run, str]) -> dict[Run, str]:
 
 def _baseline_loss(group: SeedGroup, family: Sequence[SeedGroup]) -> float | None:
     # Without L1, reinitialisation is the only sparsity setting that still changes a run.
-    for reinit in (group.runs[0].settings.get(_REINIT) or 0, 0):
-        matching = [s for s in family if s.is_baseline and (s.runs[0].settings.get(_REINIT) or 0) == reinit]
+    def kind(one: SeedGroup) -> tuple[Any, Any]:
+        return one.runs[0].settings.get(_BRANCH), one.runs[0].settings.get(_REINIT) or 0
+
+    for wanted in product((kind(group)[0], None), (kind(group)[1], 0)):
+        matching = [one for one in family if one.is_baseline and kind(one) == wanted]
         if losses := [loss for baseline in matching for loss in baseline.measured("loss")]:
             return fmean(losses)
     return None
@@ -130,13 +163,8 @@ def _facts(group: SeedGroup) -> str:
 def _choose(family: Sequence[SeedGroup], within: float) -> tuple[SeedGroup | None, str | None]:
     sparse = [s for s in family if s.runs[0].can_be_sparse and not s.is_baseline and s.measured("active_fraction")]
     changes = {group: change for group in sparse if (change := group.loss_change()) is not None}
-    if not sparse:
-        return None, None
     if not changes:
-        return None, (
-            f"There is no baseline for {', '.join(group.label for group in sparse)}: "
-            "that needs a finished ReLU run with sparsity.l1=0 and otherwise the same settings."
-        )
+        return None, None
     limit = f"within {100 * within:g}% of the baseline's loss"
     if close := [group for group, change in changes.items() if round(change, 12) <= within]:
         best = min(close, key=lambda group: fmean(group.measured("active_fraction")))

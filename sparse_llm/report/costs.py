@@ -12,6 +12,7 @@ import numpy as np
 from sparse_llm.config.identity import defining_settings
 from sparse_llm.report.comparison import Comparison, SeedGroup, signature
 from sparse_llm.report.runs import Run
+from sparse_llm.report.size import mlp_multiplications, mlp_rows
 
 # Runs are compared if they differ only in their MLP, its penalty, their optimiser and their length.
 _SHARED = ("model.layers", "model.hidden_size", "train.seq_len", "train.validation_tokens", "train.init_from")
@@ -42,20 +43,11 @@ def _neurons(run: Run) -> int:
 
 
 def _cost(run: Run, is_dense: bool) -> Cost:
-    """With N neurons in groups of G, k of them active and m matrices, forward takes N / G + (m - 1) k rows."""
-    history, neurons, layers = run.history, _neurons(run), run.settings["model.layers"]
-    matrices, hidden = 3 if run.settings["model.gated"] else 2, run.settings["model.hidden_size"]
+    neurons, settings = _neurons(run), run.settings
     active = neurons if is_dense else run.nonzeros or 0.0
-    group = run.settings["model.gate_group"]
-    gate, in_training = neurons / group, 3 * (matrices - 1) + 2 / group  # the gate's two gradients are sparse too
-    sparse_layers, nonzeros = history.values["kernels/sparse_layers"], history.values["sparsity/nonzeros"]
-    rows = layers * gate + in_training * (sparse_layers * nonzeros + (layers - sparse_layers) * neurons)
-    return Cost(
-        forward=layers * hidden * (gate + (matrices - 1) * active),
-        training=layers * hidden * (gate + in_training * active),
-        whole_run=hidden * float(np.nanmean(rows)) * (history.latest("tokens") or math.nan),
-        seconds=60 * float(history.minutes_at(history.steps[-1:])[0]),
-    )
+    rows = mlp_rows(neurons, settings["model.gate_group"], settings["model.gated"], active)
+    forward, training = (settings["model.layers"] * settings["model.hidden_size"] * count for count in rows)
+    return Cost(forward, training, mlp_multiplications(run.history, neurons, settings), run.seconds or math.nan)
 
 
 @dataclass(frozen=True)
@@ -101,7 +93,7 @@ def _point(group: SeedGroup) -> Point | None:
         or not all(run.history.latest("kernels/sparse_layers") is not None for run in runs)
     ):
         return None
-    is_dense = group.is_baseline or not runs[0].can_be_sparse
+    is_dense = group.is_dense
     cost = Cost(*map(fmean, zip(*(_cost(run, is_dense) for run in runs), strict=True)))
     point = Point(
         group, _neurons(runs[0]), is_dense, runs[0].history.latest("tokens") or 0, fmean(group.measured("loss")), cost

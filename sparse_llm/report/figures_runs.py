@@ -1,4 +1,4 @@
-"""Figures with a line for each run: over training, over layers and over positions."""
+"""Figures with a line for each config: over training, over layers and over positions."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -33,14 +33,16 @@ def _styles(comparison: Comparison) -> list[dict[str, Any]]:
 
 
 def _draw(chart: Chart, comparison: Comparison, curve: Callable[[Run], tuple[Any, Any]]) -> list[float]:
-    """Draws a line for each run, and returns all the y values."""
+    """Draws a line for each config, with a band over its finished seeds, and returns all the y values."""
     values: list[float] = []
     for group, style in zip(comparison.groups, _styles(comparison), strict=True):
-        for run in group.runs:
-            x, y = curve(run)
-            label = group.label if len(comparison.groups) > 1 else ""
-            chart.line(x, y, label, marker="o" if len(x) <= _MAX_MARKERS else "", markersize=3.5, **style)
-            values += list(y)
+        label = group.label if len(comparison.groups) > 1 else ""
+        for runs in (group.finished, *([run] for run in group.runs if run not in group.finished)):
+            if curves := [(x, y) for x, y in map(curve, runs) if len(x)]:
+                x = min((x for x, _ in curves), key=lambda x: x[-1])  # seeds differ in their times
+                seeds = np.transpose([np.interp(x, *one) for one in curves])
+                chart.band(x, seeds.tolist(), label, marker="o" * (len(x) <= _MAX_MARKERS), markersize=3.5, **style)
+                values += list(seeds.flat)
     return values
 
 

@@ -8,16 +8,15 @@ from typing import Any
 
 from matplotlib.ticker import NullLocator
 
-from sparse_llm.report.chart import GREY, INK, PALETTE, Chart, Picture
+from sparse_llm.report.chart import GREY, MARKERS, PALETTE, RING, Chart, Picture
 from sparse_llm.report.comparison import Comparison, SeedGroup, signature
 from sparse_llm.report.labels import L1, SEED, TARGET, format_value
 
-_MARKERS = "osD^vP"
 _MAX_TICKS = 7
 # Name, title, the runs' quantity, its unit, and the factor that gives this unit.
 _AGAINST_L1 = (
     ("l1-loss", "Loss against L1", "loss", "validation cross-entropy", 1),
-    ("l1-accuracy", "Accuracy against L1", "mean_acc", "mean task accuracy, %", 100),
+    ("l1-accuracy", "Accuracy against L1", "comparable_acc", "mean task accuracy, %", 100),
     ("l1-nonzeros", "Non-zeros against L1", "nonzeros", "active neurons per token", 1),
     ("l1-training-speed", "Training speed against L1", "tokens_per_second", "tokens per second", 1),
     ("l1-speedup", "MLP speed-up against L1", "speedup", "speed-up over dense", 1),
@@ -36,20 +35,16 @@ def _series(comparison: Comparison) -> Iterator[tuple[str, list[SeedGroup], dict
             series[signature(run, labels.keys, without=varied), run.has_target].append(group)
     for i, ((_, has_target), groups) in enumerate(series.items()):
         label = f"{labels.of(groups[0].runs[0], without=varied)} {'with a target' * has_target}".strip()
-        style = {"color": PALETTE[i % len(PALETTE)], "marker": _MARKERS[i % len(_MARKERS)]}
+        style = {"color": PALETTE[i % len(PALETTE)], "marker": MARKERS[i % len(MARKERS)]}
         yield label or ("L1 sweep" if len(series) > 1 else ""), groups, style
 
 
 def _draw(chart: Chart, comparison: Comparison, points: Points) -> None:
     for label, groups, style in _series(comparison):
         drawn = sorted(points[group] for group in groups if group in points)
-        chart.line([x for x, _ in drawn], [fmean(seeds) for _, seeds in drawn], label, **style)
-        for x, seeds in drawn:
-            if len(seeds) > 1:
-                chart.line([x, x], [min(seeds), max(seeds)], "", color=style["color"], marker="_", linewidth=1)
-    ring = {"marker": "o", "markersize": 13, "markerfacecolor": "none", "color": INK, "linestyle": ""}
+        chart.band([x for x, _ in drawn], [seeds for _, seeds in drawn], label, **style)
     for x, seeds in (points[group] for group in comparison.chosen if group in points):
-        chart.line([x], [fmean(seeds)], "chosen", **ring)
+        chart.line([x], [fmean(seeds)], "chosen", **RING)
 
 
 def _l1_axis(chart: Chart, coefficients: Sequence[float]) -> None:
@@ -87,6 +82,8 @@ def _frontier(comparison: Comparison) -> Iterator[Picture]:
 
 def sweep_figures(comparison: Comparison) -> list[Picture]:
     pictures = list(_frontier(comparison))
+    if all(len(groups) < 2 for _, groups, _ in _series(comparison)) and L1 not in comparison.labels.swept:
+        return pictures
     for name, title, quantity, unit, factor in _AGAINST_L1:
         points: Points = {
             group: (l1, [factor * value for value in values])

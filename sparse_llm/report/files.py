@@ -1,39 +1,50 @@
 """Writes the report's folder."""
 
-import hashlib
-import os
-import re
+from collections.abc import Iterable
 from pathlib import Path
 
-from sparse_llm.report.chart import report_style
+from sparse_llm.report.chart import Picture, file_stem, report_style
 from sparse_llm.report.comparison import Comparison
+from sparse_llm.report.configs import config_table
 from sparse_llm.report.figures_analysis import analysis_figures
 from sparse_llm.report.figures_cost import cost_figures
 from sparse_llm.report.figures_runs import analysis_comparison_figures, training_figures
+from sparse_llm.report.figures_scaling import scaling_figures
+from sparse_llm.report.figures_settings import setting_figures
 from sparse_llm.report.figures_sweep import sweep_figures
+from sparse_llm.report.latex import tabular
 from sparse_llm.report.page import render_page
 from sparse_llm.report.spreadsheets import write_spreadsheets
 
-
-def _file_stem(name: str) -> str:
-    """A run's name as a file name. If it had to be changed, a hash keeps it distinct from similar names."""
-    stem = re.sub(r"[^A-Za-z0-9_.=-]+", "_", name)[-80:]
-    return stem if stem == name else f"{stem}-{hashlib.sha256(os.fsencode(name)).hexdigest()[:6]}"
+_FIRST = ("scaling-", "cost-seconds", "grid-", "frontier", "l1-loss", "loss-by-")  # by the start of the name
+_MAX_FIRST = 3
 
 
 def write_report(comparison: Comparison, title: str, folder: Path) -> Path:
-    """`folder` and its figures/ must exist. Returns the HTML page's path."""
+    """`folder` must exist. Returns the HTML page's path."""
     write_spreadsheets(comparison, folder)
+    best = [index for index, group in enumerate(comparison.finished) if group in comparison.best]
+    (folder / "configs.tex").write_text(tabular(config_table(comparison), best), encoding="utf-8")
     with report_style():
+        scaling = list(scaling_figures(comparison))
+        results = [*scaling, *setting_figures(comparison), *cost_figures(comparison), *sweep_figures(comparison)]
+        first = scaling or [one for start in _FIRST for one in results if one.name.startswith(start)][:_MAX_FIRST]
         sections = {
-            "sweep": [*cost_figures(comparison), *sweep_figures(comparison)],
+            "first": first,
+            "sweep": [picture for picture in results if picture not in first],
             "training": training_figures(comparison),
             "analyses": analysis_comparison_figures(comparison),
         }
-        by_run = {run: analysis_figures(run.analysis, _file_stem(run.name)) for run in comparison.runs if run.analysis}
-    for pictures in (*sections.values(), *by_run.values()):
-        for picture in pictures:
-            (folder / "figures" / f"{picture.name}.png").write_bytes(picture.png)
+        by_run = {run: analysis_figures(run.analysis, file_stem(run.name)) for run in comparison.runs if run.analysis}
+    _save(sections.values(), folder / "figures")
+    _save(by_run.values(), folder / "figures" / "runs")
     page = folder / "report.html"
     page.write_text(render_page(comparison, title, sections, by_run), encoding="utf-8")
     return page
+
+
+def _save(lists: Iterable[list[Picture]], folder: Path) -> None:
+    for picture in (picture for pictures in lists for picture in pictures):
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / f"{picture.name}.png").write_bytes(picture.png)
+        (folder / f"{picture.name}.pdf").write_bytes(picture.pdf)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 _KEYS = (
-    *("loss/ce", "val/ce", "val/nonzeros", "perf/tokens_per_second", "tokens"),
+    *("loss/ce", "val/ce", "val/bpb", "val/nonzeros", "perf/tokens_per_second", "tokens"),
     *("val/dead_fraction", "kernels/sparse_layers"),
     *("sparsity/l1", "sparsity/nonzeros", "sparsity/active_fraction", "sparsity/dead_fraction"),
 )

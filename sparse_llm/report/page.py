@@ -15,6 +15,7 @@ from sparse_llm.analysis.record import Piece
 from sparse_llm.report import summary
 from sparse_llm.report.chart import Picture
 from sparse_llm.report.comparison import Comparison
+from sparse_llm.report.configs import config_table
 from sparse_llm.report.runs import Run
 
 
@@ -60,6 +61,8 @@ def render_page(
         comparison=comparison,
         roles=[summary.role(comparison, group, run) for group in comparison.groups for run in group.runs],
         sections=sections,
+        configs=config_table(comparison),
+        config_roles=["chosen" * (group in comparison.best) for group in comparison.finished],
         by_run=by_run,
         opened=next(iter([*chosen, *by_run]), None),
         summary=summary,

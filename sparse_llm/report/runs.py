@@ -1,10 +1,10 @@
 """Finds and reads run folders. A problem with one run becomes a note on it, and never stops the report."""
 
 import contextlib
-import json
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,6 +13,8 @@ from sparse_llm.config.identity import stored_settings
 from sparse_llm.errors import ConfigError, SparseLlmError, without_secrets
 from sparse_llm.model.config import ModelError
 from sparse_llm.report.history import History, finite, read_history
+from sparse_llm.report.scores import Scores, read_scores, usual_identity
+from sparse_llm.report.size import read_shape, training_flops
 from sparse_llm.sparsity.activations import has_zeros
 from sparse_llm.storage.run_folder import RunFolder
 
@@ -32,15 +34,50 @@ class Run:
     state: State = "unreadable"
     settings: dict[str, Any] = field(default_factory=dict)  # by dotted key
     history: History = field(default_factory=lambda: read_history([]))
-    tasks: dict[str, tuple[float | None, float | None]] = field(default_factory=dict)  # accuracy and standard error
-    mean_acc: float | None = None
-    example_limit: float | None = None
+    evaluations: list[Scores] = field(default_factory=list)  # of the final model; the one to show is first
+    has_usual_scores: bool = True
+    parameters: int | None = None
+    flops: float | None = None
+    trunk: str | None = None  # equal for branches from one step of parents that differ only in their seed
     analysis: Analysis | None = None
     notes: list[str] = field(default_factory=list)
 
     @property
     def folder(self) -> RunFolder:
         return RunFolder(self.path)
+
+    @property
+    def tasks(self) -> dict[str, tuple[float | None, float | None]]:
+        return self.evaluations[0].tasks if self.evaluations else {}
+
+    @property
+    def mean_acc(self) -> float | None:
+        return self.evaluations[0].mean_acc if self.evaluations else None
+
+    @property
+    def comparable_acc(self) -> float | None:
+        return self.mean_acc if self.has_usual_scores else None
+
+    @property
+    def example_limit(self) -> float | None:
+        return self.evaluations[0].limit if self.evaluations else None
+
+    @property
+    def shots(self) -> str:
+        return ",".join(map(str, sorted({*self.evaluations[0].shots.values()}))) if self.evaluations else ""
+
+    @property
+    def tokens(self) -> int | None:
+        return None if (tokens := self.history.latest("tokens")) is None else round(tokens)
+
+    @property
+    def seconds(self) -> float | None:
+        """Of the steps, without validation and saving."""
+        return finite(60 * float(self.history.minutes_at(self.history.steps[-1:])[0])) if self.history.step else None
+
+    @property
+    def bits_per_byte(self) -> float | None:
+        return self.history.at_last_step("val/bpb")
 
     @property
     def can_be_sparse(self) -> bool:
@@ -103,7 +140,14 @@ def read_runs(folders: Sequence[Path]) -> list[Run]:
         for path in found:
             paths.setdefault(path.resolve(), Path(os.path.abspath(path)))
     common = os.path.commonpath([path.parent for path in paths.values()])
-    return [_read_run(path, str(path.relative_to(common))) for path in paths.values()]
+    runs = [_read_run(path, str(path.relative_to(common))) for path in paths.values()]
+    usual, trunks = usual_identity([run.evaluations for run in runs]), dict[str, Any]()
+    for run in runs:
+        run.evaluations.sort(key=lambda scores: scores.identity != usual)
+        run.has_usual_scores = all(scores.identity == usual for scores in run.evaluations[:1])
+        if run.trunk:  # so that such branches are seeds of one config
+            run.settings["train.branch_from"] = trunks.setdefault(run.trunk, run.settings["train.branch_from"])
+    return runs
 
 
 def _find(folder: Path) -> Iterator[Path]:
@@ -120,7 +164,7 @@ def _find(folder: Path) -> Iterator[Path]:
 def _read_run(path: Path, name: str) -> Run:
     run, folder = Run(path, name), RunFolder(path)
     try:
-        folder.read_identity()
+        identity = folder.read_identity()
         run.settings = without_secrets(stored_settings(folder))
     except ModelError as error:
         run.notes.append(str(error).replace(f"{path}/", "Its ").replace(str(path), "It"))
@@ -137,6 +181,9 @@ def _read_run(path: Path, name: str) -> Run:
     elif finished and run.loss is None:
         run.notes.append("Its last step has no finite validation loss, so it is left out of the comparison.")
     _read_scores(run)
+    run.parameters, run.trunk = identity.get("parameters"), repr(identity["trunk"]) if "trunk" in identity else None
+    if shape := read_shape(folder, run.settings):
+        run.parameters, run.flops = run.parameters or shape.parameters, training_flops(run.history, shape, run.settings)
     if folder.analysis.exists():
         try:
             run.analysis = read_analysis(folder.analysis)
@@ -148,7 +195,8 @@ def _read_run(path: Path, name: str) -> Run:
 def _read_metrics(run: Run, expected: bool) -> None:
     try:
         with run.folder.metrics.open("rb") as file:
-            run.history = read_history(file)
+            trunk = run.folder.trunk.read_bytes().splitlines() if run.folder.trunk.exists() else []
+            run.history = read_history(chain(trunk, file))
     except OSError as error:
         if expected or not isinstance(error, FileNotFoundError):
             run.notes.append(f"Its metrics.jsonl cannot be read ({error.strerror}).")
@@ -157,13 +205,8 @@ def _read_metrics(run: Run, expected: bool) -> None:
 
 
 def _read_scores(run: Run) -> None:
-    try:
-        scores = json.loads(run.folder.scores.read_bytes())
-        tasks = scores["tasks"].items()
-        run.tasks = {name: (finite(task.get("acc")), finite(task.get("acc_stderr"))) for name, task in tasks}
-        run.mean_acc = finite(scores.get("mean_acc"))
-        run.example_limit = finite(scores.get("settings", {}).get("limit"))
-    except FileNotFoundError:
-        pass
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        run.notes.append("Its eval.json is damaged; remove it, and run `sparse-llm evaluate` again.")
+    for path in sorted(run.folder.final_scores(), key=lambda path: (len(path.name), path.name)):
+        try:
+            run.evaluations.append(read_scores(path))
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+            run.notes.append(f"Its {path.name} is damaged; remove it, and run `sparse-llm evaluate` again.")

@@ -3,9 +3,13 @@
 from sparse_llm.analysis.printable import printable
 from sparse_llm.analysis.tables import MISSING, Table, number
 from sparse_llm.report.comparison import Comparison, SeedGroup
+from sparse_llm.report.configs import config_table
 from sparse_llm.report.costs import cost_verdicts
 from sparse_llm.report.labels import format_value
 from sparse_llm.report.runs import Run
+from sparse_llm.report.scaling import scaling_verdicts
+
+_MAX_NAMES_CHARACTERS = 160  # in one note
 
 
 def role(comparison: Comparison, group: SeedGroup, run: Run) -> str:
@@ -68,6 +72,8 @@ def notes(comparison: Comparison) -> list[str]:
     runs, labels, lines = comparison.runs, comparison.run_labels, []
     if common := comparison.labels.common_values:
         lines.append(f"Unless a label says otherwise: {', '.join(f'{key}={value}' for key, value in common.items())}.")
+    if followers := comparison.labels.followers:
+        lines.append(f"These settings follow those in the labels, and are in runs.csv: {', '.join(followers)}.")
     lines += [f"{run.name}: {note}" for run in runs for note in run.notes]
     finished = [run for run in runs if run.state == "finished"]
     for message, concerned in (
@@ -80,16 +86,37 @@ def notes(comparison: Comparison) -> list[str]:
     ):
         if concerned:
             names = "every run" if len(concerned) == len(runs) > 1 else "; ".join(labels[run] for run in concerned)
-            lines.append(f"{message}: {names}.")
+            lines.append(f"{message}: {names if len(names) <= _MAX_NAMES_CHARACTERS else f'{len(concerned)} runs'}.")
     if len({frozenset(run.tasks) for run in runs if run.tasks}) > 1:
         lines.append("The runs were scored on different tasks, so their mean accuracies cannot be compared.")
+    elif unusual := [run for run in runs if not run.has_usual_scores]:
+        names = "; ".join(f"{labels[run]} ({run.shots} shots)" for run in unusual)
+        lines.append(
+            f"Scored with other shots, limits or task files than the rest, so left out of means and figures: {names}."
+        )
+    if len(comparison.comparable) > 1:
+        lines.append("The runs were validated on different tokens, and only those that share theirs are ranked.")
     if len({(a.text, a.tokens, a.dtype, str(a.timing)) for run in runs if (a := run.analysis)}) > 1:
         lines.append("The analyses differ in text, length, dtype or hardware, so compare them with care.")
     return [printable(line) for line in lines]
 
 
 def verdicts(comparison: Comparison) -> list[str]:
-    return [*comparison.verdicts, *cost_verdicts(comparison)]
+    found = [*scaling_verdicts(comparison), *cost_verdicts(comparison)]
+    lacking = [group for group in comparison.finished if not group.is_dense and group.baseline_loss is None]
+    if lacking and not found:
+        names = "any run" if len(lacking) == len(comparison.finished) > 1 else ", ".join(one.label for one in lacking)
+        found.append(
+            f"There is no baseline for {names}: that needs a finished run with sparsity.l1=0 and otherwise the same "
+            f"settings."
+        )
+    found = [*map(_best, comparison.best), *comparison.verdicts, *found]
+    return found or ["There is nothing to choose from yet; that needs two finished runs that differ in a setting."]
+
+
+def _best(group: SeedGroup) -> str:
+    spread = f" ± {std:.4f} over {len(group.finished)} seeds" if (std := group.std("loss")) is not None else ""
+    return f"The best config is {group.label}, with a validation loss of {group.mean('loss'):.4f}{spread}."
 
 
 def describe(comparison: Comparison) -> str:
@@ -97,5 +124,11 @@ def describe(comparison: Comparison) -> str:
     if any(comparison.run_labels[run] != printable(run.name) for run in comparison.runs):
         rows = [[*row, run.name] for row, run in zip(table.rows, comparison.runs, strict=True)]
         table = Table([*table.headers, "folder"], rows, table.text_columns)
-    parts = [str(table), "\n".join(notes(comparison)), "\n".join(verdicts(comparison))]
+    has_seeds = any(len(group.finished) > 1 for group in comparison.groups)
+    parts = [
+        str(table),
+        str(config_table(comparison)) if has_seeds else "",
+        "\n".join(notes(comparison)),
+        "\n".join(verdicts(comparison)),
+    ]
     return "\n\n".join(filter(None, parts))

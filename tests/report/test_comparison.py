@@ -43,7 +43,8 @@ def test_each_variant_meets_the_baseline_that_matches_it(tmp_path):
     cases = {
         "a": ({}, 3.9, "l1=0", -0.025),
         "b": ({"train.seed": 1, "kernels.backend": "dense"}, 4.1, "l1=0 backend=dense seed=1", 0.025),
-        "c": ({"model.activation": "silu"}, 3.8, "l1=0 activation=silu", -0.05),
+        "c": ({"model.activation": "silu"}, 3.8, "l1=0 activation=silu", None),
+        "k": ({"model.activation": "relu2"}, 3.0, "l1=0 activation=relu2", 0),
         "d": (l1 | {"sparsity.reinit": 0.1}, 4.08, "l1=2e-5 reinit=0.1", 0.02),
         "e": (l1 | {"sparsity.warmup_steps": 5}, 4.4, "l1=2e-5 sparsity.warmup_steps=5", 0.1),
         "f": ({"model.gated": False}, 5.0, "l1=0 gated=false", 0),
@@ -60,7 +61,7 @@ def test_each_variant_meets_the_baseline_that_matches_it(tmp_path):
         run, group = found[name]
         assert (comparison.run_labels[run], group.loss_change(run)) == (label, pytest.approx(change))
     assert {group.runs[0].name for group in comparison.chosen} == {"d", "g"}
-    assert any("no baseline for l1=2e-5 layers=9" in verdict for verdict in comparison.verdicts)
+    assert "no baseline for l1=2e-5 layers=9" in describe(comparison)
     assert found["i"][0].l1 == 7e-5
 
 

@@ -68,7 +68,8 @@ def test_user_text_stays_text_in_the_page_the_csv_and_the_terminal(hostile):
 
 @pytest.mark.slow
 def test_the_figures_are_files_with_something_drawn(hostile):
-    figures = {path.stem: Image.open(path) for path in (hostile / "report" / "figures").iterdir()}
+    figures = {path.stem: Image.open(path) for path in (hostile / "report" / "figures").rglob("*.png")}
+    assert {path.stem for path in (hostile / "report" / "figures").rglob("*.pdf")} == figures.keys()
     assert {
         "training-loss",
         "loss-by-time",
