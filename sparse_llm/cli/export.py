@@ -9,6 +9,7 @@ from sparse_llm.cli.failure import fail
 _EXAMPLES = """\
 examples:
   sparse-llm export runs/my-run my-model.gguf --dtype int8
+  sparse-llm export runs/my-run served/ --as-silu
   sparse-llm export runs/my-run/checkpoints/step-5000 my-model/ --dtype bf16"""
 
 
@@ -25,6 +26,9 @@ def main(argv: Sequence[str]) -> None:
         default="fp32",
         help="int8 and int4 are GGUF's Q8_0 and Q4_0; default: fp32",
     )
+    add(
+        "--as-silu", action="store_true", help="write a ReLU model as a SiLU one that computes the same, for any engine"
+    )
     add("--force", action="store_true", help="replace an earlier export at OUT")
     arguments = parser.parse_args(argv)
     out = arguments.out.expanduser()
@@ -39,7 +43,7 @@ def main(argv: Sequence[str]) -> None:
         found = locate(arguments.model)
         export.check_place(out, found, not is_gguf, arguments.force)
         out.resolve().parent.mkdir(parents=True, exist_ok=True)
-        (export.export_gguf if is_gguf else export.export_safetensors)(found, out.resolve(), dtype)
+        (export.export_gguf if is_gguf else export.export_safetensors)(found, out.resolve(), dtype, arguments.as_silu)
     except OSError as error:
         fail(f"Cannot write {out} ({error}); free some space, or name another place.")
     print(f"Wrote {out}.")

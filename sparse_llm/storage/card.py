@@ -20,7 +20,7 @@ _TRAINING_KEYS = (
     *("sparsity.l1", "sparsity.target"),
 )
 _NAMES = {"relu": "ReLU", "relu2": "squared ReLU", "silu": "SiLU"}
-LLAMA_CPP_ACTIVATIONS = ("silu", "swish")  # what its Llama computes, whatever the config says
+SILU = ("silu", "swish")  # what most engines compute for a Llama, whatever its config says
 _HEAD = """\
 ---
 library_name: transformers
@@ -55,9 +55,14 @@ This model's code was edited, so no transformers class computes it. The count ab
 `sparse_llm.load(FOLDER)` opens it in a copy of sparse-llm that has the same edit, and refuses it in any other.
 """
 _WARNING = """
-**Warning: do not use llama.cpp's own converter on this model.** It silently turns the activation into SiLU, and the
-answers are then wrong. `sparse-llm export FOLDER model.gguf` writes a file that is exact, or says why it cannot. For
-vLLM, whose own Llama takes only SiLU, add `--model-impl transformers`; that is by its source, and we have not tried it.
+**Warning: do not use llama.cpp's own converter on this model, nor CTranslate2's.** Most engines take every Llama for a
+SiLU one without a word, and the answers are then wrong. `sparse-llm export FOLDER OUT --as-silu` writes a model that
+they compute correctly, or says why it cannot.
+"""
+_AS_SILU = """
+This folder is written as a plain SiLU model that computes the same, so that other engines can serve it. They run it
+dense, as stock transformers does. **It is not for fine-tuning elsewhere**, since its MLP weights are scaled far from
+their usual size. `sparse_llm.load` and `train.init_from` undo the scaling, which `relu_as_silu` in config.json records.
 """
 
 
@@ -75,7 +80,8 @@ def _public(key: str, value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _public(key, entry) for key, entry in value.items()}
     is_hub_id = isinstance(value, str) and re.fullmatch(r"\w[\w.-]*/[\w.-]+", value) and not key.endswith("files")
-    return PurePath(re.sub(r"^\w+://[^/]*", "", value)).name if isinstance(value, str) and not is_hub_id else value
+    is_path = isinstance(value, str) and not is_hub_id
+    return PurePath(re.sub(r"^\w+://[^/]*", "", without_secrets(value))).name if is_path else value
 
 
 def _section(title: str, lines: list[str]) -> str:
@@ -125,13 +131,12 @@ def _history_sections(found: Location) -> str:
     return "## Training\n\nNo run came with these weights; see their source for their training, scores and licence.\n\n"
 
 
-def write_card(folder: Path, found: Location, shape: ModelConfig, is_edited: bool) -> None:
+def write_card(folder: Path, found: Location, shape: ModelConfig, is_edited: bool, as_silu: bool = False) -> None:
     """Writes the card into `folder`, which is the export of the weights `found`."""
     block = f"{'gated' if shape.gated else 'non-gated'} {_NAMES.get(shape.activation, shape.hidden_act)}"
     groups = f", in groups of {shape.gate_group} that share a gate" * (shape.gate_group > 1)
     head = _HEAD.format(shape=shape, block=block, groups=groups, version=__version__)
-    is_misread = shape.activation not in LLAMA_CPP_ACTIVATIONS
-    loading = _EDITED if is_edited else _LOADING + _WARNING * is_misread
+    loading = _EDITED if is_edited else _LOADING + (_AS_SILU if as_silu else _WARNING * (shape.activation not in SILU))
     write_atomically(folder / CARD, head + _history_sections(found) + loading)
 
 

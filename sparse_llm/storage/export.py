@@ -2,7 +2,7 @@
 
 import logging
 import re
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -13,8 +13,8 @@ from transformers import AutoTokenizer
 
 from sparse_llm.durable import create_atomically, fill_atomically, link_or_copy
 from sparse_llm.model.config import ModelError
-from sparse_llm.storage import huggingface, pretrained
-from sparse_llm.storage.card import CARD, write_card
+from sparse_llm.storage import huggingface, pretrained, silu_export, silu_scales
+from sparse_llm.storage.card import CARD, SILU, write_card
 from sparse_llm.storage.huggingface import write_tokenizer
 from sparse_llm.storage.location import Location
 from sparse_llm.storage.run_folder import RunFolder
@@ -59,9 +59,16 @@ def check_place(out: Path, found: Location, is_folder: bool, overwrite: bool) ->
         raise ModelError(f"{out} exists; use another path, or add --force to replace it.")
 
 
-def export_safetensors(found: Location, out: Path, dtype: str) -> None:
+def export_safetensors(found: Location, out: Path, dtype: str, as_silu: bool = False) -> None:
     stored, tokenizer = pretrained.open_for_inference(found), pretrained.read_tokenizer(found)
+    source_shape, scales = huggingface.our_config(stored.config, stored.source), None
+    if as_silu:
+        stored, scales = silu_export.as_silu(found, stored, tokenizer)
     shape = huggingface.our_config(stored.config, stored.source)
+    # CTranslate2 needs a BOS to be named, though none is added. It would take any other activation for SiLU.
+    is_unused = tokenizer.bos_token is None and "bos_token" not in str(tokenizer.chat_template)
+    if shape.activation in SILU and is_unused:
+        tokenizer.bos_token = tokenizer.eos_token
     metadata = huggingface.source_metadata_of(stored.config, pretrained.read_generation(found))
 
     def write(folder: Path) -> None:
@@ -70,9 +77,10 @@ def export_safetensors(found: Location, out: Path, dtype: str) -> None:
         fingerprint = stored.fingerprint and rounded.fingerprint_now(len(stored.fingerprint))
         fields_of = huggingface.edited_config if stored.is_edited else huggingface.stock_config
         fields = fields_of(shape, stored.config.max_position_embeddings, metadata)
+        fields |= {silu_scales.FIELD: asdict(scales)} if scales else {}
         huggingface.write_files(folder, fields, weights, metadata, fingerprint)
         write_tokenizer(tokenizer, folder)
-        write_card(folder, found, shape, stored.is_edited)
+        write_card(folder, found, source_shape, stored.is_edited, as_silu)
         warn_if_read_differently(folder, tokenizer)
         _keep_own_files(out, folder)
 
@@ -98,17 +106,19 @@ def warn_if_read_differently(folder: Path, tokenizer: Any) -> None:
     if theirs.encode(_PROBE, verbose=False) != tokenizer.encode(_PROBE, verbose=False):
         logger.warning(
             "Warning: AutoTokenizer opens this model's tokenizer as %s, which gives other ids than those of training; "
-            "open it with PreTrainedTokenizerFast, or with sparse_llm.load_tokenizer.",
+            "open it with PreTrainedTokenizerFast, or with sparse_llm.loading.load_tokenizer.",
             type(theirs).__name__,
         )
 
 
-def export_gguf(found: Location, out: Path, dtype: str) -> None:
+def export_gguf(found: Location, out: Path, dtype: str, as_silu: bool = False) -> None:
     from sparse_llm.storage.gguf_model import write_gguf
     from sparse_llm.storage.gguf_vocabulary import add_vocabulary
 
     pretrained.refuse_edited(found, "GGUF is", "use --format safetensors")
     stored, tokenizer = pretrained.open_for_inference(found), pretrained.read_tokenizer(found)
+    if as_silu:
+        stored, _ = silu_export.as_silu(found, stored, tokenizer)
     stops = (pretrained.read_generation(found) or {}).get("eos_token_id", stored.config.eos_token_id)
     stops = [] if stops is None else stops if isinstance(stops, list) else [stops]
 

@@ -36,16 +36,17 @@ def _architecture(stock: Any, shape: ModelConfig) -> str:
         "biases and a head size of its own": name == "qwen2" and shape.head_size,
         f"a sliding window of {window} tokens": window and window < stock.max_position_embeddings,
     }
+    may_be_silu = (shape.activation, shape.gated) in (("relu", True), ("relu2", False))
     for feature, present in unsupported.items():
         if present:
             raise ModelError(
                 f"GGUF cannot express this model: we know of no architecture in llama.cpp for one with {feature}. "
-                f"Export it with --format safetensors."
+                f"{'Try --as-silu, or export' if may_be_silu else 'Export'} it with --format safetensors."
             )
     if is_relu and shape.qkv_bias:
         logger.warning(
             "Warning: this model's attention biases need llama.cpp build 9222 or so. Ollama 0.24, and builds up to at "
-            "least 8646, refuse the file."
+            "least 8646, refuse the file; --as-silu writes one that they read."
         )
     return name
 

@@ -24,6 +24,7 @@ from sparse_llm.storage import checkpoint_format, huggingface, paper_checkpoints
 from sparse_llm.storage.download import VOCABULARIES, download
 from sparse_llm.storage.fingerprint import agree, meta_model, own_fingerprint, stock_class, stock_fingerprint
 from sparse_llm.storage.location import Location
+from sparse_llm.storage.silu_scales import SiluScales
 from sparse_llm.storage.weights import INDEX, SINGLE_FILE, Weight, open_safetensors, read_fingerprint
 from sparse_llm.swap.edited import EditedConfig, EditedForCausalLM
 from sparse_llm.swap.gate_groups import group_of
@@ -71,7 +72,7 @@ class Stored:
 
 
 def read_config(found: Location) -> PreTrainedConfig:
-    return _config(_checkpoint_fields(found) if found.is_checkpoint else _read_fields(found.weights), found.weights)
+    return config_of(_checkpoint_fields(found) if found.is_checkpoint else _read_fields(found.weights), found.weights)
 
 
 def open_model(found: Location) -> Stored:
@@ -83,6 +84,8 @@ def open_model(found: Location) -> Stored:
         weights = paper_checkpoints.paper_weights(open_safetensors(source), config, source)
     else:
         weights = open_safetensors(source)
+        if scales := SiluScales.read(_read_fields(source), source):
+            weights = scales.undo(weights, source)
     if config.model_type in huggingface.KINDS:
         weights = _match_weights_to_config(weights, config, source)
     state = checkpoint_format.read_state(source) if found.is_checkpoint else None
@@ -121,7 +124,7 @@ def read_model(found: Location, device: torch.device, dtype: torch.dtype | None)
     """In eval mode, and without the kernels."""
     stored = open_for_inference(found, device)
     dtype = dtype or (torch.bfloat16 if bf16_is_fast(device) else torch.float32)
-    model = _edited_model(stored, dtype) if stored.is_edited else _stock_model(stored, dtype)
+    model = _edited_model(stored, dtype) if stored.is_edited else stock_model(stored, dtype)
     return with_generation_config(model, found).to(device)
 
 
@@ -132,7 +135,7 @@ def _edited_model(stored: Stored, dtype: torch.dtype) -> PreTrainedModel:
     return EditedForCausalLM(cast(EditedConfig, stored.config), transformer).eval()
 
 
-def _stock_model(stored: Stored, dtype: torch.dtype) -> PreTrainedModel:
+def stock_model(stored: Stored, dtype: torch.dtype) -> PreTrainedModel:
     weights = {key: weight.read() for key, weight in stored.weights.items()}
     buffers = _activation_buffers(stored.config)
     # Set the dtype while loading: a later cast would also round RoPE's frequencies.
@@ -203,7 +206,7 @@ def read_tokenizer(found: Location) -> PreTrainedTokenizerBase:
     if folder is None:
         raise ModelError(f"{found.weights} has no tokenizer; save the model's own there with `save_pretrained`.")
     # Given a config, transformers does not look for the class that an unknown model_type names.
-    config = _config(_read_fields(folder), folder) if (folder / "config.json").exists() else PreTrainedConfig()
+    config = config_of(_read_fields(folder), folder) if (folder / "config.json").exists() else PreTrainedConfig()
     with _reading(f"the tokenizer in {folder}"):
         return open_tokenizer(str(folder), config)
 
@@ -240,7 +243,9 @@ def _read_fields(folder: Path) -> dict[str, Any]:
     return kept
 
 
-def _config(fields: dict[str, Any], source: Path) -> PreTrainedConfig:
+def config_of(fields: dict[str, Any], source: Path) -> PreTrainedConfig:
+    if scales := SiluScales.read(fields, source):
+        fields = scales.relu_fields(fields)
     kind = fields["model_type"]
     if fields.get("quantization_config"):
         raise ModelError(f"{source} has quantised weights; use the model that they were made from.")
