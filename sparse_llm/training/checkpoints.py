@@ -48,8 +48,8 @@ class Checkpoints:
             kept = folder.rename(f"{folder}.damaged-{os.urandom(4).hex()}")
             self.world.say(f"Checkpoint {folder} is damaged: {damage}. It is now {kept.name}; using the one before.")
 
-    def save(self, step: int, tensors: dict[str, Tensor], state: dict[str, Any]) -> None:
-        """Returns as soon as the tensors are copied to host memory."""
+    def save(self, step: int, tensors: dict[str, Tensor], state: dict[str, Any], is_optional: bool = False) -> None:
+        """Returns as soon as the tensors are copied to host memory. If it `is_optional`, a failure only warns."""
         self.wait()
         # Of the tensors that all ranks hold, each is copied and written by one rank.
         mine = {
@@ -58,9 +58,11 @@ class Checkpoints:
             if isinstance(tensor, DTensor) or index % self.world.size == self.world.rank
         }
         writer = dcp.FileSystemWriter(self._scratch)
-        self._writing = self._thread.submit(self._write, step, writer, writer.stage(mine), state)
+        self._writing = self._thread.submit(self._write, step, writer, writer.stage(mine), state, is_optional)
 
-    def _write(self, step: int, writer: dcp.FileSystemWriter, tensors: dict[str, Any], state: dict[str, Any]) -> None:
+    def _write(
+        self, step: int, writer: dcp.FileSystemWriter, tensors: dict[str, Any], state: dict[str, Any], is_optional: bool
+    ) -> None:
         world, group = self.world, self.world.checkpoint_group
         try:
             world.run_on_rank0(self._clear_scratch, group)
@@ -69,6 +71,9 @@ class Checkpoints:
             sums = {name: digest for part in world.gather(mine, group) for name, digest in part.items()}
             world.run_on_rank0(lambda: self._publish(step, state, sums), group)
         except dcp.CheckpointException as error:  # not an Exception
+            if is_optional:
+                cause = f"Cannot save step {step}, the last before the decay: {root_cause(error)}"
+                return world.say(f"Warning: {cause}. Training goes on, but an extension would have to go further back.")
             raise RunError(
                 f"Cannot save step {step} in {self.root}: {root_cause(error)}. Earlier checkpoints are intact; "
                 f"free some space and run the same command again."

@@ -71,7 +71,7 @@ class Loop:
                 self.world.run_on_rank0(lambda: learner.runtime.save(self.checkpoints.run))
             row |= memory.read()
             is_diverged, saving = state.skipped_in_a_row >= MAX_SKIPPED_IN_A_ROW, self.config.checkpoint
-            saves = self._due(saving.every) or saving.is_milestone(step) or step == self.checkpoints.spared_step
+            saves = self._due(saving.every) or saving.is_milestone(step)
             if self.config.eval.every and self._due(self.config.eval.every) and not is_diverged:
                 if saves:
                     self._save_before_scoring(row)
@@ -84,6 +84,9 @@ class Loop:
                 self._stop_diverged()
             if saves:
                 self._save()
+            elif step == self.checkpoints.spared_step:  # only an extension needs it
+                self.log.sync()
+                self.checkpoints.save(step, *state.checkpoint(), is_optional=True)
         self.checkpoints.wait()
 
     def _validate(self) -> Row:

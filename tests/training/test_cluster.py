@@ -6,6 +6,7 @@ import fcntl
 import json
 import multiprocessing
 import os
+import resource
 import shutil
 import signal
 import time
@@ -21,8 +22,9 @@ from sparse_llm.errors import SparseLlmError
 from sparse_llm.storage.location import locate
 from sparse_llm.storage.run_folder import RunFolder
 from sparse_llm.training import results
+from sparse_llm.training.checkpoints import Checkpoints
 from sparse_llm.training.signals import StopRequest
-from tests.training.runs import assert_identical, launch, metrics, refusal, signal_after, write_documents
+from tests.training.runs import after_step, assert_identical, launch, metrics, refusal, signal_after, write_documents
 
 SCORING = ["eval.tasks=[heldout]", "eval.limit=2", "eval.every=4"]
 
@@ -252,3 +254,24 @@ def test_long_chats_are_counted_and_a_step_without_an_answer_has_no_loss(tiny, t
     assert "20 of 30 chats do not fit train.seq_len=32" in capsys.readouterr().out
     seen = {(row["data/counted_tokens"] > 0, row["loss/ce"] is not None) for row in metrics(tmp_path / "run")}
     assert seen == {(True, True), (False, False)} and not metrics(tmp_path / "run")[-1]["optimizer/skipped_steps"]
+
+
+def no_room_after_step_3():
+    limit = resource.getrlimit(resource.RLIMIT_FSIZE)
+    after_step(3, lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, limit[1])))
+    save = Checkpoints.save
+
+    def save_then_make_room(self, *arguments, **options):
+        save(self, *arguments, **options)
+        self.wait()
+        resource.setrlimit(resource.RLIMIT_FSIZE, limit)
+
+    Checkpoints.save = save_then_make_room
+
+
+@pytest.mark.slow
+def test_the_extra_checkpoint_before_the_decay_never_ends_a_run(tiny, tmp_path):
+    schedule = ("train.schedule=wsd", "train.steps=5", "train.decay_steps=2")
+    ended = launch(*tiny, *schedule, f"run.dir={tmp_path}", prepare=no_room_after_step_3).check()
+    assert "Warning: Cannot save step 3" in ended.outputs[0]
+    assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == ["step-5"]
