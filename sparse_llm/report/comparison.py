@@ -89,11 +89,10 @@ def signature(run: Run, keys: Iterable[str], without: Collection[str] = ()) -> s
 def held_out(run: Run) -> str:
     """Equal for runs that were validated on the same tokens."""
     data = [key for key in defining_settings(run.settings) if key.startswith("data.")]
-    # Given a text to validate on, it does not matter what was trained on.
-    trained_on = ("data.files", "data.mix") if run.settings.get("data.validation_files") else ()
-    same_tokenizer = run.settings.get("data.tokenizer") or run.settings.get("train.init_from")
-    free = ("data.stages", "data.lanes", *(trained_on if same_tokenizer else ()))
-    return signature(run, [*data, "train.validation_tokens"], without=free)
+    free, tokenizer = ["data.stages", "data.lanes"], run.settings.get("data.tokenizer")
+    if run.settings.get("data.validation_files") and (tokenizer or run.settings.get("train.init_from")):
+        free += ["data.files", "data.mix"]  # which then give neither the held-out text nor the tokenizer
+    return signature(run, [*data, "train.validation_tokens", *["train.init_from"] * (not tokenizer)], without=free)
 
 
 def _family(run: Run) -> str:

@@ -72,10 +72,10 @@ def _train(run: Run, world: World, wandb: WandbLog, on_step: OnStep | None) -> N
                 world.run_on_rank0(lambda: state.learner.runtime.save(folder))
                 parameters = sum(weight.numel() for weight in state.learner.model.parameters())
                 world.run_on_rank0(lambda: folder.add_to_identity(parameters=parameters))
-                if state.step and not checkpoint:  # so that a branch outlives its parent's checkpoint
-                    checkpoints.save(state.step, *state.checkpoint())
                 world.say(summary.opening(state.learner, state.corpus, folder))
                 with Log(config, folder, wandb, state.step, world) as log:
+                    if state.step and not checkpoint:  # so that a branch outlives its parent's checkpoint
+                        checkpoints.save(state.step, *state.checkpoint())
                     Loop(state, batches, checkpoints, log, stop, on_step).run()
             export_model(state, folder, world)
             if signal := max(world.gather(stop.signal)):  # too late for this run, but a sweep must not go on
