@@ -13,14 +13,19 @@ os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 
 
 def pytest_addoption(parser):
-    parser.addoption("--exhaustive", action="store_true", help="also run the loops of which CI runs a sample")
+    parser.addoption("--exhaustive", action="store_true", help="also run all that CI only samples")
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist would order the files by their number of tests
 
 
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--exhaustive"):
         items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
-    # The longest file first: it keeps one worker busy while the other does the rest.
-    items.sort(key=lambda item: item.path.parent.name != "fake_gpu")
+    # The slow files first and the quick ones last, so that the workers end together.
+    slow = {item.path for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: (item.path.parent.name != "fake_gpu", item.path not in slow))
 
 
 def pytest_collection_finish():

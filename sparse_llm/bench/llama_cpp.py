@@ -22,7 +22,7 @@ from torch import Tensor
 from sparse_llm.bench.race import BenchError, Contender, SelfTimed
 from sparse_llm.model.config import ModelError
 from sparse_llm.ops.native.hardware import cpu_has
-from sparse_llm.storage.gguf_model import write_gguf
+from sparse_llm.storage.gguf.model import write_gguf
 from sparse_llm.storage.pretrained import Stored
 
 # Whether every matrix gets the type. By default llama.cpp keeps Q4_0's LM head wider, which is slower.

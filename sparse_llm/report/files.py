@@ -3,15 +3,15 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from sparse_llm.report.chart import Picture, file_stem, report_style
 from sparse_llm.report.comparison import Comparison
 from sparse_llm.report.configs import config_table
-from sparse_llm.report.figures_analysis import analysis_figures
-from sparse_llm.report.figures_cost import cost_figures
-from sparse_llm.report.figures_runs import analysis_comparison_figures, training_figures
-from sparse_llm.report.figures_scaling import scaling_figures
-from sparse_llm.report.figures_settings import setting_figures
-from sparse_llm.report.figures_sweep import sweep_figures
+from sparse_llm.report.figures.analysis import analysis_figures
+from sparse_llm.report.figures.chart import Picture, file_stem, report_style
+from sparse_llm.report.figures.cost import cost_figures
+from sparse_llm.report.figures.runs import analysis_comparison_figures, training_figures
+from sparse_llm.report.figures.scaling import scaling_figures
+from sparse_llm.report.figures.settings import setting_figures
+from sparse_llm.report.figures.sweep import sweep_figures
 from sparse_llm.report.latex import tabular
 from sparse_llm.report.page import render_page
 from sparse_llm.report.spreadsheets import write_spreadsheets

@@ -13,9 +13,9 @@ from sparse_llm.analysis import tables
 from sparse_llm.analysis.printable import printable
 from sparse_llm.analysis.record import Piece
 from sparse_llm.report import summary
-from sparse_llm.report.chart import Picture
 from sparse_llm.report.comparison import Comparison
 from sparse_llm.report.configs import config_table
+from sparse_llm.report.figures.chart import Picture
 from sparse_llm.report.runs import Run
 
 

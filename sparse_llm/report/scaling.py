@@ -82,7 +82,8 @@ def scaling_verdicts(comparison: Comparison) -> Iterator[str]:
         for family in others:
             found = {words: versus for cost, words in COSTS.items() if (versus := family.versus(reference, cost))}
             if not found:
-                yield f"The families {family.name} and {reference.name} reach no loss in common; add a size."
+                if _sizes(family.groups) > 1:
+                    yield f"The families {family.name} and {reference.name} reach no loss in common; add a size."
                 continue
             ratios = " and ".join(f"{ratio:.2f} times the {words}" for words, (_, ratio) in found.items())
             loss = next(iter(found.values()))[0]

@@ -104,7 +104,8 @@ def notes(comparison: Comparison) -> list[str]:
 def verdicts(comparison: Comparison) -> list[str]:
     found = [*scaling_verdicts(comparison), *cost_verdicts(comparison)]
     lacking = [group for group in comparison.finished if not group.is_dense and group.baseline_loss is None]
-    if lacking and not found:
+    # A comparison with dense models needs no baseline.
+    if lacking and (not found or any(group.baseline_loss is not None for group in comparison.finished)):
         names = "any run" if len(lacking) == len(comparison.finished) > 1 else ", ".join(one.label for one in lacking)
         found.append(
             f"There is no baseline for {names}: that needs a finished run with sparsity.l1=0 and otherwise the same "

@@ -13,11 +13,13 @@ from transformers import AutoTokenizer
 
 from sparse_llm.durable import create_atomically, fill_atomically, link_or_copy
 from sparse_llm.model.config import ModelError
-from sparse_llm.storage import huggingface, pretrained, silu_export, silu_scales
+from sparse_llm.storage import huggingface, pretrained
 from sparse_llm.storage.card import CARD, SILU, write_card
 from sparse_llm.storage.huggingface import write_tokenizer
 from sparse_llm.storage.location import Location
 from sparse_llm.storage.run_folder import RunFolder
+from sparse_llm.storage.silu.export import to_silu
+from sparse_llm.storage.silu.scales import FIELD as SILU_FIELD
 from sparse_llm.storage.weights import SINGLE_FILE, lazily
 
 logger = logging.getLogger(__name__)
@@ -63,7 +65,7 @@ def export_safetensors(found: Location, out: Path, dtype: str, as_silu: bool = F
     stored, tokenizer = pretrained.open_for_inference(found), pretrained.read_tokenizer(found)
     source_shape, scales = huggingface.our_config(stored.config, stored.source), None
     if as_silu:
-        stored, scales = silu_export.as_silu(found, stored, tokenizer)
+        stored, scales = to_silu(found, stored, tokenizer)
     shape = huggingface.our_config(stored.config, stored.source)
     # CTranslate2 needs a BOS to be named, though none is added. It would take any other activation for SiLU.
     is_unused = tokenizer.bos_token is None and "bos_token" not in str(tokenizer.chat_template)
@@ -77,7 +79,7 @@ def export_safetensors(found: Location, out: Path, dtype: str, as_silu: bool = F
         fingerprint = stored.fingerprint and rounded.fingerprint_now(len(stored.fingerprint))
         fields_of = huggingface.edited_config if stored.is_edited else huggingface.stock_config
         fields = fields_of(shape, stored.config.max_position_embeddings, metadata)
-        fields |= {silu_scales.FIELD: asdict(scales)} if scales else {}
+        fields |= {SILU_FIELD: asdict(scales)} if scales else {}
         huggingface.write_files(folder, fields, weights, metadata, fingerprint)
         write_tokenizer(tokenizer, folder)
         write_card(folder, found, source_shape, stored.is_edited, as_silu)
@@ -112,13 +114,13 @@ def warn_if_read_differently(folder: Path, tokenizer: Any) -> None:
 
 
 def export_gguf(found: Location, out: Path, dtype: str, as_silu: bool = False) -> None:
-    from sparse_llm.storage.gguf_model import write_gguf
-    from sparse_llm.storage.gguf_vocabulary import add_vocabulary
+    from sparse_llm.storage.gguf.model import write_gguf
+    from sparse_llm.storage.gguf.vocabulary import add_vocabulary
 
     pretrained.refuse_edited(found, "GGUF is", "use --format safetensors")
     stored, tokenizer = pretrained.open_for_inference(found), pretrained.read_tokenizer(found)
     if as_silu:
-        stored, _ = silu_export.as_silu(found, stored, tokenizer)
+        stored, _ = to_silu(found, stored, tokenizer)
     stops = (pretrained.read_generation(found) or {}).get("eos_token_id", stored.config.eos_token_id)
     stops = [] if stops is None else stops if isinstance(stops, list) else [stops]
 

@@ -24,7 +24,7 @@ from sparse_llm.storage import checkpoint_format, huggingface, paper_checkpoints
 from sparse_llm.storage.download import VOCABULARIES, download
 from sparse_llm.storage.fingerprint import agree, meta_model, own_fingerprint, stock_class, stock_fingerprint
 from sparse_llm.storage.location import Location
-from sparse_llm.storage.silu_scales import SiluScales
+from sparse_llm.storage.silu.scales import SiluScales
 from sparse_llm.storage.weights import INDEX, SINGLE_FILE, Weight, open_safetensors, read_fingerprint
 from sparse_llm.swap.edited import EditedConfig, EditedForCausalLM
 from sparse_llm.swap.gate_groups import group_of

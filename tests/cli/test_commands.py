@@ -150,7 +150,7 @@ def test_the_stream_shows_each_character_as_soon_as_it_is_whole(run, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shared_cache", [True, False])
+@pytest.mark.parametrize("shared_cache", [True, pytest.param(False, marks=pytest.mark.exhaustive)])
 def test_one_rank_asks_the_hub_for_a_tasks_data(run, tmp_path, shared_cache):
     """Without a shared cache the second rank has to fetch too."""
     task = {"task": "mine", "dataset_path": "owner/task", "output_type": "loglikelihood_rolling", "test_split": "train"}

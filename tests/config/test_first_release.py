@@ -63,7 +63,9 @@ def optimizers(sweep):
     return {each["train"]["seed"]: each["train"]["optimizer"] for each in settings}
 
 
-@pytest.mark.parametrize("folder", [[], ["run.dir=runs/sweep"]], ids=["unnamed", "named"])
+@pytest.mark.parametrize(
+    "folder", [[], pytest.param(["run.dir=runs/sweep"], marks=pytest.mark.exhaustive)], ids=["unnamed", "named"]
+)
 def test_a_sweep_goes_on_with_its_old_settings_in_the_jobs_that_had_not_begun_too(folder, capsys):
     command = ["train", "--multirun", *SHORT, *folder]
     main([*command, "recipe=small_adamw", "run.name=small", "train.seed=1"])

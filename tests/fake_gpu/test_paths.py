@@ -1,4 +1,4 @@
-"""The GPU's code paths: all that we compile builds, every tensor is on its device, and the host waits once a step."""
+"""The GPU's code paths: every tensor is on its device, and the host waits once a step."""
 
 import json
 import shutil
@@ -6,70 +6,10 @@ import shutil
 import pytest
 
 from sparse_llm.doctor.steps import Checkup
-from tests.training.runs import ROOT, metrics
+from tests.fake_gpu.checks import EAGER, MASKED, RECOMPUTED, WEIGHTED, assert_one_wait, calls, plant, two_micro_batches
+from tests.training.runs import metrics
 
 pytestmark = [pytest.mark.slow, pytest.mark.versions]
-ONE_WAIT = ["learner.py:_forward_backward"]
-EAGER = "train.compile=false"
-WEIGHTED = "sparsity.balance=0.5 sparsity.weight_by_norm=true sparsity.target=0.005 sparsity.target_per_layer=true"
-RECOMPUTED, MASKED = "train.activation_checkpointing=true", "train.mask_documents=true"
-
-
-def plant(name):
-    return f"tests.fake_gpu.plants:{name}"
-
-
-def two_micro_batches(ranks):
-    return f"train.batch_size={2 * ranks}"
-
-
-def calls(ops, word):
-    return sum(count for op, count in ops.items() if word in op)
-
-
-def assert_one_wait(rank):
-    """In step 2. Step 1 includes the start, step 3 the copy for a checkpoint, and the last its validation."""
-    assert rank.steps[1]["waits"] == ONE_WAIT
-
-
-def assert_built(rank, run, graphs):
-    assert json.loads((run / "setup.json").read_text())["compiled"], rank.output
-    assert rank.kernels["sm_80"] == rank.kernels["sm_90"] > rank.graphs == graphs
-
-
-def test_the_papers_run_as_doctor_rehearses_it(gpus, tmp_path):
-    command = ["train", *Checkup(1, [], False, tmp_path).rehearsal_overrides("ddp")]
-    (rank,) = gpus.run(*command, plant=plant("three_steps_without_weights"), check=False)
-    assert rank.error == "exit code 0", rank.output + rank.error
-    run = tmp_path / "ddp"
-    # Forward and backward of the dense block and of two plans, the loss, and the block and the loss in validation.
-    assert_built(rank, run, graphs=9)
-    assert_one_wait(rank)
-    rows, setup, ops = metrics(run), json.loads((run / "setup.json").read_text()), rank.steps[1]["ops"]
-    assert [row["kernels/sparse_layers"] for row in rows] == [0, 2, 2]
-    assert rows[-1].keys() >= {"val/ce", "perf/mfu", "perf/step_peak_memory_gib"}
-    assert (setup["dtype"], setup["attention"], setup["allocator"]) == ("bf16", "cudnn", "expandable_segments:True")
-    assert "attention cudnn, compiled" in rank.output and calls(ops, "cudnn_attention_backward") == 2 * 2
-
-
-@pytest.mark.parametrize(
-    ("gpu", "ranks", "overrides", "attention", "graphs"),
-    [
-        ("a100", 1, f"model.gated=false model.activation=relu2 {MASKED} {RECOMPUTED} {WEIGHTED}", "varlen", 9),
-        ("h100", 2, f"parallel=fsdp kernels.backend=cuda model.qk_norm=true {MASKED} {RECOMPUTED}", "varlen", 9),
-        ("a100", 1, f"model.activation=silu model.qkv_bias=true train.dtype=fp32 {MASKED}", "efficient with a", 5),
-    ],
-    ids=["non-gated relu2", "fsdp", "silu"],
-)
-def test_other_blocks_build(gpus, job, tmp_path, gpu, ranks, overrides, attention, graphs):
-    """The batches hold different numbers of documents, which must not cost further graphs."""
-    for rank in gpus.run(
-        *job, *overrides.split(), two_micro_batches(ranks), f"run.dir={tmp_path}", gpu=gpu, ranks=ranks
-    ):
-        assert_built(rank, tmp_path, graphs)
-        assert_one_wait(rank)
-        assert (calls(rank.steps[1]["ops"], "varlen") > 0) == (attention == "varlen")
-    assert json.loads((tmp_path / "setup.json").read_text())["attention"].startswith(attention)
 
 
 @pytest.mark.parametrize(
@@ -91,15 +31,6 @@ def test_a_run_steps_saves_resumes_and_exports(gpus, job, tmp_path, ranks, overr
     resumed = gpus.run(*command, ranks=ranks)
     assert "step-2" in resumed[0].output and [len(rank.steps) for rank in resumed] == [2] * ranks
     assert (tmp_path / "model/model.safetensors").exists()
-
-
-def test_a_shared_gate_builds_on_grouped_mm_and_adds_no_wait(gpus, job, tmp_path):
-    grouped = ["model.gate_group=12", "kernels.backend=cuda", *WEIGHTED.split()]  # 12 is padded
-    (rank,) = gpus.run(*job, *grouped, f"run.dir={tmp_path}")
-    assert_built(rank, tmp_path, graphs=7)
-    assert_one_wait(rank)
-    ops = rank.steps[1]["ops"]
-    assert calls(ops, "_grouped_mm") == 2 * 2 * 6 and not calls(ops, "sparse_llm.")
 
 
 def test_a_run_is_evaluated_and_generates(gpus, job, tmp_path):
@@ -136,13 +67,6 @@ def test_a_group_of_one_rank_is_really_sharded(gpus, job, tmp_path):
     assert_one_wait(rank)
 
 
-def test_a_bitcast_fails_to_build_and_the_run_says_so_and_goes_on_eagerly(gpus, job, tmp_path):
-    (rank,) = gpus.run(*job, f"run.dir={tmp_path}", plant=plant("bitcast"))
-    assert "eager since torch.compile does not build" in rank.output and len(rank.steps) == 4
-    with pytest.raises(AssertionError, match=r"Cannot bitcast|torch.bool is not supported"):
-        assert_built(rank, tmp_path, graphs=9)
-
-
 def test_a_cpu_tensor_in_a_layer_fails(gpus, job, tmp_path):
     with pytest.raises(AssertionError, match=r"at least two devices|two different devices"):
         gpus.run(*job, EAGER, f"run.dir={tmp_path}", plant=plant("cpu_tensor"))
@@ -152,11 +76,3 @@ def test_a_host_wait_in_a_layer_fails(gpus, job, tmp_path):
     (rank,) = gpus.run(*job, EAGER, f"run.dir={tmp_path}", plant=plant("host_wait"))
     with pytest.raises(AssertionError, match="plants"):
         assert_one_wait(rank)
-
-
-def test_a_loss_on_the_answers_builds_and_adds_no_wait(gpus, job, tmp_path):
-    chats = f"data.files={ROOT / 'examples/chats.jsonl'}"
-    settings = ["data.loss_on=assistant", MASKED, "train.validation_tokens=128", f"run.dir={tmp_path}"]
-    (rank,) = gpus.run(*job, chats, "data.validation_files=null", *settings)
-    assert_built(rank, tmp_path, graphs=9)
-    assert_one_wait(rank)

@@ -144,7 +144,8 @@ def weighted(tmp_path_factory):
     [
         (1, "kernels.backend=dense train.activation_checkpointing=true"),
         (2, "parallel=ddp train.micro_batch_size=2"),
-        (4, "parallel=hsdp train.shard_size=2"),
+        (2, "parallel=fsdp"),
+        pytest.param(4, "parallel=hsdp train.shard_size=2", marks=pytest.mark.exhaustive),
     ],
 )
 def test_one_curve_on_any_layout(weighted, tmp_path, ranks, overrides):

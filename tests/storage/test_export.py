@@ -39,7 +39,7 @@ def test_stock_transformers_opens_it_in_the_chosen_type(source, tmp_path, name, 
     assert after.generation_config.eos_token_id == [0, 302]
     assert AutoTokenizer.from_pretrained(out).chat_template == TEMPLATE
     card = ModelCard.load(out / "README.md")
-    assert "sparse-llm" in card.data.tags and "activation into SiLU" in card.text and "vLLM" in card.text
+    assert "sparse-llm" in card.data.tags and "own converter" in card.text and "--as-silu" in card.text
 
 
 @pytest.mark.parametrize("name", ["out", "out.gguf"])

@@ -55,7 +55,10 @@ def follow(ended, folder, by_shell=True):
     return message, done.stdout
 
 
-@pytest.mark.parametrize(("ranks", "overrides"), [(1, ("sparsity.target=0.1",)), (2, ("train.schedule=wsd",))])
+@pytest.mark.parametrize(
+    ("ranks", "overrides"),
+    [(1, ("sparsity.target=0.1",)), pytest.param(2, ("train.schedule=wsd",), marks=pytest.mark.exhaustive)],
+)
 def test_several_in_a_row_stop_the_run_with_a_command_that_works(tiny, reference, tmp_path, ranks, overrides):
     run = tmp_path / "it's my run, é"
     command = (*tiny, *overrides, f'run.dir="{run}"')

@@ -53,6 +53,7 @@ def test_every_rank_ends_with_the_cause(tiny, tmp_path, rank, error, others_hang
     assert "lost another rank" not in "".join(ended.outputs)
 
 
+@pytest.mark.exhaustive
 def test_torchrun_shows_the_cause_on_a_rank_other_than_the_first(tiny, tmp_path):
     (tmp_path / "fault.py").write_text(
         "from tests.training.test_failures import *\nafter_step(3, partial(throw, KernelError('no. 7 failed')), 1)"

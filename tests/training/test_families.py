@@ -257,6 +257,7 @@ def test_fitting_keeps_the_sources_answers_at_the_target(tmp_path, reference, ti
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_smollm2_instruct_from_an_empty_cache(tmp_path):
     name, cache = "HuggingFaceTB/SmolLM2-135M-Instruct", tmp_path / "cache"
     text = tmp_path / "chats.jsonl"

@@ -56,7 +56,11 @@ def answers_as_labels(rows, header, end):
     return torch.tensor(labels).unfold(0, rows.shape[1], rows.shape[1] - 1)
 
 
-def test_the_masked_loss_is_stock_transformers_on_any_layout(tmp_path):
+@pytest.mark.parametrize(
+    ("ranks", "setting"),
+    [pytest.param(1, "train.micro_batch_size=1", marks=pytest.mark.exhaustive), (2, "parallel=fsdp")],
+)
+def test_the_masked_loss_is_stock_transformers_on_any_layout(tmp_path, ranks, setting):
     questions = [f"Is {n} odd? " + "Think about it with care. " * 7 for n in range(40)]
     files = write_chats(
         tmp_path / "a.jsonl",
@@ -64,17 +68,10 @@ def test_the_masked_loss_is_stock_transformers_on_any_layout(tmp_path):
     )
     command = (*FROZEN, files, f"train.init_from={SMOL}", "train.seq_len=64", "train.batch_size=2")
     command += ("train.mask_documents=false", "train.validation_tokens=128", "train.clip_norm=1e9")
-    layouts = {"one": (1, "train.micro_batch_size=1"), "two": (2, "parallel=fsdp")}
-    for name, (ranks, setting) in layouts.items():  # killed before it saves half a gigabyte
-        ended = launch(
-            *command,
-            setting,
-            f"run.dir={tmp_path / name}",
-            ranks=ranks,
-            prepare=partial(signal_after, 1, signal.SIGKILL),
-        )
-        assert ended.codes[0] == -signal.SIGKILL, ended.outputs
-    rows, tokenizer = first_rows(command, tmp_path / "one"), AutoTokenizer.from_pretrained(SMOL)
+    run, kill = tmp_path / "run", partial(signal_after, 1, signal.SIGKILL)  # before it saves half a gigabyte
+    ended = launch(*command, setting, f"run.dir={run}", ranks=ranks, prepare=kill)
+    assert ended.codes[0] == -signal.SIGKILL, ended.outputs
+    rows, tokenizer = first_rows(command, run), AutoTokenizer.from_pretrained(SMOL)
     labels = answers_as_labels(rows, tokenizer.encode("<|im_start|>assistant\n"), tokenizer.eos_token_id)
     counted = (labels[:, 1:] != -100).sum(1).tolist()
     assert counted[0] == 0 < counted[1]  # so rank 0 of two has no counted token
@@ -82,10 +79,9 @@ def test_the_masked_loss_is_stock_transformers_on_any_layout(tmp_path):
     stock.model.embed_tokens.padding_idx = None  # or its EOS, which also pads, would get no gradient
     (loss := stock(rows, labels=labels).loss).backward()
     norm = torch.nn.utils.get_total_norm([weight.grad.double() for weight in stock.parameters()])
-    for name in layouts:
-        row = metrics(tmp_path / name)[0]
-        assert row["data/counted_tokens"] == sum(counted)
-        assert (row["loss/ce"], row["optimizer/grad_norm"]) == pytest.approx((loss.item(), norm.item()), rel=1e-4)
+    row = metrics(run)[0]
+    assert row["data/counted_tokens"] == sum(counted)
+    assert (row["loss/ce"], row["optimizer/grad_norm"]) == pytest.approx((loss.item(), norm.item()), rel=1e-4)
 
 
 def saved(folder, template=TEMPLATE, **fields):

@@ -92,7 +92,9 @@ def note_work(path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("ranks", "parallel"), [(2, "ddp"), (4, "fsdp"), (4, "hsdp")])
+@pytest.mark.parametrize(
+    ("ranks", "parallel"), [(2, "ddp"), pytest.param(4, "fsdp", marks=pytest.mark.exhaustive), (4, "hsdp")]
+)
 def test_one_curve_with_each_matrix_orthogonalised_once(tiny, alone, tmp_path, ranks, parallel):
     run, prepare = tmp_path / "run", partial(note_work, tmp_path / "work")
     launch(

@@ -34,11 +34,11 @@ def test_the_reference_run_exercises_kernels_l1_reinitialisation_and_epochs(refe
         (1, f"train.micro_batch_size=2 {RECOMPUTE}"),
         (1, "kernels.backend=dense"),
         (2, "parallel=ddp train.micro_batch_size=2"),
-        (4, f"parallel=ddp {RECOMPUTE}"),
+        pytest.param(4, f"parallel=ddp {RECOMPUTE}", marks=pytest.mark.exhaustive),
         (2, f"parallel=fsdp train.micro_batch_size=2 {RECOMPUTE}"),
         (4, "parallel=fsdp"),
         (4, "parallel=hsdp train.shard_size=2 train.micro_batch_size=1"),
-        (4, f"parallel=hsdp train.shard_size=2 {RECOMPUTE}"),
+        pytest.param(4, f"parallel=hsdp train.shard_size=2 {RECOMPUTE}", marks=pytest.mark.exhaustive),
         (2, "parallel=hsdp train.shard_size=1"),
     ],
 )
@@ -119,6 +119,7 @@ def test_bf16_follows_fp32_and_keeps_fp32_weights(tiny, reference, tmp_path, par
     assert all((weight != weight.bfloat16()).any() for weight in weights(tmp_path).values())
 
 
+@pytest.mark.exhaustive
 def test_a_sweep_on_two_torchrun_nodes(tiny, reference, tmp_path):
     """The nodes start apart and are given no folder; the jobs share one process group."""
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--nproc-per-node=2"]

@@ -68,7 +68,7 @@ def test_kills_change_no_bit(tiny, tmp_path, kills):
     assert set(os.listdir(broken / "checkpoints")) == {f"step-{steps}", f"step-{steps - 2}"}
 
 
-@pytest.mark.parametrize("parallel", ["ddp", "hsdp"])
+@pytest.mark.parametrize("parallel", [pytest.param("ddp", marks=pytest.mark.exhaustive), "hsdp"])
 def test_four_ranks_resume_bit_for_bit(tiny, tmp_path, parallel):
     command = [*tiny, f"parallel={parallel}", "train.shard_size=2"]
     launch(*command, f"run.dir={tmp_path / 'a'}", ranks=4).check()

@@ -184,7 +184,7 @@ def break_wandb(when):
     def broken(*_, **__):
         raise ConnectionError("the service is gone")
 
-    run = types.SimpleNamespace(define_metric=lambda *_, **__: None, log=broken)
+    run = types.SimpleNamespace(define_metric=lambda *_, **__: None, log=broken, dir="wandb/run/files")
     init = broken if when == "init" else lambda **_: run
     sys.modules["wandb"] = types.SimpleNamespace(init=init, Settings=dict)
 

@@ -149,7 +149,7 @@ def test_silu_is_dense_under_auto_and_refused_otherwise(tiny, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("is_built", [True, False])
+@pytest.mark.parametrize("is_built", [pytest.param(True, marks=pytest.mark.exhaustive), False])
 def test_a_cache_that_is_read_only(tiny, tmp_path, is_built):
     """Built, it serves, and only the verdicts are not kept. Empty, it stops the run before step 1."""
     cache = tmp_path / "cache"

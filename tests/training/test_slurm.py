@@ -40,7 +40,7 @@ def submit(folder, *arguments, stand_ins=SLURM, **variables):
     return subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
 
 
-@pytest.mark.parametrize("event", ["its time is up", "it is pre-empted"])
+@pytest.mark.parametrize("event", ["its time is up", pytest.param("it is pre-empted", marks=pytest.mark.exhaustive)])
 def test_the_job_saves_and_requeues_when(tiny, tmp_path, event):
     run = tmp_path / "my run"
     job = submit(tmp_path, *tiny, "train.steps=1e5", "checkpoint.every=0", f"run.dir={run}")
@@ -68,6 +68,7 @@ def test_torchrun_waits_as_long_as_it_is_told_for_a_rank_to_save(tmp_path, secon
     assert (tmp_path / "saved").exists() == saves
 
 
+@pytest.mark.exhaustive
 def test_an_outage_is_requeued_but_not_for_ever(tiny, tmp_path):
     with socket.socket() as closed:  # bound and not listening, so it refuses
         closed.bind(("127.0.0.1", 0))

@@ -19,7 +19,7 @@ from sparse_llm.storage import huggingface, pretrained
 from sparse_llm.storage.card import SILU
 from sparse_llm.storage.location import Location
 from sparse_llm.storage.pretrained import Stored
-from sparse_llm.storage.silu_scales import SiluScales
+from sparse_llm.storage.silu.scales import SiluScales
 
 _ROWS, _ROW_TOKENS = 8, 256  # of text. The check takes the first two
 _LARGEST = torch.finfo(torch.float16).max / 4  # which leaves room for other text
@@ -29,7 +29,7 @@ _ROUNDING_FACTOR = 2  # how much further from fp32 the export may be than its so
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 
 
-def as_silu(found: Location, stored: Stored, tokenizer: Any) -> tuple[Stored, SiluScales]:
+def to_silu(found: Location, stored: Stored, tokenizer: Any) -> tuple[Stored, SiluScales]:
     """The SiLU model that computes the same. It prints the errors, and raises if they are too large."""
     shape = huggingface.our_config(stored.config, stored.source)
     if shape.activation in SILU:

@@ -11,7 +11,8 @@ import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.patches import Rectangle
 
-from sparse_llm.report.chart import (
+from sparse_llm.report.comparison import Comparison, SeedGroup, signature
+from sparse_llm.report.figures.chart import (
     INK,
     MARKERS,
     ORANGE,
@@ -22,7 +23,6 @@ from sparse_llm.report.chart import (
     escape_missing_glyphs,
     file_stem,
 )
-from sparse_llm.report.comparison import Comparison, SeedGroup, signature
 from sparse_llm.report.history import finite
 from sparse_llm.report.labels import L1, format_value
 

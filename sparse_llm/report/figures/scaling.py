@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from statistics import fmean
 
-from sparse_llm.report.chart import INK, MARKERS, PALETTE, Chart, Picture
 from sparse_llm.report.comparison import Comparison
+from sparse_llm.report.figures.chart import INK, MARKERS, PALETTE, Chart, Picture
 from sparse_llm.report.scaling import scalings
 
 _FIGURES = (

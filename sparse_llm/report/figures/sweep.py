@@ -8,8 +8,8 @@ from typing import Any
 
 from matplotlib.ticker import NullLocator
 
-from sparse_llm.report.chart import GREY, MARKERS, PALETTE, RING, Chart, Picture
 from sparse_llm.report.comparison import Comparison, SeedGroup, signature
+from sparse_llm.report.figures.chart import GREY, MARKERS, PALETTE, RING, Chart, Picture
 from sparse_llm.report.labels import L1, SEED, TARGET, format_value
 
 _MAX_TICKS = 7

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from sparse_llm.analysis.record import Analysis
-from sparse_llm.report.chart import BLUE, INK, ORANGE, Chart, Picture, escape_missing_glyphs
+from sparse_llm.report.figures.chart import BLUE, INK, ORANGE, Chart, Picture, escape_missing_glyphs
 
 _TOKENS_AT_EACH_END = 6
 _MAX_TOKEN_CHARS = 18

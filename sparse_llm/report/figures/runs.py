@@ -7,8 +7,8 @@ import matplotlib
 import numpy as np
 
 from sparse_llm.analysis.record import Analysis
-from sparse_llm.report.chart import INK, PALETTE, Chart, Picture
 from sparse_llm.report.comparison import Comparison, signature
+from sparse_llm.report.figures.chart import INK, PALETTE, Chart, Picture
 from sparse_llm.report.labels import L1, SEED, format_value
 from sparse_llm.report.runs import Run
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from sparse_llm.report.chart import GREY, INK, PALETTE, Chart, Picture
 from sparse_llm.report.comparison import Comparison
 from sparse_llm.report.costs import PER_TOKEN, ladders
+from sparse_llm.report.figures.chart import GREY, INK, PALETTE, Chart, Picture
 
 # The field of `Cost`, the title, the unit, and how many of the field make one of the unit.
 _MEASURES = (

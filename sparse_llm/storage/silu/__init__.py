@@ -1,0 +1,1 @@
+"""A ReLU model written as a SiLU one, and the way back."""
