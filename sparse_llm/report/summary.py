@@ -76,13 +76,15 @@ def notes(comparison: Comparison) -> list[str]:
         lines.append(f"These settings follow those in the labels, and are in runs.csv: {', '.join(followers)}.")
     lines += [f"{run.name}: {note}" for run in runs for note in run.notes]
     finished = [run for run in runs if run.state == "finished"]
+    by_layer = [run for run in runs if run.has_target and run.settings["sparsity.target_per_layer"]]
     for message, concerned in (
         ("Not evaluated (no eval.json)", [run for run in finished if not (run.path / "eval.json").exists()]),
         ("Scored on only part of each task (eval.limit)", [run for run in runs if run.example_limit]),
         ("Not analyzed", [run for run in finished if run.can_be_sparse and not run.analysis]),
         ("Analyzed before the last step", [run for run in finished if run.analysis and run.analysis.step is not None]),
         ("Without zeros, so dense and not analyzed", [run for run in runs if run.settings and not run.can_be_sparse]),
-        ("L1 is the controller's latest coefficient", [run for run in runs if run.has_target]),
+        ("L1 is the controller's latest coefficient", [run for run in runs if run.has_target and run not in by_layer]),
+        ("L1 is the coefficient before the controller scales it for each layer", by_layer),
     ):
         if concerned:
             names = "every run" if len(concerned) == len(runs) > 1 else "; ".join(labels[run] for run in concerned)

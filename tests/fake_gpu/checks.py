@@ -20,4 +20,4 @@ def calls(ops, word):
 
 def assert_one_wait(rank):
     """In step 2. Step 1 includes the start, step 3 the copy for a checkpoint, and the last its validation."""
-    assert rank.steps[1]["waits"] == ONE_WAIT
+    assert rank.steps[1]["waits"] == ONE_WAIT, rank.steps[1]["waits"]
