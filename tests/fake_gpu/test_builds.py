@@ -34,9 +34,23 @@ def test_the_papers_run_as_doctor_rehearses_it(gpus, tmp_path):
 @pytest.mark.parametrize(
     ("gpu", "ranks", "overrides", "attention", "graphs"),
     [
-        ("a100", 1, f"model.gated=false model.activation=relu2 {MASKED} {RECOMPUTED} {WEIGHTED}", "varlen", 9),
+        pytest.param(
+            "a100",
+            1,
+            f"model.gated=false model.activation=relu2 {MASKED} {RECOMPUTED} {WEIGHTED}",
+            "varlen",
+            9,
+            marks=pytest.mark.exhaustive,
+        ),
         ("h100", 2, f"parallel=fsdp kernels.backend=cuda model.qk_norm=true {MASKED} {RECOMPUTED}", "varlen", 9),
-        ("a100", 1, f"model.activation=silu model.qkv_bias=true train.dtype=fp32 {MASKED}", "efficient with a", 5),
+        pytest.param(
+            "a100",
+            1,
+            f"model.activation=silu model.qkv_bias=true train.dtype=fp32 {MASKED}",
+            "efficient with a",
+            5,
+            marks=pytest.mark.exhaustive,
+        ),
     ],
     ids=["non-gated relu2", "fsdp", "silu"],
 )
@@ -67,6 +81,7 @@ def test_a_bitcast_fails_to_build_and_the_run_says_so_and_goes_on_eagerly(gpus, 
         assert_built(rank, tmp_path, graphs=9)
 
 
+@pytest.mark.exhaustive
 def test_a_loss_on_the_answers_builds_and_adds_no_wait(gpus, job, tmp_path):
     chats = f"data.files={ROOT / 'examples/chats.jsonl'}"
     settings = ["data.loss_on=assistant", MASKED, "train.validation_tokens=128", f"run.dir={tmp_path}"]

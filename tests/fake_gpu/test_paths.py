@@ -17,7 +17,9 @@ pytestmark = [pytest.mark.slow, pytest.mark.versions]
     [
         (1, "train.optimizer=muon sparsity.target=0.005"),
         (2, f"parallel=fsdp {MASKED} {WEIGHTED}"),
-        (4, f"parallel=hsdp train.shard_size=2 train.optimizer=muon {RECOMPUTED}"),
+        pytest.param(
+            4, f"parallel=hsdp train.shard_size=2 train.optimizer=muon {RECOMPUTED}", marks=pytest.mark.exhaustive
+        ),
     ],
     ids=["one", "fsdp", "hsdp"],
 )

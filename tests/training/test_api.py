@@ -2,8 +2,8 @@
 
 import copy
 import os
+import runpy
 import shutil
-import subprocess
 import sys
 from dataclasses import replace
 from functools import partial
@@ -14,7 +14,7 @@ import torch
 
 import sparse_llm
 from sparse_llm.cli.main import main
-from tests.training.runs import DEADLINE, ROOT, assert_identical, launch, metrics, weights
+from tests.training.runs import ROOT, assert_identical, launch, metrics, weights
 
 pytestmark = pytest.mark.slow
 EXAMPLE = ROOT / "examples/train_with_callback.py"
@@ -111,13 +111,15 @@ def test_errors_are_exceptions(tiny, reference, tmp_path):
             sparse_llm.train(wrong, on_step)
 
 
+def run_the_example(arguments):
+    sys.argv = [str(EXAMPLE), *arguments[1:]]
+    runpy.run_path(sys.argv[0], run_name="__main__")
+
+
 def test_the_example_gives_the_same_on_one_rank_and_on_two(tiny, tmp_path):
     assert len(EXAMPLE.read_text().splitlines()) < 15
-    torchrun = ["-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
-    for name, launcher in (("one", []), ("two", torchrun)):
-        command = [sys.executable, *launcher, EXAMPLE, *tiny, "train.steps=5", f"run.dir={tmp_path / name}"]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=DEADLINE)
-        assert done.returncode == 0, done.stderr
+    for name, ranks in (("one", 1), ("two", 2)):
+        launch(*tiny, "train.steps=5", f"run.dir={tmp_path / name}", ranks=ranks, job=run_the_example).check()
     one, two = ([row["weights/gate_norm"] for row in metrics(tmp_path / name)] for name in ("one", "two"))
     assert len(set(one)) == 5 and two == pytest.approx(one, rel=1e-4)
 

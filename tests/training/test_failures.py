@@ -73,6 +73,7 @@ def rank_one_falls_silent():
         after_step(2, lambda: setattr(Learner, "accumulate_gradients", hang), 1)
 
 
+@pytest.mark.exhaustive
 def test_the_groups_of_a_mesh_keep_the_runs_timeout(tiny, tmp_path):
     overrides = ("parallel=hsdp", "train.shard_size=1", "train.timeout_minutes=0.15", f"run.dir={tmp_path}")
     ended = launch(*tiny, *overrides, ranks=2, prepare=rank_one_falls_silent)

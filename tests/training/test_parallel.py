@@ -36,7 +36,7 @@ def test_the_reference_run_exercises_kernels_l1_reinitialisation_and_epochs(refe
         (2, "parallel=ddp train.micro_batch_size=2"),
         pytest.param(4, f"parallel=ddp {RECOMPUTE}", marks=pytest.mark.exhaustive),
         (2, f"parallel=fsdp train.micro_batch_size=2 {RECOMPUTE}"),
-        (4, "parallel=fsdp"),
+        pytest.param(4, "parallel=fsdp", marks=pytest.mark.exhaustive),
         (4, "parallel=hsdp train.shard_size=2 train.micro_batch_size=1"),
         pytest.param(4, f"parallel=hsdp train.shard_size=2 {RECOMPUTE}", marks=pytest.mark.exhaustive),
         (2, "parallel=hsdp train.shard_size=1"),
@@ -86,10 +86,10 @@ def test_a_group_of_one_rank_gives_the_same_curve(tiny, reference, tmp_path, par
     assert_same_curve(tmp_path, reference)
 
 
-@pytest.mark.versions
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("ranks", "overrides"),
-    [(1, "parallel=ddp"), pytest.param(2, f"parallel=fsdp {RECOMPUTE}", marks=pytest.mark.exhaustive)],
+    [pytest.param(1, "parallel=ddp", marks=pytest.mark.versions), (2, f"parallel=fsdp {RECOMPUTE}")],
 )
 def test_compiled_blocks_give_the_same_curve_and_names(tiny, reference, tmp_path, ranks, overrides):
     # Blocks are compiled with fullgraph=True, so a graph break would end the run.

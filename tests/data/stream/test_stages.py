@@ -156,6 +156,7 @@ def test_only_the_stages_that_lie_ahead_may_change(tmp_path, files, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_sequel_with_new_weights_and_a_retry_read_what_a_stage_does(tmp_path, files):
     frozen = (*TINY, "data.text_unit=line", "train.lr=0", "sparsity.reinit=0")
     launch(*frozen, mix(files), stage(13), f"run.dir={tmp_path / 'whole'}").check()
