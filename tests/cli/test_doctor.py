@@ -112,6 +112,7 @@ def test_a_wrong_gradient_in_the_compiled_block_is_found(monkeypatch, tmp_path, 
         training.compare_gradients(shape, "cpu")
 
 
+@pytest.mark.slow
 def test_steps_write_as_they_go_skip_what_needs_a_failed_one_and_end_with_the_budget():
     def wrong():
         raise StepFailed("the losses differ")

@@ -20,6 +20,7 @@ def parameters(config):
 
 
 @pytest.mark.parametrize("layers", [1, 5, 32])
+@pytest.mark.slow
 def test_one_dial_gives_three_mlps_of_one_size_and_length(layers):
     configs = [
         load_config("recipe=ladder", f"model.layers={layers}", f"mlp={mlp}") for mlp in ("dense", "sparse", "grouped")

@@ -51,6 +51,7 @@ def sources_of(corpus, tokens):
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 def test_any_ranks_and_restarts_give_the_same_batches_with_each_stages_weights(tmp_path, files, seed):
     rng = random.Random(seed)
     weights = [rng.choice([(7, 1), (1, 0), (0, 1), (1, 2.5)]) for _ in range(3)]
