@@ -2,7 +2,7 @@
 
 import gc
 import json
-import multiprocessing
+import multiprocessing.forkserver
 import os
 import random
 import socket
@@ -10,6 +10,7 @@ import sys
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -30,6 +31,7 @@ TINY = [
     *("train.optimizer=adamw", "train.schedule=cosine"),
 ]
 
+_ENVIRONMENT = dict(os.environ)  # before any test has patched it
 _WARM = multiprocessing.get_context("forkserver")
 _WARM.set_forkserver_preload(
     [
@@ -95,6 +97,8 @@ def launch(*arguments: str, ranks: int = 1, prepare=None, env=None, job=main) ->
 
     Each rank first calls `prepare`, and then `job` with the command line. Both must be picklable.
     """
+    with mock.patch.dict(os.environ, _ENVIRONMENT, clear=True):  # every later rank inherits the server's
+        multiprocessing.forkserver.ensure_running()
     shared = {"WORLD_SIZE": str(ranks), "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), **(env or {})}
     with tempfile.TemporaryDirectory() as scratch:
         outputs = [Path(scratch, str(rank)) for rank in range(ranks)]
